@@ -1,0 +1,1 @@
+"""The mechanism, sketches and estimators. NumPy is the only dependency."""
