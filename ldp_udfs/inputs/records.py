@@ -1,0 +1,82 @@
+"""The grammar of delimited text, one record at a time. Detection and reading share it."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+
+# A hash that runs straight into text, as in #hashtag or #N/A, may well be a key.
+REMARK = re.compile(r"#+(\s|$)|##")
+BLANKS = " \t\n\x0b\x0c\x1a\xa0\u200b\ufeff"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How one text file is written.
+
+    `skip_lines` physical lines come before the header, or before the first row if there is none;
+    the first row is on line `data_line`, counted from 1. A space as `delimiter` stands for any run
+    of spaces and tabs. `comment` is None unless the user gave one; a `# remark` is then a comment
+    where it cannot be a row. JSON Lines has no delimiter, and its names are those in the head.
+    """
+
+    encoding: str
+    delimiter: str = ""
+    header: bool = False
+    skip_lines: int = 0
+    names: tuple[str, ...] = ()
+    data_line: int = 1
+    quote: str = '"'
+    comment: str | None = None
+    decimal: str | None = None
+    starts_with_number: bool = False
+
+
+def split_record(
+    text: str, start: int, delimiter: str, quote: str, width: int | None = None
+) -> tuple[list[str] | None, int]:
+    """The fields of the record at `start`, and where the next starts. `text` ends in a line feed.
+
+    If the quotes do not pair up, there are no fields and the record is one line.
+    """
+    end = text.index("\n", start)
+    line = text[start:end]
+    if not quote or quote not in line:
+        if delimiter == " ":
+            return [field for field in line.replace("\t", " ").split(" ") if field] or [""], end + 1
+        return line.split(delimiter), end + 1
+    record = _split_quoted(text, start, delimiter, quote, backslash=False)
+    # Spark escapes a quote with a backslash, where most writers double it.
+    if f"\\{quote}" in line and (record is None or width not in (None, len(record[0]))):
+        record = _split_quoted(text, start, delimiter, quote, backslash=True) or record
+    return record or (None, end + 1)
+
+
+def _split_quoted(
+    text: str, position: int, delimiter: str, quote: str, *, backslash: bool
+) -> tuple[list[str], int] | None:
+    pattern = _field_pattern(delimiter, quote, backslash)
+    fields = []
+    while match := pattern.match(text, position):
+        quoted, plain, last = match.groups()
+        if quoted is None:
+            fields.append(plain)
+        elif backslash:
+            fields.append(re.sub(rf"\\([\\{re.escape(quote)}])", r"\1", quoted))
+        else:
+            fields.append(quoted.replace(quote * 2, quote))
+        position = match.end()
+        if last:
+            return fields, position
+    return None
+
+
+@cache
+def _field_pattern(delimiter: str, quote: str, backslash: bool) -> re.Pattern[str]:
+    mark = re.escape(quote)
+    stops = r" \t" if delimiter == " " else re.escape(delimiter)
+    pad = "[ \ufeff]*+" if delimiter == "\t" else "[ \t\ufeff]*+"
+    inside = rf"(?:[^{mark}\\]++|\\.)*+" if backslash else rf"(?:[^{mark}]++|{mark}{mark})*+"
+    end = rf"{pad}(\n)|[ \t]++" if delimiter == " " else rf"{pad}(?:(\n)|{stops})"
+    return re.compile(
+        rf"{pad}(?:{mark}({inside}){mark}|(?!{mark})([^{stops}\n]*+))(?:{end})", re.DOTALL
+    )
