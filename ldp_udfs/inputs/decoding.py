@@ -112,8 +112,8 @@ def is_clean(block: bytes) -> bool:
 def undecodable(encoding: str) -> str:
     """What to say of a line whose bytes are not text."""
     return (
-        f"has bytes that are not {encoding} text. Mend the line, or pass the file's encoding "
-        "with --encoding, such as cp1252"
+        f"has a NUL or other bytes that are not {encoding} text. Mend the line, or pass the "
+        "file's encoding with --encoding, such as cp1252"
     )
 
 

@@ -191,7 +191,13 @@ def _parse_slowly(
 def _is_comment(text: str, start: int, fits: bool, dialect: Dialect) -> bool:
     if dialect.comment is not None:
         return bool(dialect.comment) and text.startswith(dialect.comment, start)
-    return (not fits or dialect.starts_with_number) and REMARK.match(text, start) is not None
+    if not REMARK.match(text, start):
+        return False
+    if not fits or dialect.delimiter == " ":
+        return True
+    # A spreadsheet writes #### for a number that is too wide, and that line is a row.
+    first = text[start : text.index("\n", start)].split(dialect.delimiter)[0]
+    return dialect.starts_with_number and bool(first.strip("# "))
 
 
 def _is_header(fields: list[str], dialect: Dialect) -> bool:

@@ -15,6 +15,7 @@ from ldp_udfs.inputs.sample import Record, choose_delimiter, split_head
 
 _RECORDS = 1000
 _EXCEL_HINT = re.compile(r'"?sep=([^\w\n"])"?[,;\t ]*\n', re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 # Numbers that only one choice of decimal mark explains.
 _FRACTION = r"[+-]?(\d+{0}(\d\d?|\d{{4,}})|(0|\d{{4,}}){0}\d+|\d{{1,3}}({1}\d{{3}})+{0}\d+)"
 _FRACTIONS = {
@@ -75,6 +76,8 @@ def detect_delimited(
         else ColumnProfile()
         for name, column in zip(names, columns, strict=True)
     )
+    if rows and _TOTAL.fullmatch(next(filter(None, rows[-1]), "")):
+        warnings.append("seems to have a row of totals, which is read as data: remove it if so")
     return Detection(dialect, profiles, start.certain, (*warnings, *start.warnings))
 
 
@@ -104,7 +107,8 @@ def detect_jsonl(path: str, text: str, encoding: str, options: ReadOptions) -> D
         names=names,
         data_line=skipped + 1,
         comment=options.comment,
-        decimal=options.decimal,
+        # A JSON number has a decimal point, whatever the other table has.
+        decimal="." if options.decimal == "." else None,
     )
     return Detection(dialect, profiles)
 

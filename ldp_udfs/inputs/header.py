@@ -38,7 +38,7 @@ def find_start(
         header = bool(named or options.header)
     else:
         header = _guess_header(first.fields, body, wanted, line, warnings)
-    if titles and not (header and _are_titles(titles, len(first.fields), body)):
+    if titles and not (header and _are_titles(titles, first, body)):
         raise InputError(
             f"{path}, line {skipped + titles[0].offset + 1} does not fit the table that starts on "
             f"line {line}. Pass --skip-lines {line - 1} if the lines above are a title; otherwise "
@@ -82,9 +82,12 @@ def _first_record(sample: Sample, options: ReadOptions, wanted: Collection[str])
     if options.skip_lines is not None:
         return rows[0]
     fitting = [row for row in rows if len(row.fields) == sample.width]
-    if options.header or (options.header is None and not _positional(wanted)):
-        # A spreadsheet pads its title to the width of the table.
-        return next((row for row in fitting[:10] if not _is_sparse(row)), fitting[0])
+    # A spreadsheet pads its title to the width of the table. Rows with gaps look the same, so
+    # without a header it takes a column of numbers to tell them apart.
+    dense = [row for row in fitting[:10] if not _is_sparse(row)]
+    expects_header = options.header or (options.header is None and not _positional(wanted))
+    if dense and (expects_header or starts_with_number([row.fields for row in dense])):
+        return dense[0]
     return fitting[0]
 
 
@@ -96,12 +99,17 @@ def _is_sparse(record: Record) -> bool:
     return len(record.fields) > 1 and not any(record.fields[1:]) and not is_number(record.fields[0])
 
 
-def _are_titles(titles: Sequence[Record], width: int, body: Sequence[Sequence[str]]) -> bool:
+def _are_titles(titles: Sequence[Record], header: Record, body: Sequence[Sequence[str]]) -> bool:
     """Full rows above the names suggest that a key, not a header, matched the name asked for."""
+    width = len(header.fields)
     full = [title for title in titles if len(title.fields) == width and all(title.fields)]
     if width == 1:
         return not full or (len(full) <= 3 and starts_with_number(body) and _is_text(full))
-    return not full or (len(full) == 1 and not _could_be_header(full[0], body))
+    return not full or (
+        len(full) == 1
+        and not _could_be_header(full[0], body)
+        and all(spelling_of_value(name) == "text" for name in header.fields)
+    )
 
 
 def _could_be_header(record: Record, body: Sequence[Sequence[str]]) -> bool:

@@ -12,7 +12,7 @@ _COMMON = 0.05
 _SPELLING_SAMPLE = 300
 _SIGNS = (
     (
-        re.compile(r"-?\d([.,]\d+)?E\+\d\d"),
+        re.compile(r"-?\d([.,]\d+[eE][+-]?|[eE][+-])\d{1,3}"),
         "has numbers in scientific notation, which do not match the same numbers in digits. A "
         "spreadsheet may have rounded long keys: export them as text",
     ),
@@ -25,6 +25,10 @@ _SIGNS = (
         re.compile(".*(\ufffd|[ÃÂ][\x80-\xbf]|â€).*"),
         "has letters that an earlier conversion seems to have garbled. They will not match the "
         "right spelling: check --encoding, or export the file again",
+    ),
+    (
+        re.compile("[\uff10-\uff19]+"),
+        "has numbers in full-width digits. They are read as text: convert them to ASCII digits",
     ),
     (
         re.compile(".*[A-Za-z][\u0300-\u036f].*"),

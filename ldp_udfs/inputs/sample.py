@@ -17,6 +17,7 @@ POSITIONAL = re.compile(r"_c(0|[1-9]\d*)")
 WORDS = {mark: word for word, mark in DELIMITERS.items()}
 
 _TRIAL_RECORDS = 200
+_SPLIT_AT_SPACES = "is split into columns at its spaces: pass --delimiter space to confirm"
 _BY_FORMAT = {"csv": ",", "tsv": "\t", "edges": " "}
 
 
@@ -129,15 +130,20 @@ def choose_delimiter(
         for mark, sample in samples.items()
         if (header := named_record(sample, wanted)) and len(header.fields) > 1
     }
+    # In "id,last name", the space is part of a name, even if "name" was asked for.
+    if any(mark != " " and s.width > 1 and s.agreement == 1 for mark, s in samples.items()):
+        headed.pop(" ", None)
     single = usual if usual in (",", " ") else "\t"
-    if headed and max(headed.values())[0]:
-        return max(headed, key=headed.__getitem__), []
+    best = max(headed, key=headed.__getitem__, default=single)
+    doubts = [_SPLIT_AT_SPACES] if best == " " != usual and not _numeric(samples[" "]) else []
+    if headed and headed[best][0]:
+        return best, doubts
     if wanted and any(
         len(row.fields) == 1 and fold(row.fields[0]) in wanted for row in samples["\t"].rows[:1]
     ):
         return single, []
-    if headed:
-        return max(headed, key=headed.__getitem__), []
+    if headed and best != " ":
+        return best, []
     spaces = samples.pop(" ")
     split = {mark: sample for mark, sample in samples.items() if sample.width > 1}
     if not split:

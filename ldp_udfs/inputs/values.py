@@ -11,6 +11,7 @@ _SPACES = (
 )
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
+_WHOLE = r"^(?:-?(0)|(-?[1-9]\d*))"
 _NULL = pa.scalar(None, pa.string())
 
 
@@ -34,12 +35,11 @@ def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
 
 def as_keys(values: pa.Array, decimal: str | None) -> pa.Array:
     """Whole numbers lose their zero fraction, and a decimal comma becomes a point."""
-    mark = decimal or "."
-    if not _holds(values, mark):
-        return values
-    if mark == ",":
-        values = _replace(values, r"^(-?(?:0|[1-9]\d*)),(\d+)$", r"\1.\2", ",")
-    return _replace(values, r"^(?:-?(0)|(-?[1-9]\d*))[.]0+$", r"\1\2", ".0")
+    if decimal != ",":
+        return _replace(values, _WHOLE + r"\.0+$", r"\1\2", ".0")
+    # Beside decimal commas, 1.000 is not 1.
+    values = _replace(values, _WHOLE + r"(?:,0+|\.00?)$", r"\1\2", "0")
+    return _replace(values, r"^(-?(?:0|[1-9]\d*)),(\d+)$", r"\1.\2", ",")
 
 
 def as_numbers(values: pa.Array, decimal: str | None, delimiter: str) -> tuple[pa.Array, list[int]]:
@@ -66,7 +66,7 @@ def _holds(values: pa.Array, mark: str) -> bool:
 
 
 def _replace(values: pa.Array, pattern: str, replacement: str, needle: str) -> pa.Array:
-    if not pc.match_substring(values, needle).true_count:
+    if not _holds(values, needle[0]) or not pc.match_substring(values, needle).true_count:
         return values
     return pc.replace_substring_regex(values, pattern=pattern, replacement=replacement)
 

@@ -1,0 +1,177 @@
+"""Folders, partitions, columnar files and spellings."""
+
+import datetime
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyarrow import orc
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs import columnar
+from ldp_udfs.inputs.listing import LOCAL, hive_partition
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.reading import read_piece
+from ldp_udfs.inputs.source import describe
+from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values, spelling_warning
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return str(folder)
+
+
+def rows(path, *names, **options):
+    source = describe(str(path), ReadOptions(**options), wanted=names)
+    columns = [source.resolve(name) for name in names]
+    batches = (batch for piece in source.pieces() for _, batch in read_piece(piece, columns))
+    return [tuple(row.values()) for batch in batches for row in batch.to_pylist()]
+
+
+def test_each_file_of_a_folder_has_its_own_dialect(tmp_path):
+    files = {"a.csv": "k,n\nx,1\n", "b.csv": "N;K\n2;y\n", "c.csv": "", "d.csv": "k,n\n"}
+    write(tmp_path, files | {"_SUCCESS": "no", ".a.crc": "no", "_temporary/e.csv": "k,n\nz,3\n"})
+    assert rows(tmp_path, "n", "k") == [("1", "x"), ("2", "y")]
+    assert rows(tmp_path / "*", "k") == [("x",), ("y",)]
+    assert rows(tmp_path / "{b,d}.csv", "k") == [("y",)]
+    assert rows((tmp_path / "a.csv").as_uri(), "k") == [("x",)]
+
+
+@pytest.mark.parametrize(
+    ("files", "column", "fragment"),
+    [
+        ({"a.csv": "k,n\n1,2\n", "b.csv": "3,4\n"}, "k", "b.csv none"),
+        ({"a.csv": "k,n\n1,2\n", "b.csv": "j,n\n3,4\n"}, "k", "b.csv has no column 'k'"),
+        ({"a.csv": "1,2\n", "b.csv": "3,4,5\n"}, "_c0", "has 2 columns"),
+        ({"a.csv": "k\n1\n", "b.jsonl": '{"k":1}\n'}, "k", "is jsonl"),
+        ({"a.csv": "k\n1\n", "p=1/b.csv": "k\n1\n"}, "k", "different partition columns"),
+        ({"_SUCCESS": ""}, "k", "is empty"),
+    ],
+)
+def test_files_that_are_not_one_table(tmp_path, files, column, fragment):
+    with pytest.raises(InputError, match=fragment):
+        rows(write(tmp_path, files), column)
+
+
+def test_partitions_are_columns(tmp_path):
+    write(tmp_path, {"c=a%2Fb/1.csv": "k\nx\ny\n", "c=__HIVE_DEFAULT_PARTITION__/1.csv": "k\nz\n"})
+    assert rows(tmp_path, "C", "k") == [(None, "z"), ("a/b", "x"), ("a/b", "y")]
+    assert hive_partition("s3a://b/x=1/t/*", "s3a://b/x=1/t/y=2/f=3.csv") == (("y", "2"),)
+
+
+def test_a_partition_column_alone_has_a_value_for_each_row(tmp_path):
+    (tmp_path / "year=2020").mkdir()
+    pq.write_table(pa.table({"k": [1, 2, 3]}), tmp_path / "year=2020" / "a.parquet")
+    assert rows(tmp_path, "year") == [("2020",)] * 3
+    assert describe(str(tmp_path)).spelling("year") == "integer"
+
+
+def test_a_file_reachable_twice_is_listed_once(tmp_path):
+    write(tmp_path, {"a.csv": "k\n1\n"})
+    (tmp_path / "b.csv").symlink_to(tmp_path / "a.csv")
+    (tmp_path / "loop").symlink_to(tmp_path)
+    assert [entry.path for entry in LOCAL.list(str(tmp_path))] == [str(tmp_path / "a.csv")]
+
+
+def test_a_missing_path(tmp_path):
+    with pytest.raises(InputError, match="does not exist"):
+        describe(str(tmp_path / "*.csv"))
+
+
+def test_a_file_that_changes_stops_the_read(tmp_path):
+    (piece,) = describe(write(tmp_path, {"a.csv": "k\n1\n"}), wanted=["k"]).pieces()
+    started = read_piece(piece, ["k"])
+    next(started)
+    write(tmp_path, {"a.csv": "k\n1\n2\n"})
+    for batches in (started, read_piece(piece, ["k"])):
+        with pytest.raises(InputError, match="changed after it was listed"):
+            list(batches)
+
+
+@pytest.mark.parametrize(
+    ("log", "format"), [("_delta_log/0.json", "delta"), ("metadata/v1.metadata.json", "iceberg")]
+)
+def test_table_formats_are_left_to_spark(tmp_path, log, format):
+    source = describe(write(tmp_path, {log: "{}", "a.parquet": "unread"}))
+    assert (source.format, source.files, source.columns) == (format, (), ())
+
+
+def test_parquet_pieces_number_their_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(columnar, "PIECE_ROWS", 40)
+    monkeypatch.setattr(columnar, "BATCH_ROWS", 16)
+    table = pa.table({"row": range(100), "k": ["a", "b"] * 50})
+    pq.write_table(table, tmp_path / "t", row_group_size=20)
+    pieces = describe(str(tmp_path / "t")).pieces()
+    found = [item for piece in pieces for item in read_piece(piece, ["k", "row"])]
+    assert len(pieces) == 3
+    assert all(first_row == batch["row"][0].as_py() for first_row, batch in found)
+    assert [row for _, batch in found for row in batch["row"].to_pylist()] == list(range(100))
+    assert pa.types.is_dictionary(found[0][1].schema.field(0).type)
+
+
+def test_int96_reaches_past_the_range_of_nanoseconds(tmp_path):
+    moment = datetime.datetime(9999, 12, 31)
+    pq.write_table(pa.table({"t": [moment]}), tmp_path / "t", use_deprecated_int96_timestamps=True)
+    assert rows(tmp_path / "t", "t") == [(moment,)]
+
+
+@pytest.mark.parametrize("save", [pq.write_table, orc.write_table])
+def test_typed_files_keep_their_values(tmp_path, save):
+    table = pa.table({"K": [" a", "", "NA"], "n": [2**62 + 1, None, 3]})
+    save(table, str(tmp_path / "a"))
+    save(table.slice(0, 0), str(tmp_path / "b"))
+    assert rows(tmp_path, "n", "k", null_values=("NA",)) == [
+        (2**62 + 1, " a"),
+        (None, ""),
+        (3, None),
+    ]
+
+
+class Remote:
+    """Local files under another scheme."""
+
+    def list(self, path):
+        entries = LOCAL.list(path.removeprefix("store://"))
+        return [replace(entry, path=f"store://{entry.path}") for entry in entries]
+
+    def head(self, entry, size):
+        return LOCAL.head(replace(entry, path=entry.path.removeprefix("store://")), size)
+
+
+def test_remote_files_are_never_opened(tmp_path):
+    write(tmp_path, {"a.csv": "k\n1\n"})
+    pq.write_table(pa.table({"k": [1]}), tmp_path / "b.parquet")
+    (piece,) = describe(f"store://{tmp_path}/a.csv", storage=Remote(), wanted=["k"]).pieces()
+    ((_, batch),) = read_piece(piece, ["k"], data=b"k\n1\n")
+    assert batch.to_pydict() == {"k": ["1"]}
+    source = describe(f"store://{tmp_path}/b.parquet", storage=Remote())
+    assert (source.format, len(source.files), source.columns) == ("parquet", 1, ())
+
+
+@pytest.mark.parametrize(
+    ("values", "arrow_type", "warns"),
+    [
+        (["7", "8.0", "NA"], pa.int32(), False),
+        (["7", "1.5"], pa.int64(), False),
+        (["007", "123"], pa.int64(), True),
+        (["ann", "bob"], pa.float64(), True),
+        (["2024-01-02"], pa.timestamp("us"), False),
+        (["2024-01-02T10:00:00Z"], pa.timestamp("us"), True),
+        (["31/01/2024"], pa.date32(), True),
+        (["True", "False"], pa.bool_(), True),
+        (["7"], pa.string(), False),
+    ],
+)
+def test_spelling_warnings(values, arrow_type, warns):
+    warning = spelling_warning("a", spelling_of_values(values), "b", spelling_of_type(arrow_type))
+    assert bool(warning) == warns
+
+
+def test_files_of_one_table_that_spell_dates_differently(tmp_path):
+    write(tmp_path, {"a.csv": "d\n31/01/2024\n", "b.csv": "d\n01/31/2024\n"})
+    (warning,) = describe(str(tmp_path), wanted=["d"]).warnings(["d"])
+    assert "a.csv as d/m/y" in warning
+    assert "b.csv as m/d/y" in warning
