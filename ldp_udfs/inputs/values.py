@@ -28,7 +28,7 @@ def tidy(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
 def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
     """Strings, with `null_values` as NULL."""
     missing = pc.is_in(values, value_set=pa.array(null_values, values.type))
-    if not missing.true_count:
+    if not _any(missing):
         return values
     return pc.if_else(missing, pa.scalar(None, values.type), values)
 
@@ -59,6 +59,11 @@ def as_numbers(values: pa.Array, decimal: str | None, delimiter: str) -> tuple[p
     return numbers, pc.indices_nonzero(bad).to_pylist()
 
 
+def _any(flags: pa.Array) -> bool:
+    # BooleanArray.true_count can crash pyarrow 14.
+    return bool(pc.any(flags).as_py())
+
+
 def _holds(values: pa.Array, mark: str) -> bool:
     """A quick test on the raw bytes. It may say yes for a mark in a NULL's slot."""
     data = values.buffers()[2]
@@ -66,7 +71,7 @@ def _holds(values: pa.Array, mark: str) -> bool:
 
 
 def _replace(values: pa.Array, pattern: str, replacement: str, needle: str) -> pa.Array:
-    if not _holds(values, needle[0]) or not pc.match_substring(values, needle).true_count:
+    if not _holds(values, needle[0]) or not _any(pc.match_substring(values, needle)):
         return values
     return pc.replace_substring_regex(values, pattern=pattern, replacement=replacement)
 
