@@ -1,0 +1,35 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+import ldp_udfs
+from ldp_udfs.cli import demo, joins
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    # A traceback with local variables could show keys.
+    pretty_exceptions_enable=False,
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"ldpjoin {ldp_udfs.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _ldpjoin(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Estimate the size of a join whose keys nobody may see, under local differential privacy."""
+
+
+for _command in (joins.join, demo.demo):
+    app.command()(_command)

@@ -1,0 +1,104 @@
+"""Flags that several commands share. Each group turns its flags into the API's options."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs.options import ReadOptions
+
+Options = dict[str, Any]
+Text = str | None
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+Confidence = Annotated[float, Option(help="The chance that the interval holds the truth.")]
+Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each table, up to 20.")]
+Engine = Annotated[str, Option(help="auto, spark or local.")]
+Seed = Annotated[int | None, Option(help="Repeat a run. The result is not private.")]
+Bound = Annotated[bool, Option("--bound", help="Add Theorem 5's error bound (method paper).")]
+
+
+def taking(*groups: Callable[..., Options]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of `groups`. It receives their results as `options`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        names = {group: inspect.signature(group).parameters for group in groups}
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
+        every = [*own, *(parameter for each in names.values() for parameter in each.values())]
+
+        @functools.wraps(command)
+        def run(**flags: Any) -> None:
+            options: Options = {}
+            for group, parameters in names.items():
+                options |= group(**{name: flags.pop(name) for name in parameters})
+            command(**flags, options=options)
+
+        keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in every]
+        run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return run
+
+    return decorate
+
+
+def split(text: str, flag: str, form: str) -> tuple[Text, str]:
+    r"""The sides of `A=B`, or None and `B`. A name writes its own equals sign as `\=`."""
+    *before, after = (part.replace(r"\=", "=") for part in re.split(r"(?<!\\)=", text, maxsplit=1))
+    if not after or before == [""]:
+        raise InputError(f"{flag} takes {form}, not {text!r}.")
+    return (before[0] if before else None), after
+
+
+def shape(
+    method: Annotated[Text, Option(help="auto (the default) or paper.")] = None,
+    k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
+    m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
+    ignore_case: Annotated[
+        bool, Option("--ignore-case", help="Match keys whatever the case of A to Z.")
+    ] = False,
+) -> Options:
+    return dict(locals())
+
+
+def estimating(
+    epsilon: Epsilon = None,
+    confidence: Confidence = 0.95,
+    exact: Annotated[
+        bool, Option("--exact", help="Also compute the true answer. The result is not private.")
+    ] = False,
+    bound: Bound = False,
+) -> Options:
+    return dict(locals())
+
+
+def running(
+    engine: Engine = "auto",
+    seed: Seed = None,
+    row_id: Annotated[Text, Option(help="A unique column, which spares pinning the rows.")] = None,
+    scratch: Annotated[Text, Option(help="A private folder in which Spark may pin rows.")] = None,
+    direct: Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")] = True,
+) -> Options:
+    return dict(locals())
+
+
+def reading(
+    format: Annotated[Text, Option(help="parquet, orc, csv, tsv, jsonl or edges.")] = None,
+    delimiter: Annotated[Text, Option(help="A character, or comma, tab, space and so on.")] = None,
+    header: Annotated[
+        bool | None, Option("--header/--no-header", help="Whether text has a header.")
+    ] = None,
+    encoding: Annotated[Text, Option(help="Such as utf-8, utf-16 or cp1252.")] = None,
+    skip_lines: Annotated[int | None, Option(help="Lines above the header.")] = None,
+    comment: Annotated[Text, Option(help="What starts a comment line, or '' for none.")] = None,
+    quote: Annotated[Text, Option(help="The quote character, or '' for none.")] = None,
+    decimal: Annotated[Text, Option(help="The decimal mark: '.' or ','.")] = None,
+    null_value: Annotated[
+        list[str] | None, Option(help="Text that means missing. Repeat for several.")
+    ] = None,
+) -> Options:
+    given = dict(locals())
+    return {"read": ReadOptions(null_values=tuple(given.pop("null_value") or ()), **given)}

@@ -1,0 +1,143 @@
+"""What a person sees. Results go to standard output, and all else to standard error."""
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from ldp_udfs.methods.result import Result, number
+from ldp_udfs.methods.table import Progress, no_progress
+
+_TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
+
+
+def console() -> Console:
+    # Names come from users, so nothing in them may be taken for markup.
+    width = None if sys.stdout.isatty() else 120
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+@contextmanager
+def detection_warnings() -> Iterator[None]:
+    log, handler = logging.getLogger("ldp_udfs"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar for each step, on a terminal. It shows shares and time, and never a count."""
+    if not sys.stderr.isatty():
+        yield no_progress
+        return
+    from rich import progress as bars
+
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    # Its own descriptor keeps the bar moving while standard error is muted for the JVM's start.
+    with (
+        os.fdopen(os.dup(sys.stderr.fileno()), "w") as terminal,
+        bars.Progress(*columns, console=Console(file=terminal), transient=True) as bar,
+    ):
+        steps: dict[str, bars.TaskID] = {}
+
+        def show(step: str, done: float) -> None:
+            if step not in steps:
+                steps[step] = bar.add_task(step, total=1.0)
+            bar.update(steps[step], completed=done)
+
+        yield show
+
+
+def print_json(value: dict[str, Any]) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for fact in facts:
+        grid.add_row(*fact)
+    screen = console()
+    with screen.capture() as text:
+        screen.print(grid)
+    print("\n".join(line.rstrip() for line in text.get().splitlines()))
+
+
+def print_table(heads: list[str], rows: Iterable[Iterable[str]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for index, head in enumerate(heads):
+        table.add_column(head, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console().print(table)
+
+
+def span(low: float, high: float) -> str:
+    return f"{number(low)} to {number(high)}"
+
+
+def error_of(estimate: float, exact: float) -> str:
+    return f"{estimate / exact - 1:+.2%}" if exact else ""
+
+
+def _facts(result: Result) -> Iterator[tuple[str, str]]:
+    protocol, details = result.protocol, result.details
+    yield _TITLES[result.measure], number(result.estimate)
+    yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
+    if result.exact is not None:
+        error = error_of(result.estimate, result.exact)
+        yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
+    for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
+        if part := details.get(name):
+            yield title, f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
+    if "threshold" in details:
+        items = details["frequent_items"]
+        found = "each client tested its own key" if items is None else f"{items:,} frequent items"
+        yield "Threshold used", f"{details['threshold']:.3g} ({found})"
+    if bound := details.get("bound"):
+        chance = f"{bound['probability']:.1%}"
+        yield "Theorem 5", f"error below {number(bound['error'])} with probability {chance}"
+    promise = f"ε = {result.epsilon:g} for {result.unit}"
+    yield (
+        "Privacy",
+        f"{promise}, which hides its key"
+        if result.private
+        else f"none ({promise} in a private run)",
+    )
+    for statement in result.privacy:
+        yield "", statement
+    yield "Method", f"{result.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
+    if result.routes:
+        yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
+    sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
+    yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
+
+
+def print_result(result: Result, as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print_facts(_facts(result))
+    warn(result.warnings)

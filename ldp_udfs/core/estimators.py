@@ -1,0 +1,181 @@
+"""Join sizes from sketches: the product of the tables' spectra, row by row."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.intervals import Interval, bisect, summarise
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.spectrum import Floats, Spectrum, spectrum
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An answer, and the parts it was made from. `blind` means that a table sent no report."""
+
+    interval: Interval
+    parts: dict[str, Interval] = field(default_factory=dict)
+    blind: bool = False
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Each hash row's estimate, and the variance that noise alone gives one."""
+
+    values: Floats
+    noise: float
+
+    def blend(self, weight: float, other: "_Rows", other_weight: float) -> "_Rows":
+        values = weight * self.values + other_weight * other.values
+        return _Rows(values, weight**2 * self.noise + other_weight**2 * other.noise)
+
+    def summary(self, protocol: Protocol, confidence: float) -> Interval:
+        return summarise(self.values, self.noise, protocol.method != "auto", confidence)
+
+
+def _multiply(spectra: Sequence[Spectrum], m: int) -> _Rows:
+    noise = math.prod(part.noise for part in spectra)
+    names = sorted({name for part in spectra for name in part.keys})
+    if m == 1 or len(names) == 1:
+        product = spectra[0].values
+        for part in spectra[1:]:
+            product = product * part.values
+        return _Rows(product.mean(axis=1), noise / product.shape[1])
+    # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
+    axes = ",".join("".join(chr(97 + names.index(key)) for key in part.keys) for part in spectra)
+    rows = [
+        np.einsum(
+            axes + "->",
+            *(part.values[j].reshape((m,) * len(part.keys)) for part in spectra),
+            optimize="greedy",
+        )
+        for j in range(len(spectra[0].values))
+    ]
+    terms = float(m) ** len(names)
+    return _Rows(np.array(rows) / terms, noise / terms)
+
+
+def _ratio(total: _Rows, count: _Rows, protocol: Protocol, confidence: float) -> Interval:
+    """total/count in [0, 1]. The interval holds each r for which total − r·count may be 0."""
+
+    def excess(ratio: float) -> Interval:
+        return total.blend(1, count, -ratio).summary(protocol, confidence)
+
+    below = count.summary(protocol, confidence)
+    centre = total.summary(protocol, confidence).centre / below.centre if below.centre > 0 else 0.5
+    mean = float(total.values.mean()) / below.mean if below.mean > 0 else 0.5
+    if below.low <= 0:
+        return Interval(centre, 0, 1, mean)
+    low = 0 if excess(0).low <= 0 else bisect(lambda ratio: excess(ratio).low <= 0, 0, 1)
+    high = 1 if excess(1).high >= 0 else bisect(lambda ratio: excess(ratio).high >= 0, 1, 0)
+    inside = min(max(centre, 0), 1)
+    return Interval(centre, min(low, inside), max(high, inside), mean)
+
+
+def _sum_or_average(summed: Sketch, others: list[Spectrum], confidence: float) -> Estimate:
+    protocol, measure = summed.kind.protocol, summed.kind.measure
+    assert measure.bounds is not None
+    low, width = measure.bounds[0], measure.bounds[1] - measure.bounds[0]
+    groups = [
+        _multiply([spectrum(summed, i), *others], protocol.m) for i in range(summed.kind.groups)
+    ]
+    # With LO = 0 there is no count group, and none is needed.
+    scaled, count = groups[0], groups[-1]
+    total = scaled.blend(width, count, low).summary(protocol, confidence)
+    if measure.name == "sum":
+        return Estimate(total)
+    ratio = _ratio(scaled, count, protocol, confidence)
+    average = Interval(
+        *(low + width * x for x in (ratio.centre, ratio.low, ratio.high, ratio.mean))
+    )
+    return Estimate(average, {"sum": total, "count": count.summary(protocol, confidence)})
+
+
+def _unseen(sketches: Sequence[Sketch], least: int) -> Estimate | None:
+    """All that can be said when a table has rows but (nearly) no reports."""
+    reports = [sketch.counts.reshape(sketch.kind.groups, -1).sum(axis=1) for sketch in sketches]
+    if min(int(each.min()) for each in reports) >= least:
+        return None
+    most = math.prod(float(sketch.rows) * sketch.kind.measure.max_rows for sketch in sketches)
+    measures = [sketch.kind.measure for sketch in sketches if sketch.kind.measure.bounds]
+    low, high = (measures and measures[0].bounds) or (0.0, 1.0)
+    if measures and measures[0].name == "avg":
+        return Estimate(Interval((low + high) / 2, low, high, (low + high) / 2), blind=True)
+    return Estimate(Interval(0, min(low, 0) * most, max(high, 0) * most, 0), blind=most > 0)
+
+
+def join(sketches: Sequence[Sketch], confidence: float) -> Estimate:
+    """The join of tables whose noise is independent. Each key name is in two of the sketches."""
+    protocol = sketches[0].kind.protocol
+    summed = [sketch for sketch in sketches if sketch.kind.measure.bounds]
+    if len(summed) > 1:
+        raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
+    if unseen := _unseen(sketches, least=1):
+        return unseen
+    if summed:
+        others = [spectrum(sketch) for sketch in sketches if sketch is not summed[0]]
+        return _sum_or_average(summed[0], others, confidence)
+    groups = [
+        _multiply([spectrum(sketch, group) for sketch in sketches], protocol.m)
+        for group in range(sketches[0].kind.groups)
+    ]
+    return _add_groups([rows.summary(protocol, confidence) for rows in groups])
+
+
+def _add_groups(groups: Sequence[Interval]) -> Estimate:
+    """Algorithm 3's last line, where there are two groups."""
+    if len(groups) == 1:
+        return Estimate(groups[0])
+    return Estimate(groups[0] + groups[1], {"low": groups[0], "high": groups[1]})
+
+
+def _pairs(sketch: Sketch, group: int) -> _Rows:
+    """Ordered pairs of different rows with one key. Each report's own square is taken out."""
+    part, rows = spectrum(sketch, group), sketch.rows
+    # A sample of n holds n(n − 1) of the N(N − 1) pairs, not n² of N².
+    scale = part.reports * (rows - 1) / (rows * (part.reports - 1))
+    values = ((part.values**2).mean(axis=1) - part.noise) * scale
+    return _Rows(values, 2 * (part.noise * scale) ** 2 / part.values.shape[1])
+
+
+def self_join(sketch: Sketch, confidence: float) -> Estimate:
+    """A table's join with itself from one sketch.
+
+    Each of the N rows matches itself unless it is blank. Blanks are hidden, so all N are
+    counted, and the interval reaches N further down.
+    """
+    kind, rows = sketch.kind, sketch.rows
+    if kind.measure.name != "count" or kind.measure.unit is not None:
+        raise InputError(
+            "A sketch of sums or of persons cannot be joined with itself. Make a second sketch "
+            "of the table, and give each half of ε with --epsilon."
+        )
+    if unseen := _unseen([sketch, sketch], least=2):
+        return unseen
+    groups = [_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
+    estimate = _add_groups(groups)
+    pairs = estimate.interval
+    whole = Interval(pairs.centre + rows, pairs.low, pairs.high + rows, pairs.mean + rows)
+    return replace(estimate, interval=whole)
+
+
+def second_moment(sketch: Sketch) -> float:
+    """F2 of what the clients encode, for planning: at least N, and half its own noise."""
+    rows = float(sketch.rows) * sketch.kind.measure.max_rows
+    if _unseen([sketch], least=2):
+        return rows
+    groups = [_pairs(sketch, i) for i in range(2 if sketch.kind.protocol.phase == 2 else 1)]
+    measured = sum(float(group.values.mean()) for group in groups) + rows
+    noise = math.sqrt(sum(group.noise for group in groups) / sketch.kind.protocol.k)
+    return max(measured, rows, noise / 2)
+
+
+def theorem_5_bound(left: Sketch, right: Sketch) -> tuple[float, float]:
+    """Theorem 5: a bound on the median's error, and the chance that it is exceeded."""
+    protocol = left.kind.protocol
+    sides = [side.rows + (protocol.k * side.kind.c**2 - 1) / 2 for side in (left, right)]
+    return 4 / math.sqrt(protocol.m) * sides[0] * sides[1], math.exp(-protocol.k / 4)

@@ -1,0 +1,57 @@
+"""The public hash functions: the paper's h_j (bucket) and ξ_j (symbol)."""
+
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.xxh64 import hash_bytes
+
+Words = NDArray[np.uint64]
+_Unsigned = TypeVar("_Unsigned", np.uint32, np.uint64)
+
+GAMMA = np.uint64(0x9E3779B97F4A7C15)
+SYMBOL_SHIFT = np.uint64(48)
+_STEPS = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
+
+
+def mix(words: Words) -> Words:
+    """The SplitMix64 finaliser, in place."""
+    spare = np.empty_like(words)
+    for shift, multiplier in _STEPS:
+        words ^= np.right_shift(words, shift, out=spare)
+        words *= multiplier
+    words ^= np.right_shift(words, np.uint64(31), out=spare)
+    return words
+
+
+@lru_cache(maxsize=16)
+def row_seeds(seed: int, key_name: str, k: int) -> Words:
+    """One seed for each hash row. Join keys with different names get unrelated hashes."""
+    base = np.uint64(hash_bytes(key_name.encode(), seed))
+    seeds = mix(np.arange(1, k + 1, dtype=np.uint64) * GAMMA + base)
+    seeds.flags.writeable = False
+    return seeds
+
+
+def hash_keys(fingerprints: NDArray[np.int64], seeds: Words | np.uint64) -> Words:
+    """z for each key: the bucket is in its low bits, and the symbol starts at bit 48."""
+    words = fingerprints.view(np.uint64) * GAMMA
+    words += seeds
+    return mix(words)
+
+
+def parity(words: NDArray[_Unsigned]) -> NDArray[_Unsigned]:
+    """1 where a word below 2^32 has an odd number of set bits. May overwrite `words`."""
+    kind = words.dtype.type
+    if hasattr(np, "bitwise_count"):
+        np.bitwise_count(words, out=words)
+    else:
+        for shift in (16, 8, 4, 2, 1):
+            words ^= words >> kind(shift)
+    words &= kind(1)
+    return words

@@ -1,0 +1,95 @@
+"""From the estimates of k independent hash rows to one estimate with an interval."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from ldp_udfs.core.spectrum import Floats
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An unclipped estimate with its bounds. `mean` is the rows' mean, which is unbiased."""
+
+    centre: float
+    low: float
+    high: float
+    mean: float
+
+    def __add__(self, other: "Interval") -> "Interval":
+        """The sum of two independent estimates: the margins add in squares."""
+        centre = self.centre + other.centre
+        below = math.hypot(self.centre - self.low, other.centre - other.low)
+        above = math.hypot(self.high - self.centre, other.high - other.centre)
+        return Interval(centre, centre - below, centre + above, self.mean + other.mean)
+
+
+def bisect(
+    passes: Callable[[float], bool], failing: float, passing: float, steps: int = 60
+) -> float:
+    """The point between `failing` and `passing` at which `passes` starts to hold."""
+    for _ in range(steps):
+        middle = (failing + passing) / 2
+        failing, passing = (failing, middle) if passes(middle) else (middle, passing)
+    return passing
+
+
+def normal_margin(confidence: float) -> float:
+    return -NormalDist().inv_cdf((1 - confidence) / 2)
+
+
+@lru_cache(maxsize=64)
+def student_margin(confidence: float, freedom: int) -> float:
+    """The t with P(|T| ≤ t) = confidence. SciPy has it too, but is a large thing to install."""
+    if freedom > 1000:
+        z = normal_margin(confidence)
+        return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+    def covered(angle: float) -> float:
+        # The finite series in θ = atan(t/√ν).
+        odd, cosine = freedom % 2, math.cos(angle)
+        term, total = cosine if odd else 1.0, 0.0
+        for power in range(odd, freedom - 1, 2):
+            total += term
+            term *= cosine * cosine * (power + 1) / (power + 2)
+        total *= math.sin(angle)
+        return (angle + total) * 2 / math.pi if odd else total
+
+    angle = bisect(lambda angle: covered(angle) >= confidence, 0, math.pi / 2)
+    return math.sqrt(freedom) * math.tan(angle)
+
+
+def binomial_chances(trials: int, chance: float) -> Floats:
+    """P(X = 0), …, P(X = trials)."""
+    wins = np.arange(trials + 1)
+    ways = np.concatenate([[0], np.cumsum(np.log((trials - wins[:-1]) / wins[1:]))])
+    chances: Floats = np.exp(ways + wins * math.log(chance) + (trials - wins) * math.log1p(-chance))
+    return chances
+
+
+def _order_statistics(rows: Floats, confidence: float) -> tuple[float, float] | None:
+    """The tightest pair of sorted rows around the median, if k rows can give this confidence."""
+    misses = 2 * np.cumsum(binomial_chances(len(rows), 0.5))
+    depth = int(np.searchsorted(misses, 1 - confidence, side="right"))
+    ordered = np.sort(rows)
+    return (float(ordered[depth - 1]), float(ordered[-depth])) if depth else None
+
+
+def summarise(rows: Floats, noise: float, by_median: bool, confidence: float) -> Interval:
+    """Student's t around the mean, or order statistics around the median.
+
+    `noise` is the variance that randomisation alone gives a row. The interval is never narrower
+    than that implies: with very few reports, most rows are exactly 0 and show no spread.
+    """
+    k, mean = len(rows), float(rows.mean())
+    centre = float(np.median(rows)) if by_median else mean
+    bounds = _order_statistics(rows, confidence) if by_median else None
+    if bounds is None:
+        margin = student_margin(confidence, k - 1) * float(rows.std(ddof=1)) / math.sqrt(k)
+        bounds = mean - margin, mean + margin
+    floor = normal_margin(confidence) * math.sqrt(noise / k)
+    return Interval(centre, min(bounds[0], centre - floor), max(bounds[1], centre + floor), mean)

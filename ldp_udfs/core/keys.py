@@ -1,0 +1,123 @@
+"""Fingerprints: keys that an SQL join would match become the same signed 64-bit integer.
+
+This is the reference. `local/keys.py` and `spark/keys.py` do the same for whole columns.
+"""
+
+import datetime as dt
+import math
+import re
+import struct
+import sys
+import uuid
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.xxh64 import hash_bytes, hash_words
+
+Fingerprints = NDArray[np.int64]
+
+# Stands for "no key", so that a key column needs no second column of NULL flags.
+BLANK = 0x6B1D_5EED_93C4_A7F1
+TEXT_SEED = 42  # the seed of Spark's xxhash64
+PLAIN_INTEGER = r"(0|-?[1-9][0-9]{0,18})"
+# The JVM can spell a float exactly only within these limits; beyond them its bytes are hashed.
+WHOLE_FLOAT_LIMIT = 2.0**126
+FLOAT_DIGITS, FLOAT_PLACES = 15, 18
+
+_is_plain_integer = re.compile(PLAIN_INTEGER).fullmatch
+
+
+def _hashed(data: bytes) -> int:
+    return (hash_bytes(data, TEXT_SEED) + 2**63) % 2**64 - 2**63
+
+
+def _of_text(text: str, fold_case: bool = False) -> int:
+    if _is_plain_integer(text) and -(2**63) <= int(text) < 2**63:
+        return int(text)
+    data = text.encode("utf-8", "surrogatepass")
+    return _hashed(data.lower() if fold_case else data)
+
+
+def _of_decimal(number: Decimal) -> int:
+    if not number.is_finite():
+        return BLANK if number.is_nan() else _of_float(float(number))
+    text = f"{number:f}" if number else "0"
+    return _of_text(text.rstrip("0").rstrip(".") if "." in text else text)
+
+
+def _of_float(number: float) -> int:
+    if math.isnan(number):
+        return BLANK
+    if number.is_integer():
+        if abs(number) < WHOLE_FLOAT_LIMIT:
+            return _of_text(str(int(number)))
+    elif math.isfinite(number):
+        short = Decimal(f"{number:.{FLOAT_DIGITS - 1}e}")
+        places = len(f"{short:f}".rstrip("0").partition(".")[2])
+        if float(short) == number and places <= FLOAT_PLACES:
+            return _of_decimal(short)
+    return _hashed(struct.pack("<d", number))
+
+
+def _of_moment(moment: np.datetime64) -> int:
+    if np.isnat(moment):
+        return BLANK
+    day = moment.astype("datetime64[D]")
+    if day == moment:
+        return _of_text(str(day))
+    text = str(moment + np.timedelta64(0, "s")).replace("T", " ")
+    return _of_text(text.rstrip("0").rstrip(".") if "." in text else text)
+
+
+def fingerprint(value: object, fold_case: bool = False) -> int:
+    """The fingerprint of one key, or `BLANK` for NULL and NaN. A tuple is a composite key."""
+    pandas = sys.modules.get("pandas")
+    if value is None or (pandas and (value is pandas.NA or value is pandas.NaT)):
+        return BLANK
+    if isinstance(value, tuple) and value:
+        parts = [np.array([fingerprint(part, fold_case)], np.int64) for part in value]
+        return int(combine(parts)[0])
+    if isinstance(value, bool | np.bool_):
+        return _of_text("true" if value else "false")
+    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+        return _of_text(str(int(value)))
+    if isinstance(value, str | uuid.UUID):
+        return _of_text(str.__str__(value) if isinstance(value, str) else str(value), fold_case)
+    if isinstance(value, bytes | bytearray):
+        return _hashed(bytes(value))
+    if isinstance(value, float | np.floating):
+        return _of_float(float(value))
+    if isinstance(value, Decimal):
+        return _of_decimal(value)
+    if pandas and isinstance(value, pandas.Timestamp):
+        value = value.to_datetime64()  # keeps nanoseconds, and is in UTC
+    elif isinstance(value, dt.datetime) and value.tzinfo:
+        value = value.astimezone(dt.UTC).replace(tzinfo=None)
+    if isinstance(value, dt.date | np.datetime64):
+        return _of_moment(np.datetime64(value))
+    raise unsupported_key(type(value).__name__)
+
+
+def unsupported_key(type_name: str) -> InputError:
+    """The error for a key whose type has no fingerprint."""
+    return InputError(
+        f"A key of type {type_name} cannot be joined. Use numbers, text, bytes, dates, "
+        "timestamps or booleans: cast the column first."
+    )
+
+
+def combine(parts: Sequence[Fingerprints]) -> Fingerprints:
+    """One fingerprint for several columns: Spark's `xxhash64` of them, blank if any is blank."""
+    if len(parts) == 1:
+        return parts[0]
+    state = np.full(len(parts[0]), TEXT_SEED, np.uint64)
+    for part in parts:
+        state = hash_words(part.view(np.uint64), state)
+    combined = state.view(np.int64)
+    for part in parts:
+        combined[part == BLANK] = BLANK
+    return combined

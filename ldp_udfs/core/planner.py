@@ -1,0 +1,130 @@
+"""Choosing a sketch's size, and predicting its error.
+
+Noise grows with the sketch and hash collisions shrink with it, so the best size depends on how
+skewed the tables are.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ldp_udfs.core.budget import MAX_EPSILON
+from ldp_udfs.core.intervals import bisect
+from ldp_udfs.core.protocol import MAX_SYMBOLS, Protocol
+from ldp_udfs.core.spectrum import Floats
+
+PILOT_RATE = 0.05
+MIN_K, MAX_PLANNED_CELLS = 16, 2**20
+_MEDIAN_PENALTY = math.sqrt(math.pi / 2)
+_MOST_GROWTH = 1e6
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What the planner knows of a table: N, F2 and its ε.
+
+    `load` is the noise of each row against a plain count in which all rows report.
+    """
+
+    rows: float
+    moment: float
+    epsilon: float
+    keys: int = 1
+    load: float = 1.0
+
+
+def pilot_shape(epsilon: float) -> tuple[int, int]:
+    """k and g for the pilot: the g with the least noise, in a small sketch."""
+    best = math.exp(epsilon) + 1
+    g = min((2**bits for bits in range(1, 11)), key=lambda g: abs(g - best))
+    return max(MIN_K, 512 // g), g
+
+
+def _variance(tables: Sequence[Profile], k: Floats, m: int, g: int) -> Floats:
+    """The variance of the mean of the rows, with F2 standing in for the unknown cross moments."""
+    energy, own = np.ones_like(k), 0.0
+    moments = math.prod(table.moment for table in tables)
+    for table in tables:
+        odds = math.expm1(table.epsilon)
+        spread = k * float(m) ** table.keys * (1 + g / odds) ** 2
+        energy = energy * (table.moment + spread * table.rows * table.load)
+        if len(tables) == 2:
+            own += (g - 2) / odds * table.load * moments / math.sqrt(max(table.moment, 1))
+    if m > 1:
+        return _grid_variance(tables, k, m, energy, moments)
+    return (energy + (moments if len(tables) == 2 else 0)) / (k * (g - 1)) + own
+
+
+def _grid_variance(
+    tables: Sequence[Profile], k: Floats, m: int, energy: Floats, moments: float
+) -> Floats:
+    names = sum(table.keys for table in tables) / 2
+    # Collisions on one key fall as 1/m, however many keys there are.
+    variance: Floats = ((energy - moments) / float(m) ** names + 2 * names * moments / m) / k
+    return variance
+
+
+def best_shape(tables: Sequence[Profile], k: int | None = None) -> tuple[int, int]:
+    """The k and g, with m = 1, of least variance. A given k is kept."""
+    choices = []
+    for g in (2**bits for bits in range(1, MAX_SYMBOLS.bit_length())):
+        most = MAX_PLANNED_CELLS // g
+        if k is not None and k > most and g > 2:
+            break
+        rows = np.array([k] if k else np.round(np.geomspace(MIN_K, most, 64)), np.float64)
+        variances = _variance(tables, rows, 1, g)
+        choices.append((float(variances.min()), int(rows[variances.argmin()]), g))
+    return min(choices)[1:]
+
+
+def frequency_shape(table: Profile) -> tuple[int, int]:
+    """k and g for frequencies: the least noise, and just enough rows to tame collisions.
+
+    Collisions add F2/k to the noise N·c², and each candidate costs k hashes.
+    """
+    g = pilot_shape(table.epsilon)[1]
+    noise = max(table.rows, 1) * (1 + g / math.expm1(table.epsilon)) ** 2
+    return min(max(math.ceil(4 * table.moment / noise), 64), MAX_PLANNED_CELLS // g), g
+
+
+def standard_error(tables: Sequence[Profile], protocol: Protocol | None = None) -> float:
+    """The error to expect under `protocol`, or under the best `auto` one."""
+    if protocol is None:
+        (k, g), m, penalty = best_shape(tables), 1, 1.0
+    else:
+        k, m, g = protocol.k, protocol.m, protocol.g
+        penalty = 1.0 if protocol.method == "auto" else _MEDIAN_PENALTY
+    return penalty * math.sqrt(_variance(tables, np.array([float(k)]), m, g)[0])
+
+
+def _least(enough: Callable[[float], bool], low: float, high: float) -> float | None:
+    return bisect(enough, low, high, steps=12) if enough(high) else None
+
+
+def epsilon_needed(
+    tables: Sequence[Profile], epsilon: float, error: float, protocol: Protocol | None = None
+) -> float | None:
+    """The least ε, to a tenth, with this standard error. Tables keep their shares of it."""
+
+    def enough(trial: float) -> bool:
+        scaled = [replace(table, epsilon=table.epsilon * trial / epsilon) for table in tables]
+        return standard_error(scaled, protocol) <= error
+
+    least = _least(enough, 0.05, MAX_EPSILON)
+    return None if least is None else math.ceil(10 * least) / 10
+
+
+def growth_needed(
+    tables: Sequence[Profile], error: float, protocol: Protocol | None = None
+) -> float | None:
+    """By what factor every table must grow, on the same keys, for the same relative error."""
+
+    def enough(exponent: float) -> bool:
+        # Growing by t multiplies the join as it does the signal, so only the noise changes.
+        quieter = [replace(table, load=table.load / math.exp(exponent)) for table in tables]
+        return standard_error(quieter, protocol) <= error
+
+    exponent = _least(enough, -math.log(_MOST_GROWTH), math.log(_MOST_GROWTH))
+    return None if exponent is None else math.exp(exponent)

@@ -1,0 +1,116 @@
+"""All randomness: noise, hash seeds and the salts that cut a table into slices.
+
+Reports publish `j` and `l`, which would give away the state of an ordinary generator and with
+it every coin. So noise comes from OpenSSL, and only a seeded run, which is marked as not
+private, uses PCG64.
+"""
+
+import hashlib
+import json
+import ssl
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.hashing import hash_keys
+
+_Draws = NDArray[np.uint32]
+
+
+def _derive(*labels: object) -> bytes:
+    return hashlib.sha256(json.dumps(labels, default=str).encode()).digest()[:16]
+
+
+class Noise:
+    """Random draws for one task. It cannot be pickled, so no two tasks can share its state."""
+
+    def __init__(self, seed: bytes | None = None) -> None:
+        self._seeded = None if seed is None else np.random.PCG64(int.from_bytes(seed, "big"))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        raise TypeError("Noise must be made in the task that uses it")
+
+    def words(self, count: int) -> _Draws:
+        """Uniform 32-bit integers. The array may be read-only."""
+        if self._seeded is None:
+            return np.frombuffer(ssl.RAND_bytes(4 * count), np.uint32)
+        return self._seeded.random_raw((count + 1) // 2).view(np.uint32)[:count]
+
+    def below(self, bound: int, count: int) -> _Draws:
+        """Exactly uniform integers in [0, bound): the uneven remainder is drawn again."""
+        share = np.uint32(min(2**32 // bound, 2**32 - 1))
+        draws = self.words(count) // share
+        while count and draws.max() >= bound:
+            again = np.flatnonzero(draws >= bound)
+            draws[again] = self.words(len(again)) // share
+        return draws
+
+    def coins(self, chances: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """True with each given probability."""
+        return self.words(len(chances)) < chances * 2.0**32
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The noise of one scan. Sketches carry its id, so that shared noise can be refused."""
+
+    id: str
+    seeded: bool = False
+
+    def noise(self, *partition: object) -> Noise:
+        """Noise for one partition, independent of every other partition's."""
+        return Noise(_derive(self.id, *partition) if self.seeded else None)
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """A run's source of seeds, salts and streams. Without a seed, labels are ignored."""
+
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.seed is not None and not isinstance(self.seed, int | np.integer):
+            raise InputError("The seed must be a whole number. Leave it out for a private run.")
+
+    @property
+    def private(self) -> bool:
+        return self.seed is None
+
+    def _bytes(self, *labels: object) -> bytes:
+        return ssl.RAND_bytes(16) if self.seed is None else _derive(int(self.seed), *labels)
+
+    def word(self, *labels: object) -> int:
+        """A 64-bit hash seed or salt."""
+        return int.from_bytes(self._bytes("word", *labels)[:8], "big")
+
+    def stream(self, *labels: object) -> Stream:
+        return Stream(self._bytes("stream", *labels).hex(), seeded=not self.private)
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A random share of a table's rows, or all the others. It never depends on a key.
+
+    Membership is a hash of the row's identity, so it is the same in every scan.
+    """
+
+    salt: int
+    rate: float
+    inside: bool = True
+
+    @property
+    def rest(self) -> "Slice":
+        return Slice(self.salt, self.rate, not self.inside)
+
+    @property
+    def cut(self) -> int:
+        """Rows whose 32-bit hash is below this are inside."""
+        return int(self.rate * 2**32)
+
+    def holds(self, origin: int, identities: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these positions in one file or block, or which persons, are in the slice."""
+        seed = hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0]
+        hashes, cut = hash_keys(identities, seed), np.uint64(self.cut << 32)
+        return hashes < cut if self.inside else hashes >= cut

@@ -1,0 +1,1 @@
+"""Data sets and experiments. All of this reads raw data, and none of it is private."""

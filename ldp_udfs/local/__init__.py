@@ -1,0 +1,1 @@
+"""The in-process engine. Spark executors that read files themselves use it too."""

@@ -1,0 +1,97 @@
+"""From Arrow batches to the mechanism's inputs."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import BLANK, Fingerprints, combine
+from ldp_udfs.core.mechanism import CHUNK, Block
+from ldp_udfs.core.randomness import Slice
+from ldp_udfs.local.keys import as_numpy, fingerprints
+from ldp_udfs.methods.selection import Selection
+
+Batches = Iterable[tuple[int, pa.RecordBatch]]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Fingerprinted rows. Their block holds raw values, where a sum needs them, as weights."""
+
+    block: Block
+    persons: Fingerprints | None
+
+
+def in_slice(part: Slice, origin: int, first: int, count: int) -> NDArray[np.bool_]:
+    """Which of `count` consecutive rows of one file or block are in `part`."""
+    mask = np.empty(count, bool)
+    for start in range(0, count, CHUNK):
+        stop = min(start + CHUNK, count)
+        mask[start:stop] = part.holds(origin, np.arange(first + start, first + stop))
+    return mask
+
+
+def _values(array: pa.Array, name: str) -> NDArray[np.float64]:
+    kind = array.type
+    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+    if not any(test(kind) for test in numeric):
+        raise InputError(f"Column {name!r} holds {kind}, which cannot be summed. Cast it first.")
+    return as_numpy(array.cast(pa.float64(), safe=False))
+
+
+def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
+    """Fingerprint a batch. A row that the join cannot count is blank in every key."""
+    keys = [
+        combine([fingerprints(batch.column(column), selection.fold_case) for column in columns])
+        for _, columns in selection.keys
+    ]
+    silent = [key == BLANK for key in keys] if len(keys) > 1 else []
+    values = None
+    if selection.value:
+        values = _values(batch.column(selection.value), selection.value)
+        silent.append(np.isnan(values))
+    if silent:
+        blank = np.logical_or.reduce(silent)
+        keys = [np.where(blank, BLANK, key) for key in keys]
+    persons = fingerprints(batch.column(selection.person)) if selection.person else None
+    return Rows(Block(tuple(keys), values), persons)
+
+
+def weigh(block: Block, selection: Selection) -> Block:
+    """Turn raw values into their places between the bounds."""
+    if block.weights is None or selection.measure.bounds is None:
+        return block
+    low, high = selection.measure.bounds
+    values = np.clip(np.nan_to_num(block.weights, nan=low), low, high)
+    return Block(block.keys, (values - low) / (high - low))
+
+
+def blocks(
+    batches: Batches, origin: int, selection: Selection, part: Slice | None
+) -> Iterator[Block]:
+    """The inputs of the rows in `part`. `origin` numbers the file that the batches come from."""
+    for first, batch in batches:
+        if part is None:
+            yield weigh(prepare(batch, selection).block, selection)
+            continue
+        if selection.row_id:
+            mask = part.holds(0, fingerprints(batch.column(selection.row_id)))
+        else:
+            mask = in_slice(part, origin, first, batch.num_rows)
+        # A small slice is cheaper to cut before hashing, and a large one after.
+        if part.inside:
+            yield weigh(prepare(batch.take(np.flatnonzero(mask)), selection).block, selection)
+        else:
+            yield weigh(prepare(batch, selection).block[mask], selection)
+
+
+def concatenate(parts: list[Block], selection: Selection) -> Block:
+    keys = tuple(
+        np.concatenate([np.empty(0, np.int64), *(part.keys[index] for part in parts)])
+        for index in range(len(selection.keys))
+    )
+    weights = [part.weights for part in parts if part.weights is not None]
+    return Block(keys, np.concatenate([np.empty(0), *weights]) if selection.value else None)

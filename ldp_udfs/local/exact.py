@@ -1,0 +1,53 @@
+"""The exact answer in process. It is not private."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ldp_udfs.core.keys import BLANK
+from ldp_udfs.local.blocks import prepare
+from ldp_udfs.local.table import LocalTable
+from ldp_udfs.methods.exact import contract
+
+_FOLD_AT = 1 << 20
+
+
+def _sum_by(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    if by:
+        return frame.groupby(by, sort=False)[["n", "total"]].sum().reset_index()
+    return pd.DataFrame({name: [frame[name].sum()] for name in ("n", "total")})
+
+
+def _counts(table: LocalTable, names: list[str]) -> pd.DataFrame:
+    """Rows and summed values by key. Memory follows the number of keys, not of rows."""
+    empty = {name: np.empty(0, np.int64) for name in [*names, "n"]}
+    frames = [pd.DataFrame(empty | {"total": np.empty(0)})]
+    for piece in range(len(table.reader.sizes)):
+        for _, batch in table.reader.read(piece, table.selection)[1]:
+            block = prepare(batch, table.selection).block
+            block = block[block.keys[0] != BLANK]
+            values = 0.0 if block.weights is None else block.weights
+            frame = pd.DataFrame(dict(zip(names, block.keys, strict=True)))
+            frames.append(_sum_by(frame.assign(n=1, total=values), names))
+            if sum(map(len, frames[1:])) > max(_FOLD_AT, len(frames[0])):
+                frames = [_sum_by(pd.concat(frames), names)]
+    return _sum_by(pd.concat(frames), names)
+
+
+def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str]) -> pd.DataFrame:
+    both = left.merge(right, on=on)
+    total = both["total_x"] * both["n_y"] + both["n_x"] * both["total_y"]
+    return _sum_by(both.assign(n=both["n_x"] * both["n_y"], total=total), by)
+
+
+def exact(tables: Sequence[LocalTable]) -> tuple[int, float]:
+    """The number of joined rows, and the sum over them of the summed column, if any."""
+    aliases = {key: f"k{i}" for i, key in enumerate({key for t in tables for key in t.keys})}
+    names = [[aliases[key] for key in table.keys] for table in tables]
+    frames = [_counts(table, keys) for table, keys in zip(tables, names, strict=True)]
+    if math.prod(int(frame["n"].sum()) for frame in frames) >= 2**63:
+        frames = [frame.astype({"n": object}) for frame in frames]
+    joined = contract(list(zip(map(frozenset, names), frames, strict=True)), _join)
+    return int(joined["n"].iloc[0]), float(joined["total"].iloc[0])

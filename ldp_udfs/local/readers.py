@@ -1,0 +1,66 @@
+"""Files and pandas frames as pieces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any
+
+import pyarrow as pa
+
+from ldp_udfs.inputs.listing import FileEntry
+from ldp_udfs.inputs.reading import Piece, read_piece
+from ldp_udfs.local.blocks import Batches
+from ldp_udfs.methods.selection import Selection
+
+_FRAME_PIECE = 1 << 18
+
+
+def signature_of(files: Sequence[FileEntry]) -> str:
+    """Names and sizes, without the folders above, so that a seeded run repeats after a move."""
+    return repr([(PurePosixPath(file.path).parts[-2:], file.size) for file in files])
+
+
+def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
+    numeric = [selection.value] if selection.value else []
+    return read_piece(piece, selection.columns, numeric=numeric, data=data)
+
+
+@dataclass(frozen=True)
+class FileReader:
+    pieces: Sequence[Piece]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [piece.size for piece in self.pieces]
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        return self.pieces[piece].file_index, read_selection(self.pieces[piece], selection)
+
+    def signature(self) -> str:
+        return signature_of([piece.file for piece in self.pieces])
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    frame: Any  # a pandas DataFrame whose column names are text
+
+    @property
+    def sizes(self) -> list[int]:
+        return [1] * -(-len(self.frame) // _FRAME_PIECE)
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        from ldp_udfs.local.frames import key_array, value_array
+
+        first = piece * _FRAME_PIECE
+        arrays = []
+        for name in selection.columns:
+            column = self.frame[name].iloc[first : first + _FRAME_PIECE]
+            if name in selection.computed:
+                arrays.append(value_array(column, name))
+            else:
+                is_key = any(name in columns for _, columns in selection.keys)
+                arrays.append(key_array(column, selection.fold_case and is_key))
+        return 0, [(first, pa.RecordBatch.from_arrays(arrays, selection.columns))]
+
+    def signature(self) -> None:
+        return None

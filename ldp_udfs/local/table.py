@@ -1,0 +1,118 @@
+"""Tables that report in this process, on all cores."""
+
+import hashlib
+import os
+import threading
+import typing
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.randomness import Slice, Stream
+from ldp_udfs.core.tally import Tally
+from ldp_udfs.local.blocks import Batches, Rows, blocks, concatenate, prepare
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.table import Advance
+
+_T = TypeVar("_T")
+
+
+class Reader(typing.Protocol):
+    """A table in pieces that can be read at the same time."""
+
+    @property
+    def sizes(self) -> list[int]:
+        """The relative size of each piece."""
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        """The number of the piece's file, and its batches with their positions in that file."""
+
+    def signature(self) -> str | None:
+        """Text that tells this input from others, if that is possible without reading it."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class LocalTable:
+    """A pandas frame or local files, with the columns that report."""
+
+    reader: Reader
+    selection: Selection
+    route: str = "in process"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.selection.names
+
+    @property
+    def measure(self) -> Measure:
+        return self.selection.measure
+
+    def _each_piece(self, work: Callable[[int], _T], advance: Advance | None = None) -> list[_T]:
+        sizes = self.reader.sizes
+        results, done = [], 0
+        pool = ThreadPoolExecutor(cores())
+        try:
+            for size, result in zip(sizes, pool.map(work, range(len(sizes))), strict=True):
+                results.append(result)
+                done += size
+                if advance:
+                    advance(done / max(sum(sizes), 1))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return results
+
+    def _blocks(self, piece: int, part: Slice | None) -> Iterator[Block]:
+        origin, batches = self.reader.read(piece, self.selection)
+        return blocks(batches, origin, self.selection, part)
+
+    def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
+        tally, lock = Tally(kind.cells), threading.Lock()
+
+        def report(piece: int) -> None:
+            noise = stream.noise(piece)
+            for block in self._blocks(piece, part):
+                cells = perturb(kind, block, noise)
+                with lock:
+                    tally.add(cells)
+
+        self._each_piece(report, advance)
+        return tally
+
+    def count(self) -> int:
+        return sum(self._each_piece(lambda piece: sum(map(len, self._blocks(piece, None)))))
+
+    def rows(self) -> Rows:
+        """All the fingerprinted rows at once."""
+
+        def read(piece: int) -> list[Rows]:
+            _, batches = self.reader.read(piece, self.selection)
+            return [prepare(batch, self.selection) for _, batch in batches]
+
+        parts = [rows for piece in self._each_piece(read) for rows in piece]
+        persons = [rows.persons for rows in parts if rows.persons is not None]
+        return Rows(
+            concatenate([rows.block for rows in parts], self.selection),
+            np.concatenate([np.empty(0, np.int64), *persons]) if self.selection.person else None,
+        )
+
+    @cached_property
+    def _content(self) -> str:
+        digest = hashlib.sha1(usedforsecurity=False)
+        for piece in range(len(self.reader.sizes)):
+            for block in self._blocks(piece, None):
+                for keys in block.keys:
+                    digest.update(np.ascontiguousarray(keys).data)
+        return digest.hexdigest()
+
+    def signature(self) -> str:
+        return f"{self.reader.signature() or self._content} {self.selection}"

@@ -1,0 +1,134 @@
+"""From the sketches of a join to its `Result`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from ldp_udfs.core import estimators
+from ldp_udfs.core.budget import weak_epsilon_warnings
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.intervals import Interval
+from ldp_udfs.core.kind import Measure
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.methods.advice import too_small
+from ldp_udfs.methods.result import Result
+
+SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
+
+
+def unit_words(measure: Measure) -> str:
+    return f"each {measure.unit or 'row'}"
+
+
+def _part(interval: Interval) -> dict[str, float]:
+    return {
+        "estimate": interval.centre,
+        "low": interval.low,
+        "high": interval.high,
+        "mean_of_rows": interval.mean,
+    }
+
+
+def _limits(measure: Measure) -> tuple[float, float]:
+    if measure.bounds is None:
+        return 0.0, math.inf
+    low, high = measure.bounds
+    if measure.name == "avg":
+        return low, high
+    return 0.0 if low >= 0 else -math.inf, 0.0 if high <= 0 else math.inf
+
+
+def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) -> list[str]:
+    said = []
+    for sketch, label in zip(sketches, labels, strict=True):
+        measure = sketch.kind.measure
+        if measure.unit:
+            said.append(
+                f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with "
+                f"no {measure.unit}, are not counted."
+            )
+    if alone:
+        said.append("Both sides are one table, so each row reported once.")
+    counted = "persons" if all(sketch.kind.measure.unit for sketch in sketches) else "rows"
+    return [*dict.fromkeys(said), f"The number of {counted} is public. Every run spends ε again."]
+
+
+def _details(sketches: Sequence[Sketch], found: estimators.Estimate, bound: bool) -> dict[str, Any]:
+    protocol = sketches[0].kind.protocol
+    details: dict[str, Any] = {name: _part(part) for name, part in found.parts.items()}
+    if protocol.frequent:
+        details["threshold"] = max(protocol.frequent.thresholds)
+        details["frequent_items"] = protocol.frequent.size
+    if bound:
+        check_bound_applies(protocol.method, [sketch.kind.measure for sketch in sketches])
+        error, chance = estimators.theorem_5_bound(*sketches)
+        details["bound"] = {"error": error, "probability": 1 - chance}
+    return details
+
+
+def check_bound_applies(method: str, measures: Sequence[Measure]) -> None:
+    if method != "paper" or list(measures) != [Measure()] * 2:
+        raise InputError(
+            "Theorem 5 bounds a row-level COUNT of two separately reported tables under "
+            "--method paper. Use that, or leave out --bound."
+        )
+
+
+def conclude(
+    sketches: Sequence[Sketch],
+    labels: Sequence[str],
+    confidence: float,
+    bound: bool = False,
+    epsilon: float | None = None,
+) -> Result:
+    """The join of `sketches`, or the self-join of a single one. `labels` names every side.
+
+    `epsilon` is a table's total, where it was split among roles.
+    """
+    alone = len(sketches) == 1
+    found = (
+        estimators.self_join(sketches[0], confidence)
+        if alone
+        else estimators.join(sketches, confidence)
+    )
+    sides = list(sketches) * 2 if alone else list(sketches)
+    protocol, interval = sides[0].kind.protocol, found.interval
+    measures = [side.kind.measure for side in sides]
+    measure = next((each for each in measures if each.bounds), Measure())
+    least, most = _limits(measure)
+    estimate, low, high = (
+        float(min(max(value, least), most))
+        for value in (interval.centre, interval.low, interval.high)
+    )
+    private = all(side.private for side in sides)
+    epsilon = epsilon or max(side.kind.epsilon for side in sides)
+    warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
+    if found.blind:
+        warnings.append("The data is too small: a table sent too few reports. Use more rows.")
+    else:
+        judged = found.parts.get("count", interval)
+        warnings += too_small(
+            sides, judged, confidence, epsilon, signed=judged is interval and least < 0
+        )
+    units = dict.fromkeys(map(unit_words, measures))
+    by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
+    return Result(
+        estimate=estimate,
+        low=low,
+        high=high,
+        confidence=confidence,
+        unclipped=float(interval.centre),
+        mean_of_rows=float(interval.mean),
+        method=protocol.method,
+        epsilon=epsilon,
+        private=private,
+        rows=tuple(side.rows for side in sides),
+        protocol=protocol,
+        tables=tuple(labels),
+        spent=tuple(side.kind.epsilon for side in sides),
+        measure=measure.name,
+        unit=", ".join(units if len(units) == 1 else by_table),
+        privacy=tuple(_statements(sides, labels, alone)),
+        warnings=tuple(warnings),
+        details=_details(sketches, found, bound),
+    )

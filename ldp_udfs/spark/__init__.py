@@ -1,0 +1,1 @@
+"""The Spark engine. Executors import `tasks` alone, which needs no JVM."""

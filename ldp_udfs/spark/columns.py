@@ -1,0 +1,65 @@
+"""From a user's DataFrame to the few columns that the mechanism needs."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.randomness import Slice
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
+from ldp_udfs.spark.tasks import key_columns
+
+
+def prepare(frame: DataFrame, selection: Selection, position: Column | None = None) -> DataFrame:
+    """Columns `k0`, `k1`, … and, where they apply, `v`, `person` and the row's identity `id`.
+
+    A row that the join cannot count is blank in every key. The user's names are dropped in the
+    first step, so that none of them reaches SQL text.
+    """
+    names = {name: f"c{index}" for index, name in enumerate(selection.columns)}
+    kinds = {name: frame.schema[name].dataType for name in names}
+    placed = [] if position is None or selection.row_id else [position.alias("id")]
+    renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
+
+    def fingerprint(name: str, fold_case: bool = False) -> str:
+        return fingerprint_sql(names[name], kinds[name], fold_case)
+
+    keyed = {name: f"f{names[name]}" for _, columns in selection.keys for name in columns}
+    parts = [f"{fingerprint(name, selection.fold_case)} AS {keyed[name]}" for name in keyed]
+    extras = {"id": "id"} if placed else {}
+    for alias, name in (("id", selection.row_id), ("person", selection.person)):
+        if name:
+            extras[alias] = fingerprint(name)
+    silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
+    if selection.value:
+        if not isinstance(kind := kinds[selection.value], T.NumericType | T.NullType):
+            raise InputError(
+                f"Column {selection.value!r} holds {kind.simpleString()}, which cannot be summed. "
+                "Cast it first."
+            )
+        extras["v"] = f"CAST({names[selection.value]} AS DOUBLE)"
+        silent.append("v IS NULL OR isnan(v)")
+    hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
+    keys = [combine_sql([keyed[name] for name in columns]) for _, columns in selection.keys]
+    if silent:
+        keys = [f"IF({' OR '.join(silent)}, {BLANK_SQL}, {key})" for key in keys]
+    aliased = (f"{key} AS {alias}" for key, alias in zip(keys, key_columns(selection), strict=True))
+    return hashed.selectExpr(*aliased, *extras)
+
+
+def sliced(rows: DataFrame, identity: str, part: Slice) -> DataFrame:
+    """The rows in `part`, by a salted hash of their identity."""
+    hashed = F.xxhash64(F.lit(part.salt - 2**63).cast("long"), F.col(identity))
+    inside = F.shiftrightunsigned(hashed, 32) < part.cut
+    return rows.where(inside if part.inside else ~inside)
+
+
+def for_udf(rows: DataFrame, selection: Selection) -> DataFrame:
+    """Nothing but what the mechanism reads: each column more slows the transfer to Python."""
+    return rows.select(*key_columns(selection), *(["v"] if selection.value else []))
+
+
+def file_position() -> Column:
+    """A Parquet row's identity, which is the same however the files are split."""
+    return F.xxhash64(F.col("_metadata.file_path"), F.col("_metadata.row_index"))

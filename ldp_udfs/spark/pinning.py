@@ -1,0 +1,48 @@
+"""Fixing rows that have no identity, so that two scans cut them into the same slices."""
+
+import uuid
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from pyspark.sql import DataFrame
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.spark import tasks
+from ldp_udfs.spark.merging import apply
+from ldp_udfs.spark.storage import remove_folder
+
+_PACKED = "origin long, data binary"
+
+
+def _through_scratch(packed: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
+    spark, folder = packed.sparkSession, f"{scratch.rstrip('/')}/ldpjoin-{uuid.uuid4().hex}"
+    cleanup.callback(remove_folder, spark, folder)
+    packed.write.parquet(folder)
+    return spark.read.schema(_PACKED).parquet(folder)
+
+
+def _release(pinned: DataFrame) -> None:
+    # Connect frees a checkpoint when its DataFrame is collected as garbage.
+    with suppress(Exception):
+        pinned._jdf.queryExecution().analyzed().rdd().unpersist(False)
+
+
+def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitStack) -> DataFrame:
+    """`rows`, computed once and packed. If pinned rows are lost, a scan fails.
+
+    `persist` would not do: Spark recomputes a lost block, perhaps in another order.
+    """
+    packed = apply(partial(tasks.pack, feed), rows, _PACKED)
+    if scratch:
+        return _through_scratch(packed, scratch, cleanup)
+    try:
+        rows.sparkSession.range(1).localCheckpoint()
+    except Exception:
+        raise InputError(
+            "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name "
+            "a unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
+            "or skip the pilot with a protocol file."
+        ) from None
+    pinned = packed.localCheckpoint()
+    cleanup.callback(_release, pinned)
+    return pinned

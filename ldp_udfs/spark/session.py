@@ -1,0 +1,93 @@
+"""Finding or starting a Spark session, and what it can do."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pyspark.sql import SparkSession
+
+from ldp_udfs.core.errors import JobError
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
+
+_CLUSTER_SETTINGS = ("PYSPARK_GATEWAY_PORT", "SPARK_CONF_DIR", "SPARK_REMOTE", "MASTER")
+
+
+def _configured() -> bool:
+    """Whether something outside this process says where Spark runs."""
+    home, arguments = os.environ.get("SPARK_HOME"), os.environ.get("PYSPARK_SUBMIT_ARGS", "")
+    return (
+        any(name in os.environ for name in _CLUSTER_SETTINGS)
+        or "master" in arguments
+        or bool(home and Path(home, "conf", "spark-defaults.conf").exists())
+    )
+
+
+def _start_quietly(builder: SparkSession.Builder) -> SparkSession:
+    """The JVM inherits standard error, and writes banners to it before any log level applies."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    with tempfile.TemporaryFile() as log:
+        try:
+            os.dup2(log.fileno(), 2)
+            spark = builder.getOrCreate()
+        except Exception as error:
+            log.seek(0)
+            said = log.read(2000).decode(errors="replace").strip() or str(error)
+            cure = "Check that Java 17 is installed, or use --engine local."
+            raise JobError(f"Spark did not start. {cure}\n{said}") from None
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+    if context := rdd_context(spark):
+        context.setLogLevel("OFF")
+    return spark
+
+
+def get_session() -> SparkSession:
+    """The active session, or a new one. The master is never set: Spark's default is local[*]."""
+    with suppress(Exception):
+        return SparkSession.active()
+    builder = SparkSession.builder
+    if "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ:
+        return builder.getOrCreate()
+    builder = builder.appName("ldpjoin").config("spark.ui.showConsoleProgress", "false")
+    if not _configured():
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        builder = builder.config("spark.ui.enabled", "false")
+    return _start_quietly(builder)
+
+
+def rdd_context(spark: SparkSession) -> "SparkContext | None":
+    """The SparkContext, if this session may use RDDs. Connect and shared clusters may not."""
+    try:
+        context = spark.sparkContext
+        context.emptyRDD().getNumPartitions()
+    except Exception:
+        return None
+    return context
+
+
+@contextmanager
+def settings(spark: SparkSession, wanted: Mapping[str, str]) -> Iterator[None]:
+    """Settings that last for one job. A session that forbids one runs without it."""
+    before: dict[str, str | None] = {}
+    for name, value in wanted.items():
+        with suppress(Exception):
+            old = spark.conf.get(name, None)
+            spark.conf.set(name, value)
+            before[name] = old
+    try:
+        yield
+    finally:
+        for name, old in before.items():
+            if old is None:
+                spark.conf.unset(name)
+            else:
+                spark.conf.set(name, old)

@@ -1,0 +1,196 @@
+"""Tables that report on Spark: a Pandas UDF perturbs each partition, and a tree sums them."""
+
+import heapq
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.randomness import Slice, Stream
+from ldp_udfs.core.tally import Tally
+from ldp_udfs.inputs.reading import Piece
+from ldp_udfs.local.readers import signature_of
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.table import Advance
+from ldp_udfs.spark import columns, tasks
+from ldp_udfs.spark.merging import PARTIALS, apply, merge
+from ldp_udfs.spark.pinning import pin
+from ldp_udfs.spark.session import rdd_context, settings
+from ldp_udfs.spark.shipping import guarded
+from ldp_udfs.spark.storage import file_contents
+from ldp_udfs.spark.watching import watch
+
+_BATCH_SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_BATCH_ROWS, _BATCH_BLOBS = 1 << 16, 16
+_BYTES_PER_TASK = 256 << 20
+_CONNECT_TASKS = 64
+
+
+class SparkTable(ABC):
+    """What the routes share. `verify` raises if an input file has changed."""
+
+    route: str
+
+    def __init__(self, spark: SparkSession, selection: Selection, verify: Callable[[], None]):
+        self.spark, self.selection, self._verify = spark, selection, verify
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.selection.names
+
+    @property
+    def measure(self) -> Measure:
+        return self.selection.measure
+
+    @abstractmethod
+    def prepared(self) -> DataFrame:
+        """The rows as `columns.prepare` gives them."""
+
+    @abstractmethod
+    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
+        """A UDF's input for the rows in `part`, and how to read it."""
+
+    @abstractmethod
+    def signature(self) -> str: ...
+
+    @contextmanager
+    def job(self) -> Iterator[None]:
+        """Around every action: safe errors, large batches, and files that stay as listed."""
+        with guarded(), settings(self.spark, {_BATCH_SETTING: str(_BATCH_ROWS)}):
+            self._verify()
+            yield
+            self._verify()
+
+    def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
+        with self.job(), watch(self.spark, advance):
+            rows, feed = self._feed(part)
+            blobs = {_BATCH_SETTING: str(_BATCH_BLOBS)} if isinstance(feed, tasks.Packed) else {}
+            with settings(self.spark, blobs):
+                partials = apply(partial(tasks.report, feed, kind, stream), rows, PARTIALS)
+                return merge(partials, kind.cells)
+
+    def count(self) -> int:
+        with self.job():
+            rows, feed = self._feed(None)
+            if isinstance(feed, tasks.Columns):
+                return rows.count()
+            counts = apply(partial(tasks.count, feed), rows, "n long")
+            return int(counts.agg(F.sum("n")).collect()[0][0] or 0)
+
+
+class FrameTable(SparkTable):
+    """The general path: the JVM reads, fingerprints and slices, and sends int64 columns."""
+
+    route = "general path"
+
+    def __init__(
+        self,
+        frame: DataFrame,
+        selection: Selection,
+        verify: Callable[[], None],
+        cleanup: ExitStack,
+        position: Column | None = None,
+        scratch: str | None = None,
+    ) -> None:
+        super().__init__(frame.sparkSession, selection, verify)
+        self._rows = columns.prepare(frame, selection, position)
+        self._cleanup, self._scratch = cleanup, scratch
+
+    @property
+    def has_identity(self) -> bool:
+        return "id" in self._rows.columns or "person" in self._rows.columns
+
+    def prepared(self) -> DataFrame:
+        return self._rows
+
+    @cached_property
+    def _pinned(self) -> DataFrame:
+        rows = columns.for_udf(self._rows, self.selection)
+        return pin(rows, tasks.Columns(self.selection), self._scratch, self._cleanup)
+
+    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
+        if part and not self.has_identity:
+            return self._pinned, tasks.Packed(self.selection, part)
+        rows = columns.sliced(self._rows, "id", part) if part else self._rows
+        return columns.for_udf(rows, self.selection), tasks.Columns(self.selection)
+
+    @cached_property
+    def _content(self) -> str:
+        hashes = F.xxhash64(*tasks.key_columns(self.selection)).cast("decimal(38, 0)")
+        with self.job():
+            return str(self._rows.agg(F.sum(hashes)).collect()[0][0])
+
+    def signature(self) -> str:
+        return f"{self._content} {self.selection}"
+
+
+def _balanced(pieces: Sequence[Piece], count: int) -> list[list[Piece]]:
+    """The pieces in `count` tasks of about equal size."""
+    groups: list[list[Piece]] = [[] for _ in range(count)]
+    loads = [(0, index) for index in range(count)]
+    for piece in sorted(pieces, key=lambda piece: -piece.size):
+        load, index = heapq.heappop(loads)
+        groups[index].append(piece)
+        heapq.heappush(loads, (load + max(piece.size, 1), index))
+    return groups
+
+
+class PieceTable(SparkTable):
+    """The direct path: each task gets pieces of files, and reads the key columns itself.
+
+    With `fetch`, Python cannot open the files, so the JVM hands it their bytes.
+    """
+
+    def __init__(
+        self,
+        spark: SparkSession,
+        pieces: Sequence[Piece],
+        selection: Selection,
+        verify: Callable[[], None],
+        fetch: bool = False,
+    ) -> None:
+        super().__init__(spark, selection, verify)
+        self.route = "general path" if fetch else "direct path"
+        self._pieces, self._fetch = pieces, fetch
+
+    def _tasks(self, part: Slice | None) -> tuple[DataFrame, tasks.Pieces]:
+        pieces = self._pieces
+        if self._fetch and pieces:
+            rows = file_contents(self.spark, [piece.file for piece in pieces])
+            return rows, tasks.Pieces({p.file.path: [p] for p in pieces}, self.selection, part)
+        context = rdd_context(self.spark)
+        slots = context.defaultParallelism if context else _CONNECT_TASKS
+        waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
+        count = max(min(len(pieces), slots * waves), 1)
+        rows = self.spark.range(0, count, 1, count).toDF("task")
+        return rows, tasks.Pieces(dict(enumerate(_balanced(pieces, count))), self.selection, part)
+
+    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
+        return self._tasks(part)
+
+    def prepared(self) -> DataFrame:
+        rows, feed = self._tasks(None)
+        schema = [f"{name} long" for name in tasks.key_columns(self.selection)]
+        schema += ["v double"] * bool(self.selection.value)
+        schema += ["person long"] * bool(self.selection.person)
+        return apply(partial(tasks.fingerprint, feed), rows, ", ".join(schema))
+
+    def signature(self) -> str:
+        return f"{signature_of([piece.file for piece in self._pieces])} {self.selection}"
+
+
+def executors_see(spark: SparkSession, piece: Piece) -> bool:
+    """Whether executors find the driver's file under the same path."""
+    context = rdd_context(spark)
+    if context and (context.master or "").startswith("local"):
+        return True
+    count = min(context.defaultParallelism, 32) if context else 2
+    with guarded():
+        seen = apply(
+            partial(tasks.reachable, piece), spark.range(0, count, 1, count), "seen boolean"
+        )
+        return all(row.seen for row in seen.collect())

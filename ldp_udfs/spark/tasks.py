@@ -1,0 +1,169 @@
+"""What runs on executors: the Pandas UDFs and the merge. It needs NumPy, pandas and pyarrow."""
+
+import traceback
+import typing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+from pyspark import TaskContext
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.randomness import Slice, Stream
+from ldp_udfs.core.tally import Tally
+from ldp_udfs.inputs.listing import check_unchanged
+from ldp_udfs.inputs.reading import Piece
+from ldp_udfs.local.blocks import Batches, blocks, in_slice, prepare, weigh
+from ldp_udfs.local.readers import read_selection
+from ldp_udfs.methods.selection import Selection
+
+Frames = Iterator[pd.DataFrame]
+
+
+def key_columns(selection: Selection) -> list[str]:
+    return [f"k{index}" for index in range(len(selection.keys))]
+
+
+def _partition() -> int:
+    context = TaskContext.get()
+    assert context is not None
+    return context.partitionId()
+
+
+class Feed(typing.Protocol):
+    """Turns a UDF's input into the mechanism's."""
+
+    def blocks(self, frames: Frames) -> Iterator[Block]: ...
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Rows that the JVM has fingerprinted and sliced: one int64 column a key, and `v` for a sum."""
+
+    selection: Selection
+
+    def blocks(self, frames: Frames) -> Iterator[Block]:
+        for frame in frames:
+            keys = tuple(frame[name].to_numpy() for name in key_columns(self.selection))
+            assert all(key.dtype == np.int64 for key in keys), "a fingerprint is never NULL"
+            values = frame["v"].to_numpy(np.float64) if self.selection.value else None
+            yield weigh(Block(keys, values), self.selection)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Pinned batches, as `pack` wrote them. A row's identity is its place in its batch."""
+
+    selection: Selection
+    part: Slice | None
+
+    def blocks(self, frames: Frames) -> Iterator[Block]:
+        keys, summed = len(self.selection.keys), bool(self.selection.value)
+        for frame in frames:
+            for origin, data in zip(frame["origin"], frame["data"], strict=True):
+                table = np.frombuffer(data, np.int64).reshape(keys + summed, -1)
+                block = Block(tuple(table[:keys]), table[-1].view(np.float64) if summed else None)
+                yield block[in_slice(self.part, origin, 0, len(block))] if self.part else block
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Files that the task reads itself. A row's identity is its file and its position there.
+
+    Each input row names a `task` in `tasks`. If it has `content`, that is its one piece's bytes.
+    """
+
+    tasks: Mapping[int | str, Sequence[Piece]]
+    selection: Selection
+    part: Slice | None = None
+
+    def read(self, frames: Frames) -> Iterator[tuple[int, Batches]]:
+        for frame in frames:
+            contents = frame["content"] if "content" in frame else [None] * len(frame)
+            for task, content in zip(frame["task"], contents, strict=True):
+                for piece in self.tasks[task]:
+                    data = None if content is None else bytes(content)
+                    yield piece.file_index, read_selection(piece, self.selection, data)
+
+    def blocks(self, frames: Frames) -> Iterator[Block]:
+        for origin, batches in self.read(frames):
+            yield from blocks(batches, origin, self.selection, self.part)
+
+
+def report(feed: Feed, kind: Kind, stream: Stream, frames: Frames) -> Frames:
+    """The Pandas UDF: perturb a partition's rows, and yield its one partial sketch."""
+    partition = _partition()
+    noise, tally = stream.noise(partition), Tally(kind.cells)
+    for block in feed.blocks(frames):
+        tally.add(perturb(kind, block, noise))
+    if tally.reports:
+        yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
+
+
+def count(feed: Feed, frames: Frames) -> Frames:
+    yield pd.DataFrame({"n": [sum(map(len, feed.blocks(frames)))]})
+
+
+def pack(feed: Feed, frames: Frames) -> Frames:
+    """Each batch as one row of bytes, which Spark stores and moves far faster than its rows."""
+    for index, block in enumerate(filter(len, feed.blocks(frames))):
+        arrays = [*block.keys, *([] if block.weights is None else [block.weights])]
+        data = b"".join(array.tobytes() for array in arrays)
+        yield pd.DataFrame({"origin": [(_partition() << 32) + index], "data": [data]})
+
+
+def fingerprint(feed: Pieces, frames: Frames) -> Frames:
+    """The files' rows as the columns that the JVM would have made of them."""
+    for _, batches in feed.read(frames):
+        for _, batch in batches:
+            rows = prepare(batch, feed.selection)
+            columns = dict(zip(key_columns(feed.selection), rows.block.keys, strict=True))
+            extras = {"v": rows.block.weights, "person": rows.persons}
+            yield pd.DataFrame(columns | {name: x for name, x in extras.items() if x is not None})
+
+
+def reachable(piece: Piece, frames: Frames) -> Frames:
+    """Whether this executor sees the same file as the driver."""
+    for _ in frames:
+        try:
+            check_unchanged(piece.file)
+        except (InputError, OSError):
+            yield pd.DataFrame({"seen": [False]})
+        else:
+            yield pd.DataFrame({"seen": [True]})
+
+
+def add(size: int, left: bytes, right: bytes) -> bytes:
+    """Two partial sketches as one. No bytes at all stand for none."""
+    if not left or not right:
+        return left or right
+    return Tally(size).add_bytes(left).add_bytes(right).to_bytes()
+
+
+def add_neighbours(size: int, frames: Frames) -> Frames:
+    """One level of the tree without RDDs: all the partials of a partition as one."""
+    tally = Tally(size)
+    for frame in frames:
+        for partial in frame["partial"]:
+            tally.add_bytes(bytes(partial))
+    if tally.reports:
+        yield pd.DataFrame({"node": [_partition()], "partial": [tally.to_bytes()]})
+
+
+def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:
+    """Run a UDF. What it raises goes to Spark's logs, so only safe words get out."""
+    try:
+        yield from udf(frames)
+        return
+    except InputError as error:
+        kind, text = "input", str(error)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{PurePath(place.filename).name}:{place.lineno}"
+        kind, text = "job", f"A task failed with {type(error).__name__} at {where}."
+    # Raised out here, it has no chained cause. The hex copy survives Spark's wrapping whole.
+    raise RuntimeError(f"{text} ldpjoin-{kind}<{text.encode().hex()}>")
