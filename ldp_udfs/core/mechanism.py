@@ -19,7 +19,7 @@ from ldp_udfs.core.randomness import Noise
 
 Cells = NDArray[np.uint32]
 
-CHUNK = 1 << 15  # rows at a time, so that the temporaries stay in cache
+CHUNK = 1 << 16  # rows at a time, so that the temporaries stay in cache
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,16 @@ Floats = NDArray[np.float64]
 
 def hadamard(values: NDArray[np.int64] | Floats) -> Floats:
     """`values @ H` along the last axis, in O(n log n)."""
-    result = np.array(values, np.float64, order="C")
-    half = 1
-    while half < result.shape[-1]:
-        pairs = result.reshape(-1, 2, half)
-        difference = pairs[:, 0] - pairs[:, 1]
-        pairs[:, 0] += pairs[:, 1]
-        pairs[:, 1] = difference
-        half *= 2
-    return result
+    # With that axis first, every butterfly works on long runs of memory.
+    result = np.array(values.T, np.float64, order="C")
+    run = result[0].size
+    while run < result.size:
+        first, second = result.reshape(-1, 2, run).transpose(1, 0, 2)
+        first += second
+        second *= -2
+        second += first
+        run *= 2
+    return result.T
 
 
 @dataclass(frozen=True)
