@@ -27,7 +27,7 @@ from ldp_udfs.spark.watching import watch
 _BATCH_SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _BATCH_ROWS, _BATCH_BLOBS = 1 << 16, 16
 _BYTES_PER_TASK = 256 << 20
-_CONNECT_TASKS = 64
+_CONNECT_SLOTS = 64
 
 
 class SparkTable(ABC):
@@ -128,6 +128,12 @@ class FrameTable(SparkTable):
         return f"{self._content} {self.selection}"
 
 
+def _slots(spark: SparkSession) -> int:
+    """How many tasks can run at once. Connect does not say."""
+    context = rdd_context(spark)
+    return context.defaultParallelism if context else _CONNECT_SLOTS
+
+
 def _balanced(pieces: Sequence[Piece], count: int) -> list[list[Piece]]:
     """The pieces in `count` tasks of about equal size."""
     groups: list[list[Piece]] = [[] for _ in range(count)]
@@ -162,8 +168,7 @@ class PieceTable(SparkTable):
         if self._fetch and pieces:
             rows = file_contents(self.spark, [piece.file for piece in pieces])
             return rows, tasks.Pieces({p.file.path: [p] for p in pieces}, self.selection, part)
-        context = rdd_context(self.spark)
-        slots = context.defaultParallelism if context else _CONNECT_TASKS
+        slots = _slots(self.spark)
         waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
         count = max(min(len(pieces), slots * waves), 1)
         rows = self.spark.range(0, count, 1, count).toDF("task")

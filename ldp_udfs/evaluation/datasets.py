@@ -1,0 +1,93 @@
+"""Pairs of key columns to join. Each key is its fingerprint, so text costs nothing at each run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.evaluation import names
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.source import describe
+from ldp_udfs.local.datasets import FileDataset
+from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.methods.selection import Selection
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The key columns of two separate tables."""
+
+    name: str
+    left: Fingerprints
+    right: Fingerprints
+
+    def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Two frames with the column `key`."""
+        left, right = (pd.DataFrame({"key": keys}, copy=False) for keys in (self.left, self.right))
+        return left, right
+
+    @cached_property
+    def exact(self) -> int:
+        left, right = (pd.Series(keys).value_counts() for keys in (self.left, self.right))
+        return int((left.drop(BLANK, errors="ignore") * right).sum())
+
+
+def zipf_keys(skew: float, rows: int, domain: int, generator: np.random.Generator) -> Fingerprints:
+    """Keys from 1 to `domain`, where key x has a probability proportional to x^−skew."""
+    weights = np.arange(1, domain + 1, dtype=np.float64) ** -skew
+    keys = np.repeat(np.arange(1, domain + 1), generator.multinomial(rows, weights / weights.sum()))
+    generator.shuffle(keys)
+    return keys
+
+
+def zipf(skew: float, rows: int, domain: int = 1_000_000, seed: int = 0) -> Pair:
+    generator = np.random.default_rng(seed)
+    left, right = (zipf_keys(skew, rows, domain, generator) for _ in range(2))
+    return Pair(f"Zipf {skew:g}", left, right)
+
+
+def gaussian(rows: int, spread: float = 9000, seed: int = 0) -> Pair:
+    left, right = np.random.default_rng(seed).normal(0, spread, (2, rows)).round().astype(np.int64)
+    return Pair("Gaussian", left, right)
+
+
+def first_names() -> Pair:
+    left, right = (names.born_in(year)["name"].combine_chunks() for year in (2017, 1990))
+    return Pair("First names", fingerprints(left), fingerprints(right))
+
+
+def column(path: str | Path, name: str, read: ReadOptions | None = None) -> Fingerprints:
+    """One column of any table that the product can read."""
+    dataset = FileDataset(describe(str(path), read or ReadOptions(), wanted=[name]))
+    return dataset.table(Selection((("key", (dataset.resolve(name),)),))).rows().block.keys[0]
+
+
+def tpcds_tables(folder: Path, tables: Sequence[str], scale: float = 1) -> list[Path]:
+    """TPC-DS tables as Parquet files in `folder`, generated unless they are there."""
+    paths = [folder / f"{table}.parquet" for table in tables]
+    if all(path.exists() for path in paths):
+        return paths
+    try:
+        import duckdb
+        from duckdb_extensions import import_extension
+    except ImportError:
+        raise InputError("TPC-DS needs the extra [evaluate]: pip install '.[evaluate]'.") from None
+    folder.mkdir(parents=True, exist_ok=True)
+    with duckdb.connect() as database:
+        import_extension("tpcds", con=database)
+        database.execute("LOAD tpcds; SET enable_progress_bar = false")
+        database.execute(f"CALL dsdgen(sf = {float(scale)})")
+        for table, path in zip(tables, paths, strict=True):
+            database.table(table).write_parquet(str(path.with_suffix(".part")))
+            path.with_suffix(".part").replace(path)
+    return paths
+
+
+def tpcds(folder: Path, scale: float = 1) -> Pair:
+    store, catalog = tpcds_tables(folder, ["store_sales", "catalog_sales"], scale)
+    return Pair("TPC-DS items", column(store, "ss_item_sk"), column(catalog, "cs_item_sk"))

@@ -1,0 +1,52 @@
+"""Statistical checks that many tests share."""
+
+import math
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+# Each check on real noise fails by chance less often than this.
+CHANCE = 1e-9
+
+
+def assert_follows(counts, chances):
+    """Every cell's count fits its stated probability, and so do all of them together."""
+    counts, chances = np.ravel(counts), np.ravel(chances)
+    total = counts.sum()
+    low, high = stats.binom.interval(1 - CHANCE / len(counts), total, chances)
+    assert np.all((low <= counts) & (counts <= high)), "a cell is off its stated probability"
+    assert stats.chisquare(counts, total * chances).pvalue > CHANCE
+
+
+def assert_within_epsilon(samples, epsilon):
+    """No report is provably more than e^ε times likelier under one input than under another."""
+    for one, other in permutations([np.ravel(counts) for counts in samples], 2):
+        level = CHANCE / len(one) / len(samples) ** 2
+        least = np.nan_to_num(stats.beta.ppf(level, one, one.sum() - one + 1))
+        most = stats.beta.isf(level, other + 1, other.sum() - other)
+        assert np.all(least <= math.exp(epsilon) * most), "a ratio is above e^ε"
+
+
+def assert_unbiased(values, truth):
+    values = np.asarray(values)
+    assert abs(values.mean() - truth) <= 5 * values.std(ddof=1) / math.sqrt(len(values))
+
+
+def coverage(results, truth):
+    return np.mean([result.low <= truth <= result.high for result in results])
+
+
+def assert_sound(results, truth):
+    """No bias, and intervals that hold the truth in at least 92% of the runs."""
+    assert_unbiased([result.mean_of_rows for result in results], truth)
+    assert coverage(results, truth) >= 0.92
+
+
+def relative_error(results, truth):
+    return np.mean([abs(result.estimate / truth - 1) for result in results])
+
+
+def frame(**columns):
+    return pd.DataFrame(columns)

@@ -1,0 +1,46 @@
+"""Columns of every key type, for testing the three fingerprint implementations together."""
+
+import datetime as dt
+from decimal import Decimal
+
+import pyarrow as pa
+
+_TEXT = [
+    *["", " ", "7", "-12", "007", "+7", "-0", "0", "7.0", " 7", "7\n", "-", "1e3", "٧", "--1"],
+    *["9223372036854775807", "9223372036854775808", "-9223372036854775808"],
+    *["-9223372036854775809", "9999999999999999999", "18446744073709551616"],
+    *["Émile", "İstanbul", "名前", "🙂", "MiXed", "a\0b", "x" * 31, "y" * 32, "z" * 101],
+]
+_FLOATS = [
+    *[0.0, -0.0, 7.0, 1.5, -0.1, 0.1 + 0.2, 1 / 3, 1e-7, 1.25e-17, 1e-18, 1e-300, 5e-324],
+    *[123456.789, 2.0**53, 2.0**63, -(2.0**63), -(2.0**64), 1e19, 2e23, 8.4e37, 1e38, 1e300],
+    *[999999999999999.9, 99999999999999.9, 2.0**52 - 0.5, 0.002],
+    *[float("inf"), float("-inf"), float("nan")],
+]
+_MOMENTS = [
+    dt.datetime(2020, 2, 29),
+    dt.datetime(2020, 2, 29, 10, 0, 0),
+    dt.datetime(2021, 11, 7, 6, 30, 0, 120000),
+    dt.datetime(1969, 12, 31, 23, 59, 59, 999999),
+    dt.datetime(2020, 1, 1, 0, 0, 0, 1),
+]
+_DECIMALS = ["0", "7", "-7", "1.5", "100", "0.0000001", "-0.00000012", "12345678901234567890123.25"]
+
+COLUMNS = {
+    name: pa.array([*values, None], kind)
+    for name, values, kind in [
+        ("tiny", [-128, 7], pa.int8()),
+        ("int", [-(2**31), 7, 42], pa.int32()),
+        ("long", [-(2**63), 2**53, 2**53 + 1, 2**63 - 1], pa.int64()),
+        ("text", _TEXT, pa.string()),
+        ("bytes", [b"", b"7", b"\xff\x00A"], pa.binary()),
+        ("double", _FLOATS, pa.float64()),
+        ("float", [7.0, 0.1, 1.5, 1e30], pa.float32()),
+        ("decimal", map(Decimal, _DECIMALS), pa.decimal128(38, 10)),
+        ("whole", map(Decimal, ["0", "100", str(2**63), str(-(2**63))]), pa.decimal128(38, 0)),
+        ("boolean", [True, False], pa.bool_()),
+        ("date", [dt.date(2020, 2, 29), dt.date(1600, 1, 1), dt.date(9999, 12, 31)], pa.date32()),
+        ("wall clock", _MOMENTS, pa.timestamp("us")),
+        ("instant", _MOMENTS, pa.timestamp("us", "UTC")),
+    ]
+}

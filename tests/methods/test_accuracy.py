@@ -1,0 +1,99 @@
+"""Estimates against exact answers, over many seeded runs."""
+
+import numpy as np
+import pytest
+
+from ldp_udfs import join_size
+from ldp_udfs.evaluation import datasets
+from ldp_udfs.evaluation.datasets import Pair
+from tests.checks import assert_sound, assert_unbiased, coverage, frame, relative_error
+
+ROWS = 20_000
+
+
+def runs(left, right, count, epsilon=4, **options):
+    return [join_size(left, right, "key", epsilon, seed=seed, **options) for seed in range(count)]
+
+
+def flat(spell=lambda keys: keys, keys=500):
+    left, right = np.random.default_rng(0).integers(0, keys, (2, ROWS))
+    return Pair("flat", spell(left), spell(right))
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("pair", [flat(), datasets.zipf(1.3, ROWS, 5000)], ids=["flat", "skewed"])
+def test_no_bias_and_honest_intervals(pair, method):
+    assert_sound(runs(*pair.frames(), 400, method=method), pair.exact)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_self_join_reports_each_row_once(method):
+    keys = flat(keys=100).left
+    table = frame(key=keys)
+    results = runs(table, table, 300, method=method)
+    assert results[0].spent == (4, 4)
+    assert_sound(results, Pair("", keys, keys).exact)
+
+
+def test_a_self_join_allows_for_blanks_in_its_interval():
+    keys = np.where(np.arange(ROWS) % 2, np.nan, np.arange(ROWS) // 8)
+    table = frame(key=keys)
+    assert coverage(runs(table, table, 100, epsilon=10), 4 * ROWS // 2) >= 0.92
+
+
+def test_two_columns_of_one_table_split_epsilon_and_stay_unbiased():
+    pair = flat(keys=50)
+    table = frame(a=pair.left, b=pair.right)
+    results = [join_size(table, table, ("a", "b"), 4, seed=seed) for seed in range(200)]
+    assert results[0].spent == (2, 2)
+    assert_sound(results, pair.exact)
+
+
+def test_nulls_match_nothing():
+    pair = flat(keys=50)
+    left, right = (np.where(keys < 25, np.nan, keys) for keys in (pair.left, pair.right))
+    exact = Pair("", pair.left[pair.left >= 25], pair.right).exact
+    assert_sound(runs(frame(key=left), frame(key=right), 200), exact)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_regular_keys_are_as_accurate_as_random_ones(method):
+    scrambled = np.random.default_rng(1).integers(-(2**63), 2**63, 500)
+    errors = []
+    for spell in (scrambled.take, lambda keys: keys, lambda keys: keys << 32):
+        pair = flat(spell)
+        results = runs(*pair.frames(), 200, epsilon=8, method=method)
+        assert_unbiased([result.mean_of_rows for result in results], pair.exact)
+        errors.append(np.std([result.unclipped for result in results]))
+    assert max(errors[1:]) < 1.25 * errors[0]
+
+
+def test_auto_beats_the_paper_on_flat_data():
+    pair = flat(keys=100)
+    auto, paper = (runs(*pair.frames(), 40, method=method) for method in ("auto", "paper"))
+    assert relative_error(auto, pair.exact) < min(0.06, relative_error(paper, pair.exact) / 2)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("rows", [1, 3, 30])
+def test_tiny_tables_get_wide_intervals_and_not_false_certainty(method, rows):
+    results = runs(frame(key=[1] * rows), frame(key=[1] * rows), 100, method=method)
+    assert coverage(results, rows**2) >= 0.92
+
+
+def test_theorem_5_holds_and_follows_its_formula():
+    pair = flat()
+    result = join_size(*pair.frames(), "key", 4, method="paper", bound=True, seed=0)
+    c = (np.exp(4) + 1) / (np.exp(4) - 1)
+    bound = result.details["bound"]
+    assert bound["error"] == pytest.approx(4 / 32 * (ROWS + (18 * c**2 - 1) / 2) ** 2)
+    assert abs(result.estimate - pair.exact) < bound["error"]
+
+
+def test_the_advice_for_small_data_works():
+    pair = flat(keys=500)
+    warning = join_size(*pair.frames(), "key", 1, seed=0).warnings[-1]
+    assert "too small for ε = 1" in warning
+    assert "rows on the same keys" in warning
+    advised = float(warning.split("try ε = ")[1].split(",")[0])
+    assert not join_size(*pair.frames(), "key", advised, seed=0).warnings[1:]

@@ -1,0 +1,110 @@
+"""A row reports once, and partitions draw their own noise."""
+
+import os
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from ldp_udfs import InputError, Protocol
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.inputs.source import describe
+from ldp_udfs.local.datasets import FileDataset
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.spark import tasks
+from ldp_udfs.spark.datasets import SparkDataset, bind
+from ldp_udfs.spark.merging import PARTIALS, apply
+from ldp_udfs.spark.session import settings
+
+ROWS = 20_000
+KEY = Selection((("key", ("x",)),))
+PILOT = Slice(12345, 0.3)
+KIND = Kind(Protocol(4, 64, 1, 16, 5), 4)
+
+
+def keys_in(table, part):
+    """The keys that a scan would perturb."""
+    rows, feed = table._feed(part)
+
+    def show(frames):
+        for block in feed.blocks(frames):
+            yield pd.DataFrame({"x": block.keys[0]})
+
+    return [row.x for row in rows.mapInPandas(show, "x long").collect()]
+
+
+def assert_split(spark, table):
+    few = {"spark.sql.files.maxPartitionBytes": "1g", "spark.sql.files.minPartitionNum": "1"}
+    many = {"spark.sql.files.maxPartitionBytes": "40k", "spark.sql.shuffle.partitions": "5"}
+    with settings(spark, few):
+        pilot = keys_in(table, PILOT)
+    with settings(spark, many | {"spark.sql.execution.arrow.maxRecordsPerBatch": "777"}):
+        main = keys_in(table, PILOT.rest)
+    assert sorted(pilot + main) == list(range(ROWS))
+    assert len(pilot) == pytest.approx(0.3 * ROWS, abs=450)  # seven standard deviations
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in ("parquet", "csv"):
+        (tmp_path / name).mkdir()
+    for index, keys in enumerate(np.array_split(np.arange(ROWS), 3)):
+        rows = pd.DataFrame({"x": keys})
+        rows.to_parquet(tmp_path / "parquet" / f"{index}.parquet", row_group_size=1000)
+        rows.to_csv(tmp_path / "csv" / f"{index}.csv", index=False)
+    return tmp_path
+
+
+@pytest.mark.parametrize("how", ["checkpoint", "scratch", "row id"])
+def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, how):
+    # Unlike rand(), this has no seed in the plan, so every scan has another order.
+    fresh = F.expr("reflect('java.util.UUID', 'randomUUID')")
+    frame = spark.range(0, ROWS, 1, 2).toDF("x").sortWithinPartitions(fresh)
+    assert frame.take(20) != frame.take(20)
+    selection = Selection(KEY.keys, row_id="x" if how == "row id" else None)
+    scratch = str(tmp_path) if how == "scratch" else None
+    assert_split(spark, bind(spark, SparkDataset(frame, "t"), selection, cleanup, True, scratch))
+    cleanup.close()
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(("name", "direct"), [("parquet", True), ("parquet", False), ("csv", True)])
+def test_files_when_the_parallelism_changes(spark, cleanup, folder, monkeypatch, name, direct):
+    dataset = FileDataset(describe(str(folder / name), wanted=["x"]))
+    slots = iter([1, 3])
+    monkeypatch.setattr("ldp_udfs.spark.table._slots", lambda spark: next(slots))
+    assert_split(spark, bind(spark, dataset, KEY, cleanup, direct))
+
+
+def test_a_dataframe_of_parquet_files_needs_no_pinning(spark, cleanup, folder):
+    frame = spark.read.parquet(str(folder / "parquet")).where("x >= 0").select("x")
+    table = bind(spark, SparkDataset(frame, "t"), KEY, cleanup)
+    assert table.has_identity
+    assert_split(spark, table)
+    assert not bind(spark, SparkDataset(frame.union(frame), "t"), KEY, cleanup).has_identity
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_file_that_changes_between_scans_stops_the_run(spark, cleanup, folder, direct):
+    table = bind(spark, FileDataset(describe(str(folder / "parquet"))), KEY, cleanup, direct)
+    pd.DataFrame({"x": [1]}).to_parquet(folder / "parquet" / "1.parquet")
+    with pytest.raises(InputError, match=r"1\.parquet changed"):
+        table.scan(KIND, Randomness().stream(), PILOT, lambda done: None)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_partitions_with_identical_data_draw_different_noise(spark, seed):
+    rows = spark.range(0, 6000, 1, 6).select(F.lit(7).cast("long").alias("k0"))
+    udf = partial(tasks.report, tasks.Columns(KEY), KIND, Randomness(seed).stream())
+    partials = [bytes(row.partial) for row in apply(udf, rows, PARTIALS).collect()]
+    assert len(set(partials)) == len(partials) == 6
