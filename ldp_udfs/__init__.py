@@ -7,22 +7,64 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ldp_udfs.api.aggregating import aggregate
+    from ldp_udfs.api.combining import Ranking, estimate, merge, rank
+    from ldp_udfs.api.holding import perturb, sketch
     from ldp_udfs.api.join import join_size
+    from ldp_udfs.api.planning import Plan, plan
+    from ldp_udfs.api.saved import inspect, load, save
+    from ldp_udfs.client import Client
     from ldp_udfs.core.errors import InputError, JobError
     from ldp_udfs.core.protocol import Protocol
+    from ldp_udfs.core.sketch import Sketch
     from ldp_udfs.inputs.options import ReadOptions
     from ldp_udfs.methods.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "JobError", "Protocol", "ReadOptions", "Result", "join_size"]
+__all__ = [
+    "Client",
+    "InputError",
+    "JobError",
+    "Plan",
+    "Protocol",
+    "Ranking",
+    "ReadOptions",
+    "Result",
+    "Sketch",
+    "aggregate",
+    "estimate",
+    "inspect",
+    "join_size",
+    "load",
+    "merge",
+    "perturb",
+    "plan",
+    "rank",
+    "save",
+    "sketch",
+]
 
 _HOMES = {
+    "Client": "client",
     "InputError": "core.errors",
     "JobError": "core.errors",
+    "Plan": "api.planning",
     "Protocol": "core.protocol",
+    "Ranking": "api.combining",
     "ReadOptions": "inputs.options",
     "Result": "methods.result",
+    "Sketch": "core.sketch",
+    "aggregate": "api.aggregating",
+    "estimate": "api.combining",
+    "inspect": "api.saved",
     "join_size": "api.join",
+    "load": "api.saved",
+    "merge": "api.combining",
+    "perturb": "api.holding",
+    "plan": "api.planning",
+    "rank": "api.combining",
+    "save": "api.saved",
+    "sketch": "api.holding",
 }
 
 

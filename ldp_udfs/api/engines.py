@@ -4,14 +4,13 @@ import glob
 import importlib.util
 import logging
 import os
-import re
 import shutil
-import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from ldp_udfs.api.options import TableOptions
+from ldp_udfs.api.stores import is_remote, running_session
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
@@ -20,23 +19,13 @@ from ldp_udfs.methods.table import Table
 
 CATALOGUE = "table:"
 _SPARK_FROM_BYTES = 256 << 20
-_REMOTE = re.compile(r"(?!file:)[A-Za-z][\w+.-]+:/")
 
 log = logging.getLogger("ldp_udfs")
 
 
-def _running_session() -> Any:
-    if sql := sys.modules.get("pyspark.sql"):
-        try:
-            return sql.SparkSession.active()
-        except Exception:
-            return None
-    return None
-
-
 def spark_obstacle() -> str | None:
     """Why Spark cannot run here, if it cannot."""
-    if _running_session() is not None:
+    if running_session() is not None:
         return None
     if importlib.util.find_spec("pyspark") is None:
         return "pyspark is not installed (it is the extra [spark])"
@@ -78,6 +67,12 @@ class Engines(ExitStack):
             self._options.progress("Starting Spark", 1.0)
         return self._spark
 
+    def reach(self, *paths: object) -> None:
+        """Start Spark now if it is wanted anyway, so that it can serve these small files."""
+        remote = any(isinstance(path, str) and is_remote(path) for path in paths)
+        if remote and self._options.engine != "local" and not spark_obstacle():
+            self.spark("A URI")
+
     def open(self, table: object, label: str, wanted: list[str]) -> Dataset:
         """A path or DataFrame. `label` names it if it has no name, and `wanted` finds a header."""
         if _is_a(table, "pandas"):
@@ -94,22 +89,22 @@ class Engines(ExitStack):
             )
         return self._open_path(os.fspath(table), wanted)
 
-    def _only_spark_sees(self, path: str) -> bool:
-        if _REMOTE.match(path):
+    def only_spark_sees(self, path: str) -> bool:
+        if is_remote(path):
             return True
         # On a cluster a bare path may be on the default file system.
-        on_cluster = _running_session() is not None or "PYSPARK_GATEWAY_PORT" in os.environ
+        on_cluster = running_session() is not None or "PYSPARK_GATEWAY_PORT" in os.environ
         missing = os.path.isabs(path) and not os.path.lexists(path) and not glob.glob(path)
         if not (on_cluster and missing and "{" not in path) or self._options.engine == "local":
             return False
-        from ldp_udfs.spark.storage import hadoop
+        from ldp_udfs.spark.hadoop import HadoopStore
 
-        found = hadoop(self.spark(path), path)
-        return found is None or bool(found[0].getScheme() != "file")
+        store = HadoopStore.of(self.spark(path))
+        return store is None or store.scheme(path) != "file"
 
     def _open_path(self, path: str, wanted: list[str]) -> Dataset:
         read, source = self._options.read, None
-        if not path.startswith(CATALOGUE) and not self._only_spark_sees(path):
+        if not path.startswith(CATALOGUE) and not self.only_spark_sees(path):
             source = describe(path, read, wanted=wanted)
             if source.files:
                 return FileDataset(source)
@@ -123,10 +118,15 @@ class Engines(ExitStack):
         return datasets.open_path(spark, path, read, wanted)
 
     def _wants_spark(self, datasets: Sequence[Dataset]) -> bool:
-        if self._options.engine == "spark" or any(each.needs_spark for each in datasets):
+        if any(each.needs_spark for each in datasets):
             return True
-        size = sum({each.origins: each.size for each in datasets}.values())
-        return self._options.engine == "auto" and size >= _SPARK_FROM_BYTES and not spark_obstacle()
+        return self.prefers_spark(sum({each.origins: each.size for each in datasets}.values()))
+
+    def prefers_spark(self, size: int) -> bool:
+        """Whether this many bytes of local files go to Spark."""
+        if self._options.engine != "auto":
+            return self._options.engine == "spark"
+        return size >= _SPARK_FROM_BYTES and not spark_obstacle()
 
     def bind(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Table]:
         """The tables, all on one engine."""

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ldp_udfs.api.options import JoinOptions, PathLike
+from ldp_udfs.api.options import JoinOptions
+from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import DEFAULT_KEY
 from ldp_udfs.core.protocol import Protocol

@@ -1,10 +1,11 @@
 """The options that the public functions share, checked before any row is read."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from ldp_udfs.api.saved import as_protocol
+from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.budget import checked_epsilon
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import (
@@ -18,8 +19,19 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.table import Progress, no_progress
 
-PathLike = str | os.PathLike[str]
 ENGINES = ("auto", "spark", "local")
+
+
+def fresh_protocol(
+    epsilon: float, seed: int, method: str | None, k: int | None, m: int | None, fold_case: bool
+) -> Protocol:
+    """A protocol with the paper's defaults. Under `auto` its shape is still to be planned."""
+    method, k = method or "auto", PAPER_K if k is None else k
+    if method == "auto" and m is not None:
+        # A wrong m is the more useful thing to hear of.
+        Protocol(epsilon, k, m, 2, seed, "paper")
+    m = m if m is not None else 1 if method == "auto" else PAPER_M
+    return Protocol(epsilon, k, m, 2, seed, method, fold_case)
 
 
 @dataclass(frozen=True)
@@ -75,16 +87,11 @@ class JoinOptions(TableOptions):
 
     def template(self) -> Protocol:
         """The given protocol, or a fresh one. Under `auto` the pilot will still set its shape."""
-        if isinstance(self.protocol, Protocol):
-            return self._agreeing(self.protocol)
+        if self.protocol is not None:
+            return self._agreeing(as_protocol(self.protocol))
         assert self.epsilon is not None
-        method, seed = self.method or "auto", Randomness(self.seed).word("protocol")
-        if method == "auto" and self.m not in (None, 1):
-            # A wrong m is the more useful thing to hear of.
-            Protocol(self.epsilon, PAPER_K, self.m or 0, 2, seed, "paper")
-        k = PAPER_K if self.k is None else self.k
-        m = self.m if self.m is not None else 1 if method == "auto" else PAPER_M
-        return Protocol(self.epsilon, k, m, 2, seed, method, self.ignore_case)
+        seed = Randomness(self.seed).word("protocol")
+        return fresh_protocol(self.epsilon, seed, self.method, self.k, self.m, self.ignore_case)
 
     def _agreeing(self, protocol: Protocol) -> Protocol:
         asked = {"method": self.method, "k": self.k, "m": self.m}

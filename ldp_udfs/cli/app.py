@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import demo, joins
+from ldp_udfs.cli import demo, joins, steps
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,5 +31,15 @@ def _ldpjoin(
     """Estimate the size of a join whose keys nobody may see, under local differential privacy."""
 
 
-for _command in (joins.join, demo.demo):
+for _command in (
+    joins.join,
+    steps.plan,
+    steps.sketch,
+    steps.perturb,
+    steps.aggregate,
+    steps.merge,
+    steps.estimate,
+    steps.inspect,
+    demo.demo,
+):
     app.command()(_command)

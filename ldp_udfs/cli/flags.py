@@ -3,10 +3,10 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.options import ReadOptions
@@ -14,6 +14,9 @@ from ldp_udfs.inputs.options import ReadOptions
 Options = dict[str, Any]
 Text = str | None
 
+Table = Annotated[str, Argument(help="A file, folder, glob, URI, or table:NAME in the catalogue.")]
+ProtocolFile = Annotated[str, Option(help="The protocol file that all parties share.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
 Confidence = Annotated[float, Option(help="The chance that the interval holds the truth.")]
 Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each table, up to 20.")]
@@ -45,6 +48,19 @@ def taking(*groups: Callable[..., Options]) -> Callable[[Callable[..., None]], C
     return decorate
 
 
+def spread(arguments: Sequence[str]) -> list[str]:
+    """`--rows 1 2` as `--rows 1 --rows 2`, since the parser takes no lists of open length."""
+    result: list[str] = []
+    flag = None
+    for argument in arguments:
+        if argument.startswith("-"):
+            flag = argument if argument in ("--rows", "--distinct", "--like") else None
+        elif flag and result[-1] != flag:
+            result.append(flag)
+        result.append(argument)
+    return result
+
+
 def split(text: str, flag: str, form: str) -> tuple[Text, str]:
     r"""The sides of `A=B`, or None and `B`. A name writes its own equals sign as `\=`."""
     *before, after = (part.replace(r"\=", "=") for part in re.split(r"(?<!\\)=", text, maxsplit=1))
@@ -66,11 +82,18 @@ def shape(
 
 def estimating(
     epsilon: Epsilon = None,
+    protocol: Annotated[Text, Option(help="A protocol file, which skips the pilot.")] = None,
     confidence: Confidence = 0.95,
     exact: Annotated[
         bool, Option("--exact", help="Also compute the true answer. The result is not private.")
     ] = False,
     bound: Bound = False,
+) -> Options:
+    return dict(locals())
+
+
+def writing(
+    out: Annotated[str, Option(help="Where to write.")], overwrite: Overwrite = False
 ) -> Options:
     return dict(locals())
 

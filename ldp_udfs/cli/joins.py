@@ -2,18 +2,16 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Json, Options
 
-_Table = Annotated[str, Argument(help="A file, folder, glob, URI, or table:NAME in the catalogue.")]
-
 
 @flags.taking(flags.estimating, flags.shape, flags.running, flags.reading)
 def join(
-    left: _Table,
-    right: _Table,
+    left: flags.Table,
+    right: flags.Table,
     on: Annotated[list[str], Option(help="COL, or LEFT_COL=RIGHT_COL. Repeat for several.")],
     options: Options,
     as_json: Json = False,

@@ -6,14 +6,22 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.table import Table
 
+from ldp_udfs.core.budget import weak_epsilon_warnings
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.methods.conclusion import SEEDED
 from ldp_udfs.methods.result import Result, number
 from ldp_udfs.methods.table import Progress, no_progress
 
+if TYPE_CHECKING:
+    from ldp_udfs.api.combining import Ranking
+    from ldp_udfs.api.planning import Plan
+
+_LISTED = 8
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
 
 
@@ -102,6 +110,10 @@ def error_of(estimate: float, exact: float) -> str:
     return f"{estimate / exact - 1:+.2%}" if exact else ""
 
 
+def _shape(protocol: Protocol) -> str:
+    return f"{protocol.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
+
+
 def _facts(result: Result) -> Iterator[tuple[str, str]]:
     protocol, details = result.protocol, result.details
     yield _TITLES[result.measure], number(result.estimate)
@@ -128,7 +140,7 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     )
     for statement in result.privacy:
         yield "", statement
-    yield "Method", f"{result.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
+    yield "Method", _shape(protocol)
     if result.routes:
         yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
     sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
@@ -141,3 +153,78 @@ def print_result(result: Result, as_json: bool) -> None:
     else:
         print_facts(_facts(result))
     warn(result.warnings)
+
+
+def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{name} ")
+        elif isinstance(value, list) and len(value) > _LISTED:
+            yield prefix + name, f"{len(value):,} of them"
+        elif value is not None:
+            # Another party wrote this, so JSON's escapes keep control characters off the screen.
+            yield prefix + name, json.dumps(value, ensure_ascii=False).strip('"')
+
+
+def print_fields(fields: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(fields)
+    else:
+        print_facts(_flattened(fields))
+    warn([] if fields.get("private", True) else [SEEDED])
+
+
+def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool = False) -> None:
+    if as_json:
+        print_json(fields)
+    else:
+        print(
+            f"Wrote {out}: {fields['reports']:,} reports, "
+            f"ε = {fields['epsilon']:g} for each {fields['unit'] or 'row'}."
+        )
+        if spent:
+            print("Their number is public. Every run spends ε again.")
+    warn(weak_epsilon_warnings(fields["epsilon"]) + ([] if fields["private"] else [SEEDED]))
+
+
+def _plan_facts(plan: "Plan", out: str | None) -> Iterator[tuple[str, str]]:
+    protocol = plan.protocol
+    yield "Protocol", f"{_shape(protocol)}, ε = {protocol.epsilon:g}"
+    if plan.margin is None or plan.assumed_size is None:
+        yield "Expected error", "unknown: add --rows and --distinct, or --like"
+    else:
+        yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
+        yield "", f"±{plan.relative_error:.2%} if the answer is about {number(plan.assumed_size)}"
+    if plan.wanted_error:
+        goal = f"For ±{plan.wanted_error * 100:g}%"
+        needed, rows = plan.epsilon_needed, " and ".join(f"{x:,}" for x in plan.rows_needed or ())
+        yield goal, f"ε = {needed:g} on these rows" if needed else "no ε up to 20 is enough"
+        at = f"at ε = {protocol.epsilon:g}"
+        yield "", f"{rows} rows on the same keys {at}" if rows else f"no row count is enough {at}"
+    yield "File", out or "none: add --out FILE to write it"
+
+
+def print_plan(plan: "Plan", out: str | None, as_json: bool) -> None:
+    if as_json:
+        print_json(plan.to_dict())
+    else:
+        print_facts(_plan_facts(plan, out))
+    warn(plan.warnings)
+
+
+def print_ranking(ranking: "Ranking", as_json: bool) -> None:
+    if as_json:
+        print_json(ranking.to_dict())
+    else:
+        interval = f"{ranking.confidence * 100:g}% interval"
+        rows = [
+            [x.sketch, number(x.estimate), span(x.low, x.high)]
+            + (
+                ["unknown", ""]
+                if x.cosine is None
+                else [f"{x.cosine:.3f}", f"{x.cosine_low:.3f} to {x.cosine_high:.3f}"]
+            )
+            for x in ranking.matches
+        ]
+        print_table(["sketch", "join size", interval, "cosine", interval], rows)
+    warn(ranking.warnings)

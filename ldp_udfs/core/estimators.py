@@ -1,16 +1,15 @@
-"""Join sizes from sketches: the product of the tables' spectra, row by row."""
+"""Counts, sums and averages over a join, from its tables' sketches."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.intervals import Interval, bisect, summarise
+from ldp_udfs.core.intervals import Interval, bisect
+from ldp_udfs.core.products import RowEstimates, multiply, self_pairs
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.core.spectrum import Floats, Spectrum, spectrum
+from ldp_udfs.core.spectrum import Spectrum, spectrum
 
 
 @dataclass(frozen=True)
@@ -22,44 +21,9 @@ class Estimate:
     blind: bool = False
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """Each hash row's estimate, and the variance that noise alone gives one."""
-
-    values: Floats
-    noise: float
-
-    def blend(self, weight: float, other: "_Rows", other_weight: float) -> "_Rows":
-        values = weight * self.values + other_weight * other.values
-        return _Rows(values, weight**2 * self.noise + other_weight**2 * other.noise)
-
-    def summary(self, protocol: Protocol, confidence: float) -> Interval:
-        return summarise(self.values, self.noise, protocol.method != "auto", confidence)
-
-
-def _multiply(spectra: Sequence[Spectrum], m: int) -> _Rows:
-    noise = math.prod(part.noise for part in spectra)
-    names = sorted({name for part in spectra for name in part.keys})
-    if m == 1 or len(names) == 1:
-        product = spectra[0].values
-        for part in spectra[1:]:
-            product = product * part.values
-        return _Rows(product.mean(axis=1), noise / product.shape[1])
-    # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
-    axes = ",".join("".join(chr(97 + names.index(key)) for key in part.keys) for part in spectra)
-    rows = [
-        np.einsum(
-            axes + "->",
-            *(part.values[j].reshape((m,) * len(part.keys)) for part in spectra),
-            optimize="greedy",
-        )
-        for j in range(len(spectra[0].values))
-    ]
-    terms = float(m) ** len(names)
-    return _Rows(np.array(rows) / terms, noise / terms)
-
-
-def _ratio(total: _Rows, count: _Rows, protocol: Protocol, confidence: float) -> Interval:
+def _ratio(
+    total: RowEstimates, count: RowEstimates, protocol: Protocol, confidence: float
+) -> Interval:
     """total/count in [0, 1]. The interval holds each r for which total − r·count may be 0."""
 
     def excess(ratio: float) -> Interval:
@@ -81,7 +45,7 @@ def _sum_or_average(summed: Sketch, others: list[Spectrum], confidence: float) -
     assert measure.bounds is not None
     low, width = measure.bounds[0], measure.bounds[1] - measure.bounds[0]
     groups = [
-        _multiply([spectrum(summed, i), *others], protocol.m) for i in range(summed.kind.groups)
+        multiply([spectrum(summed, i), *others], protocol.m) for i in range(summed.kind.groups)
     ]
     # With LO = 0 there is no count group, and none is needed.
     scaled, count = groups[0], groups[-1]
@@ -120,7 +84,7 @@ def join(sketches: Sequence[Sketch], confidence: float) -> Estimate:
         others = [spectrum(sketch) for sketch in sketches if sketch is not summed[0]]
         return _sum_or_average(summed[0], others, confidence)
     groups = [
-        _multiply([spectrum(sketch, group) for sketch in sketches], protocol.m)
+        multiply([spectrum(sketch, group) for sketch in sketches], protocol.m)
         for group in range(sketches[0].kind.groups)
     ]
     return _add_groups([rows.summary(protocol, confidence) for rows in groups])
@@ -131,15 +95,6 @@ def _add_groups(groups: Sequence[Interval]) -> Estimate:
     if len(groups) == 1:
         return Estimate(groups[0])
     return Estimate(groups[0] + groups[1], {"low": groups[0], "high": groups[1]})
-
-
-def _pairs(sketch: Sketch, group: int) -> _Rows:
-    """Ordered pairs of different rows with one key. Each report's own square is taken out."""
-    part, rows = spectrum(sketch, group), sketch.rows
-    # A sample of n holds n(n − 1) of the N(N − 1) pairs, not n² of N².
-    scale = part.reports * (rows - 1) / (rows * (part.reports - 1))
-    values = ((part.values**2).mean(axis=1) - part.noise) * scale
-    return _Rows(values, 2 * (part.noise * scale) ** 2 / part.values.shape[1])
 
 
 def self_join(sketch: Sketch, confidence: float) -> Estimate:
@@ -156,7 +111,7 @@ def self_join(sketch: Sketch, confidence: float) -> Estimate:
         )
     if unseen := _unseen([sketch, sketch], least=2):
         return unseen
-    groups = [_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
+    groups = [self_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
     estimate = _add_groups(groups)
     pairs = estimate.interval
     whole = Interval(pairs.centre + rows, pairs.low, pairs.high + rows, pairs.mean + rows)
@@ -168,7 +123,7 @@ def second_moment(sketch: Sketch) -> float:
     rows = float(sketch.rows) * sketch.kind.measure.max_rows
     if _unseen([sketch], least=2):
         return rows
-    groups = [_pairs(sketch, i) for i in range(2 if sketch.kind.protocol.phase == 2 else 1)]
+    groups = [self_pairs(sketch, i) for i in range(2 if sketch.kind.protocol.phase == 2 else 1)]
     measured = sum(float(group.values.mean()) for group in groups) + rows
     noise = math.sqrt(sum(group.noise for group in groups) / sketch.kind.protocol.k)
     return max(measured, rows, noise / 2)

@@ -79,11 +79,14 @@ def _order_statistics(rows: Floats, confidence: float) -> tuple[float, float] | 
     return (float(ordered[depth - 1]), float(ordered[-depth])) if depth else None
 
 
-def summarise(rows: Floats, noise: float, by_median: bool, confidence: float) -> Interval:
+def summarise(
+    rows: Floats, noise: float, by_median: bool, confidence: float, grain: float = 0
+) -> Interval:
     """Student's t around the mean, or order statistics around the median.
 
-    `noise` is the variance that randomisation alone gives a row. The interval is never narrower
-    than that implies: with very few reports, most rows are exactly 0 and show no spread.
+    With very few reports, most rows are exactly 0 and show no spread. So the interval is never
+    narrower than a row's least possible variance implies: `noise`, plus `grain` for each row of
+    the join, whose reports may or may not meet in one hash row.
     """
     k, mean = len(rows), float(rows.mean())
     centre = float(np.median(rows)) if by_median else mean
@@ -91,5 +94,9 @@ def summarise(rows: Floats, noise: float, by_median: bool, confidence: float) ->
     if bounds is None:
         margin = student_margin(confidence, k - 1) * float(rows.std(ddof=1)) / math.sqrt(k)
         bounds = mean - margin, mean + margin
-    floor = normal_margin(confidence) * math.sqrt(noise / k)
-    return Interval(centre, min(bounds[0], centre - floor), max(bounds[1], centre + floor), mean)
+    # The roots of (J − centre)² = z²·(noise + J·grain)/k.
+    weight = normal_margin(confidence) ** 2 / k
+    shift = weight * grain / 2
+    floor = math.sqrt(weight * (noise + max(centre, 0) * grain) + shift**2)
+    low, high = centre + shift - floor, centre + shift + floor
+    return Interval(centre, min(bounds[0], low), max(bounds[1], high), mean)

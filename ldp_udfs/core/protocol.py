@@ -95,6 +95,12 @@ class Protocol:
         """1 or 2 for `plus`, else 0."""
         return 0 if self.method != "plus" else 1 if self.frequent is None else 2
 
+    @property
+    def share(self) -> float:
+        """The nominal share of a table that reports in this protocol's phase."""
+        rate = self.sample_rate or 1.0
+        return 1 - rate if self.phase == 2 else rate
+
     @cached_property
     def digest(self) -> str:
         """A name for this protocol: SHA-256 of its fields, in hex."""

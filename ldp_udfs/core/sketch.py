@@ -1,5 +1,6 @@
 """The sketch: integer counts of reports, and what they are counts of (Algorithm 2)."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import Kind
+
+_TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +30,9 @@ class Sketch:
     private: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "counts", self.counts.reshape(self.kind.shape))
+        object.__setattr__(
+            self, "counts", np.ascontiguousarray(self.counts).reshape(self.kind.shape)
+        )
         if self.rows < self.reports:
             raise InputError(
                 f"There are {self.reports:,} reports but only {self.rows:,} rows. Each row must "
@@ -74,7 +79,10 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
 def check_disjoint(sketches: Sequence[Sketch], labels: Sequence[str], cure: str) -> None:
     owners: dict[str, int] = {}
     for index, sketch in enumerate(sketches):
-        for stream in sketch.streams:
+        # Converting reports to another format loses their ids, but not their counts.
+        telling = min(sketch.reports, sketch.counts.size) >= _TELLING
+        content = [hashlib.sha256(sketch.counts.data).hexdigest()] if telling else []
+        for stream in (*sketch.streams, *(f"counts {digest}" for digest in content)):
             if (owner := owners.setdefault(stream, index)) != index:
                 raise InputError(
                     f"{labels[owner]} and {labels[index]} hold some of the same reports. {cure}"

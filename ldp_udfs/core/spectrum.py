@@ -29,13 +29,15 @@ class Spectrum:
     """One group of a sketch, debiased and scaled to its whole table.
 
     `values[j]` is X[j, l, a], flattened. One of l and a is always trivial. `noise` is the
-    variance that randomisation adds to each value.
+    variance that randomisation adds to each value, and `grain` the further weight of one kept
+    report, which two symbols do not have.
     """
 
     keys: tuple[str, ...]
     values: Floats
     noise: float
     reports: int
+    grain: float
 
 
 def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
@@ -52,7 +54,8 @@ def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
         # Non-targets show at l = 0 alone, which is the mean of a row of M. Averaging the other
         # columns is the same as subtracting that mean and scaling by m/(m − 1).
         values = values[:, 1:]
-    return Spectrum(kind.keys, values, scale**2 * reports / (k * columns), reports)
+    grain = scale * (kind.protocol.g - 2) / (kind.protocol.g - 1)
+    return Spectrum(kind.keys, values, scale**2 * reports / (k * columns), reports, grain)
 
 
 def matrix(sketch: Sketch) -> Floats:

@@ -18,7 +18,7 @@ from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset, file_ide
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import lineage, storage
 from ldp_udfs.spark.columns import file_position
-from ldp_udfs.spark.session import settings
+from ldp_udfs.spark.session import arrow_transfer
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
 
@@ -138,7 +138,7 @@ def _from_pandas(
         person=selection.person and "person",
         row_id="id",
     )
-    with settings(spark, {"spark.sql.execution.arrow.pyspark.enabled": "true"}):
+    with arrow_transfer(spark):
         return FrameTable(spark.createDataFrame(frame, schema), plain, lambda: None, cleanup)
 
 

@@ -1,7 +1,6 @@
 """Summing partial sketches in a tree, so that the driver receives only a few."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -11,7 +10,7 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.spark import tasks
-from ldp_udfs.spark.session import rdd_context
+from ldp_udfs.spark.session import any_pandas, rdd_context
 from ldp_udfs.spark.shipping import shipped
 
 PARTIALS = "node long, partial binary"
@@ -21,9 +20,7 @@ _BYTES_PER_NODE = 128 << 20
 def apply(udf: Callable[[tasks.Frames], tasks.Frames], rows: DataFrame, schema: str) -> DataFrame:
     """`mapInPandas` with one of the functions in `tasks`."""
     call = shipped(partial(tasks.discreetly, udf))
-    with warnings.catch_warnings():
-        # The UDFs take only int64, double and binary columns, which pandas 3 did not change.
-        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+    with any_pandas():
         return rows.mapInPandas(lambda frames: call(frames), schema)
 
 

@@ -3,6 +3,7 @@
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -91,3 +92,18 @@ def settings(spark: SparkSession, wanted: Mapping[str, str]) -> Iterator[None]:
                 spark.conf.unset(name)
             else:
                 spark.conf.set(name, old)
+
+
+@contextmanager
+def any_pandas() -> Iterator[None]:
+    """Only numbers and bytes cross between Spark and pandas here, and pandas 3 left those alone."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+        yield
+
+
+@contextmanager
+def arrow_transfer(spark: SparkSession) -> Iterator[None]:
+    """For `toPandas` and `createDataFrame`, which would otherwise move one row at a time."""
+    with any_pandas(), settings(spark, {"spark.sql.execution.arrow.pyspark.enabled": "true"}):
+        yield

@@ -75,9 +75,9 @@ def test_auto_beats_the_paper_on_flat_data():
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.parametrize("rows", [1, 3, 30])
-def test_tiny_tables_get_wide_intervals_and_not_false_certainty(method, rows):
-    results = runs(frame(key=[1] * rows), frame(key=[1] * rows), 100, method=method)
+@pytest.mark.parametrize(("rows", "epsilon"), [(1, 4), (3, 4), (5, 4), (3, 10), (30, 4)])
+def test_tiny_tables_get_wide_intervals_and_not_false_certainty(method, rows, epsilon):
+    results = runs(frame(key=[1] * rows), frame(key=[1] * rows), 100, epsilon, method=method)
     assert coverage(results, rows**2) >= 0.92
 
 

@@ -1,0 +1,103 @@
+"""What a table's holder runs: `sketch` and `perturb`. Only their outputs may be shared."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ldp_udfs.api import stores
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.options import TableOptions
+from ldp_udfs.api.saved import as_protocol, inspect, save
+from ldp_udfs.api.stores import PathLike
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.kind import DEFAULT_KEY, Kind
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.formats import batches
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.table import Role
+
+Key = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+_REPORT_FILES = "reports-"
+
+
+@dataclass(frozen=True)
+class HolderOptions(TableOptions):
+    """`epsilon` may be below the protocol's, which is a ceiling."""
+
+    epsilon: float | None = None
+
+
+def _named(key: Key) -> dict[str, tuple[str, ...]]:
+    named = key if isinstance(key, Mapping) else {DEFAULT_KEY: key}
+    keys = {name: tuple(x) if isinstance(x, list | tuple) else (x,) for name, x in named.items()}
+    if not all(columns and all(isinstance(x, str) for x in columns) for columns in keys.values()):
+        raise InputError("key= takes a column, a list of columns, or a dict from names to those.")
+    return keys
+
+
+def _report(
+    step: str,
+    table: Any,
+    key: Key,
+    protocol: Protocol | PathLike,
+    options: HolderOptions,
+    out: PathLike | None,
+    overwrite: bool,
+) -> Sketch:
+    keys = _named(key)
+    with Engines(options) as engines:
+        engines.reach(protocol, out)
+        agreed = as_protocol(protocol)
+        epsilon = agreed.epsilon if options.epsilon is None else options.epsilon
+        Kind(agreed, epsilon, tuple(keys))
+        stores.check_free(out, overwrite, _REPORT_FILES if step == "perturb" else None)
+        wanted = [column for columns in keys.values() for column in columns]
+        dataset = engines.open(table, "The table", [*wanted, *filter(None, [options.row_id])])
+        resolved = tuple((name, tuple(map(dataset.resolve, x))) for name, x in keys.items())
+        row_id = options.row_id and dataset.resolve(options.row_id)
+        (bound,) = engines.bind([(dataset, Selection(resolved, agreed.fold_case, row_id=row_id))])
+        role = Role(dataset.label, bound, epsilon, Randomness(options.seed), options.progress)
+        return role.sketch(step, agreed)
+
+
+def sketch(
+    table: Any,
+    key: Key,
+    protocol: Protocol | PathLike,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Sketch:
+    """Randomise every row of `table` under `protocol`, and sum the reports.
+
+    `key` is a column, a list of columns that make one key, or a dict from join keys' names to
+    either. Every call spends ε again.
+    """
+    made = _report("sketch", table, key, protocol, HolderOptions.of(options), out, overwrite)
+    if out is not None:
+        save(made, out, overwrite=overwrite)
+    return made
+
+
+def perturb(
+    table: Any,
+    key: Key,
+    protocol: Protocol | PathLike,
+    *,
+    out: PathLike,
+    overwrite: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Like `sketch`, but write one report a row to the folder `out`. Returns `inspect(out)`.
+
+    It returns no DataFrame: a lazy one would draw new noise at each action.
+    """
+    chosen = HolderOptions.of(options)
+    made = _report("perturb", table, key, protocol, chosen, out or "", overwrite)
+    chosen.progress("Writing reports", 0.0)
+    stores.write_folder(out, batches.encode(made, Randomness(chosen.seed)))
+    chosen.progress("Writing reports", 1.0)
+    return inspect(out)

@@ -1,0 +1,99 @@
+"""Saving, loading and describing protocols and sketches. Nothing here reads a table."""
+
+import os
+from typing import Any
+
+from ldp_udfs.api import stores
+from ldp_udfs.api.stores import PathLike
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.formats import protocols, sketches
+from ldp_udfs.formats.fields import VERSION
+
+
+def _is_sketch(head: bytes) -> bool:
+    return bool(head) and sketches.MAGIC.startswith(head)
+
+
+def as_protocol(protocol: Protocol | PathLike) -> Protocol:
+    if isinstance(protocol, Protocol):
+        return protocol
+    return protocols.decode(stores.read(protocol, protocols.MAX_BYTES + 1), os.fspath(protocol))
+
+
+def as_sketch(sketch: Sketch | PathLike) -> Sketch:
+    if isinstance(sketch, Sketch):
+        return sketch
+    # A foreign file may be huge, so look at its start first.
+    head = stores.read(sketch, len(sketches.MAGIC))
+    data = stores.read(sketch, sketches.MAX_BYTES) if _is_sketch(head) else head
+    return sketches.decode(data, os.fspath(sketch))
+
+
+def load(path: PathLike) -> Protocol | Sketch:
+    """The protocol or the sketch in a file."""
+    head = stores.read(path, len(sketches.MAGIC))
+    if _is_sketch(head):
+        return as_sketch(path)
+    if head and not head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
+        raise InputError(f"{path} is not a protocol, sketch or report file. Check the path.")
+    return as_protocol(path)
+
+
+def save(value: Protocol | Sketch, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a protocol or a sketch: all of it, or nothing."""
+    if not isinstance(value, Protocol | Sketch):
+        raise InputError(f"A {type(value).__name__} cannot be saved. Pass a Protocol or a Sketch.")
+    data = protocols.encode(value) if isinstance(value, Protocol) else sketches.encode(value)
+    stores.write(path, data, overwrite)
+
+
+def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
+    from ldp_udfs.formats.batches import FOOTER_BYTES, read_stamp
+
+    inside = [f"{path.rstrip('/')}/{name}" for name in names or [] if name[0] not in "._"]
+    stamps = []
+    for file in [path] if names is None else inside:
+        tail = stores.read(file, FOOTER_BYTES, -FOOTER_BYTES)
+        if not tail.endswith(b"PAR1") or not (stamp := read_stamp(tail, file)):
+            raise InputError(f"{file} is not a whole report file from perturb. Check the path.")
+        stamps.append(stamp)
+    if not stamps:
+        raise InputError(f"{path} is an empty folder. Check the path.")
+    first = stamps[0]
+    if any((x.protocol_digest, x.kind) != (first.protocol_digest, first.kind) for x in stamps):
+        raise InputError(f"{path} holds reports of several kinds. Inspect one file at a time.")
+    return {
+        "format": "ldpjoin-reports",
+        "version": VERSION,
+        "protocol_digest": first.protocol_digest,
+        **first.kind,
+        "batches": sorted({stamp.batch for stamp in stamps}),
+        "files": len(stamps),
+        "rows": sum(stamp.rows for stamp in stamps),
+        "reports": sum(stamp.reports for stamp in stamps),
+        "private": all(stamp.private for stamp in stamps),
+    }
+
+
+def inspect(what: Protocol | Sketch | PathLike) -> dict[str, Any]:
+    """What a protocol, a sketch or a batch of reports says of itself, as JSON values."""
+    if not isinstance(what, Protocol | Sketch):
+        with stores.opened(what, "read") as (store, name):
+            names = store.names(name)
+        if names is not None or stores.read(what, 4) == b"PAR1":
+            return _inspect_reports(os.fspath(what), names)
+        what = load(what)
+    if isinstance(what, Protocol):
+        return {"format": "ldpjoin-protocol", "version": VERSION} | what.summary()
+    return {
+        "format": "ldpjoin-sketch",
+        "version": VERSION,
+        **what.kind.summary(),
+        "rows": what.rows,
+        "reports": what.reports,
+        "private": what.private,
+        "streams": sorted(what.streams),
+        "protocol": what.kind.protocol.summary(),
+    }

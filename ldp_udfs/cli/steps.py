@@ -1,0 +1,141 @@
+"""The commands that parties run one at a time, exchanging files."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ldp_udfs.cli import flags, render
+from ldp_udfs.cli.flags import Confidence, Engine, Epsilon, Json, Options, ProtocolFile, Table
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.kind import DEFAULT_KEY
+
+_Sketches = Annotated[list[str], Argument(help="Sketch files.")]
+_Keys = Annotated[
+    list[str],
+    Option(
+        "--key", help="COL, or NAME=COL. Repeat for several keys; a repeated NAME joins columns."
+    ),
+]
+
+
+def _named(keys: list[str]) -> dict[str, list[str]]:
+    named: dict[str, list[str]] = {}
+    for each in keys:
+        name, column = flags.split(each, "--key", "COL or NAME=COL")
+        if name is None and len(keys) > 1:
+            raise InputError("Several keys must be named: --key NAME=COL --key NAME=COL.")
+        named.setdefault(name or DEFAULT_KEY, []).append(column)
+    return named
+
+
+@flags.taking(flags.shape)
+def plan(
+    options: Options,
+    epsilon: Epsilon = None,
+    rows: Annotated[list[int] | None, Option(help="Each table's rows: --rows N N.")] = None,
+    distinct: Annotated[list[int] | None, Option(help="A guess at each one's keys.")] = None,
+    like: Annotated[list[str] | None, Option(help="Earlier sketches of like tables.")] = None,
+    error: Annotated[float | None, Option(help="A wanted margin, such as 0.05 for ±5%.")] = None,
+    confidence: Confidence = 0.95,
+    out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
+    overwrite: flags.Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write a protocol file, and say what error to expect."""
+    from ldp_udfs.api import planning
+
+    tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
+    wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
+    render.print_plan(planning.plan(epsilon, out=out, **tables, **wishes, **options), out, as_json)
+
+
+def _holding(
+    epsilon: Annotated[float | None, Option(help="Spend less than the protocol's ε.")] = None,
+) -> Options:
+    return dict(locals())
+
+
+@flags.taking(flags.writing, _holding, flags.running, flags.reading)
+def sketch(
+    table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
+) -> None:
+    """Randomise a table's rows, and sum them into a sketch that may be shared."""
+    from ldp_udfs.api import holding, saved
+
+    with render.progress_bar() as progress:
+        made = holding.sketch(table, _named(key), protocol, progress=progress, **options)
+    render.print_written(saved.inspect(made), options["out"], as_json, spent=True)
+
+
+@flags.taking(flags.writing, _holding, flags.running, flags.reading)
+def perturb(
+    table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
+) -> None:
+    """Write one noisy report for each row of a table, shuffled, as Parquet."""
+    from ldp_udfs.api import holding
+
+    with render.progress_bar() as progress:
+        facts = holding.perturb(table, _named(key), protocol, progress=progress, **options)
+    render.print_written(facts, options["out"], as_json, spent=True)
+
+
+@flags.taking(flags.writing, flags.reading)
+def aggregate(
+    reports: Annotated[str, Argument(help="Parquet, CSV or JSON Lines: a file, folder or glob.")],
+    protocol: ProtocolFile,
+    options: Options,
+    key: Annotated[list[str] | None, Option(help="A key name that the clients used.")] = None,
+    engine: Engine = "auto",
+    as_json: Json = False,
+) -> None:
+    """Sum reports into a sketch."""
+    from ldp_udfs.api import aggregating, saved
+
+    with render.progress_bar() as progress:
+        made = aggregating.aggregate(
+            reports, protocol, keys=key, engine=engine, progress=progress, **options
+        )
+    render.print_written(saved.inspect(made), options["out"], as_json)
+
+
+@flags.taking(flags.writing)
+def merge(sketches: _Sketches, options: Options, as_json: Json = False) -> None:
+    """Add the sketches of one table's days, regions or shards."""
+    from ldp_udfs.api import combining, saved
+
+    render.print_written(
+        saved.inspect(combining.merge(sketches, **options)), options["out"], as_json
+    )
+
+
+def estimate(
+    sketches: _Sketches,
+    against: Annotated[str | None, Option(help="Rank this folder's sketches against one.")] = None,
+    by: Annotated[str, Option(help="Rank by size or cosine.")] = "size",
+    confidence: Confidence = 0.95,
+    bound: flags.Bound = False,
+    as_json: Json = False,
+) -> None:
+    """Estimate the join of sketched tables."""
+    from ldp_udfs.api import combining
+
+    if against is None:
+        render.print_result(
+            combining.estimate(sketches, confidence=confidence, bound=bound), as_json
+        )
+    elif len(sketches) > 1 or bound:
+        raise InputError("--against takes one sketch, and no --bound.")
+    else:
+        render.print_ranking(
+            combining.rank(sketches[0], against, by=by, confidence=confidence), as_json
+        )
+
+
+def inspect(
+    file: Annotated[str, Argument(help="A protocol, a sketch, or reports from perturb.")],
+    as_json: Json = False,
+) -> None:
+    """Check a file, and show what it is."""
+    from ldp_udfs.api import saved
+
+    render.print_fields(saved.inspect(file), as_json)

@@ -1,0 +1,95 @@
+"""What runs on a device. It needs NumPy and the standard library, and nothing else."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.core.kind import DEFAULT_KEY, Kind
+from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.formats import atomic, protocols
+from ldp_udfs.formats.wire import Report
+
+
+def _load(protocol: Protocol | bytes | str | os.PathLike[str]) -> Protocol:
+    if isinstance(protocol, Protocol):
+        return protocol
+    if isinstance(protocol, bytes):
+        return protocols.decode(protocol, "The protocol")
+    try:
+        with open(protocol, "rb") as file:
+            return protocols.decode(file.read(protocols.MAX_BYTES + 1), os.fspath(protocol))
+    except OSError as error:
+        raise InputError(f"Cannot read {protocol}: {error.strerror}. Check the path.") from None
+
+
+class Client:
+    """Turns one value into one ε-private report (Algorithm 1, and Algorithm 4 in phase 2).
+
+    `protocol` is a protocol file's path or bytes. The server chooses it, so the app sets
+    `max_epsilon`, above which it is refused. `keys` names the join keys. With `memory`, a folder,
+    the device keeps its report for this protocol and sends the same one ever after.
+    """
+
+    def __init__(
+        self,
+        protocol: Protocol | bytes | str | os.PathLike[str],
+        *,
+        max_epsilon: float,
+        keys: str | Sequence[str] = DEFAULT_KEY,
+        memory: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.protocol = _load(protocol)
+        if not self.protocol.epsilon <= max_epsilon:
+            raise InputError(
+                f"The protocol asks for ε = {self.protocol.epsilon:g}, and this app allows "
+                f"{max_epsilon:g}. Ask for a protocol with a smaller ε."
+            )
+        names = (keys,) if isinstance(keys, str) else tuple(keys)
+        self._kind = Kind(self.protocol, self.protocol.epsilon, names)
+        self._memory = None if memory is None else Path(memory)
+
+    def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
+        """A number below `bound` that is drawn once. If two processes race, the first wins."""
+        if self._memory is None:
+            return draw()
+        path = self._memory / name
+        try:
+            if not path.exists():
+                with suppress(FileExistsError):
+                    atomic.write(str(path), b"%d\n" % draw(), overwrite=False, mode=0o600)
+            stored = path.read_bytes()
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a report in {self._memory}: {error.strerror}. "
+                "Choose a folder that the app can write."
+            ) from None
+        if not stored.rstrip().isdigit() or len(stored) > 20 or int(stored) >= bound:
+            raise InputError(f"{path} is damaged. Delete it to report anew, which spends ε again.")
+        return int(stored)
+
+    def _fingerprints(self, value: object) -> Block:
+        names = self._kind.keys
+        values = value if isinstance(value, Mapping) else {names[0]: value}
+        if set(values) != set(names):
+            raise InputError(f"Pass a dict with one value for each of: {', '.join(names)}.")
+        prints = (fingerprint(values[name], self.protocol.fold_case) for name in names)
+        return Block(tuple(np.array([each], np.int64) for each in prints))
+
+    def report(self, value: object) -> Report:
+        """The report for `value`: a key, None for no key, or a dict of keys by name.
+
+        Without `memory`, each call spends ε again. With it, later values are ignored, since a
+        new report would show that the value changed.
+        """
+        block, kind = self._fingerprints(value), self._kind
+        cell = self._remembered(
+            kind.digest, kind.cells, lambda: int(perturb(kind, block, Noise())[0])
+        )
+        return Report.of(kind, cell)

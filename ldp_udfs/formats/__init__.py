@@ -1,0 +1,1 @@
+"""The stored forms of protocols, sketches and reports. `docs/formats.md` specifies them."""

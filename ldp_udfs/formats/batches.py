@@ -1,0 +1,138 @@
+"""A batch of reports as Parquet files.
+
+The files are drawn from the batch's sketch, in a random order. The sketch has no trace of the
+table's order or partitions, so neither have they, and a retried task cannot add a report.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.hashing import hash_keys
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.formats import fields, protocols
+
+COLUMNS = ("j", "l", "y")
+REPORTS_PER_FILE = 1 << 21
+FOOTER_BYTES = 1 << 20
+_METADATA_KEY = b"ldpjoin"
+_ROUNDS, _CHUNK = 6, 1 << 16
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What a report file says of itself. `rows` is its share of the table's rows."""
+
+    protocol_digest: str
+    kind: dict[str, Any]
+    batch: str
+    file: int
+    files: int
+    reports: int
+    rows: int
+    private: bool
+    checksum: int = 0
+
+    @property
+    def stream(self) -> str:
+        return f"{self.batch}-{self.file}"
+
+    def kind_under(self, protocol: Protocol, label: str) -> Kind:
+        if self.protocol_digest != protocol.digest:
+            raise InputError(
+                f"{label} was made under protocol {self.protocol_digest[:12]}, and this one is "
+                f"{protocol.digest[:12]}. Pass the protocol file that perturb was given."
+            )
+        with fields.decoding(label):
+            return protocols.kind_from(self.kind, protocol)
+
+    def fields(self) -> dict[str, Any]:
+        digest = hashlib.sha256(json.dumps(vars(self), sort_keys=True).encode()).hexdigest()
+        head = {"format": "ldpjoin-reports", "version": fields.VERSION}
+        return head | vars(self) | {"checksum": f"{self.checksum:08x}", "digest": digest}
+
+
+def checksum(cells: NDArray[np.integer], counts: NDArray[np.int64] | None = None) -> int:
+    """A sum of the reports' hashes modulo 2^32, which any engine can check from its counts."""
+    hashes = hash_keys(cells.astype(np.int64), np.uint64(1)) >> np.uint64(32)
+    return int((hashes if counts is None else hashes * counts.view(np.uint64)).sum()) % 2**32
+
+
+def _shuffled(positions: NDArray[np.int64], total: int, keys: list[int]) -> NDArray[np.int64]:
+    """Where a random permutation of range(total) sends `positions`, without storing it.
+
+    A Feistel network permutes the next power of four; what lands past the end goes round again.
+    """
+    half = max((total - 1).bit_length() + 1, 2) // 2
+    left, right = positions >> half, positions & (2**half - 1)
+    for key in keys:
+        stirred = hash_keys(right, np.uint64(key)) >> np.uint64(64 - half)
+        left, right = right, left ^ stirred.view(np.int64)
+    moved: NDArray[np.int64] = (left << half) | right
+    if len(outside := np.flatnonzero(moved >= total)):
+        moved[outside] = _shuffled(moved[outside], total, keys)
+    return moved
+
+
+def _parquet(kind: Kind, cells: NDArray[np.intp], stamp: Stamp) -> bytes:
+    columns = [part.astype(np.int32) for part in np.unravel_index(cells, kind.shape)]
+    schema = pa.schema([pa.field(name, pa.int32(), nullable=False) for name in COLUMNS])
+    table = pa.table(
+        columns, schema=schema.with_metadata({_METADATA_KEY: json.dumps(stamp.fields())})
+    )
+    sink = pa.BufferOutputStream()
+    # Plain encoding makes a file's size depend on the number of reports alone.
+    constant = ["l"] if kind.shape[1] == 1 else False
+    pq.write_table(table, sink, compression="none", use_dictionary=constant, write_statistics=False)
+    return bytes(sink.getvalue())
+
+
+def encode(sketch: Sketch, randomness: Randomness) -> Iterator[tuple[str, bytes]]:
+    """The name and bytes of each file."""
+    (batch,), total, kind = sketch.streams, sketch.reports, sketch.kind
+    files = max(-(-total // REPORTS_PER_FILE), 1)
+    keys = [randomness.word("shuffle", batch, turn) for turn in range(_ROUNDS)]
+    ends = np.cumsum(sketch.counts)
+    stamp = Stamp(kind.protocol.digest, kind.summary(), batch, 0, files, 0, 0, sketch.private)
+    for file in range(files):
+        start, stop = total * file // files, total * (file + 1) // files
+        cells = np.empty(stop - start, np.intp)
+        for first in range(start, stop, _CHUNK):
+            places = _shuffled(np.arange(first, min(first + _CHUNK, stop)), total, keys)
+            cells[first - start : first - start + _CHUNK] = np.searchsorted(ends, places, "right")
+        silent = sketch.rows - total
+        rows = len(cells) + silent * (file + 1) // files - silent * file // files
+        own = replace(stamp, file=file, reports=len(cells), rows=rows, checksum=checksum(cells))
+        yield f"reports-{batch[:8]}-{file:05}.parquet", _parquet(kind, cells, own)
+
+
+def read_stamp(tail: bytes, label: str) -> Stamp | None:
+    """The stamp in the last bytes of a Parquet file, if `perturb` wrote it."""
+    try:
+        footer = pq.read_metadata(pa.BufferReader(tail))
+        text = (footer.metadata or {}).get(_METADATA_KEY)
+    except (pa.ArrowException, OSError, ValueError):
+        raise InputError(f"{label} is truncated or damaged. Get a whole copy of it.") from None
+    if text is None:
+        return None
+    stored = fields.parse(text, label, "reports")
+    with fields.decoding(label):
+        numbers: dict[str, Any] = {
+            name: fields.count(stored[name]) for name in ("file", "files", "reports", "rows")
+        }
+        names = str(stored["protocol_digest"]), dict(stored["kind"]), str(stored["batch"])
+        private, check = fields.flag(stored["private"]), int(stored["checksum"], 16)
+        stamp = Stamp(*names, **numbers, private=private, checksum=check)
+        fields.check_equal(stored, stamp.fields() | {"reports": footer.num_rows})
+    return stamp

@@ -1,0 +1,83 @@
+"""The protocol file, and the description of a kind that sketches and reports carry."""
+
+import base64
+import json
+from typing import Any
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.formats import fields
+
+MAX_BYTES = 64 << 20
+
+
+def _frequent_fields(frequent: FrequentSet) -> dict[str, Any]:
+    return {
+        "digest": frequent.digest,
+        "parent": frequent.parent,
+        "key": frequent.key,
+        "seed": f"{frequent.seed:016x}",
+        "k": frequent.k,
+        "m": frequent.m,
+        "thresholds": list(frequent.thresholds),
+        "votes": base64.b64encode(frequent.votes).decode(),
+        "items": base64.b64encode(frequent.items).decode(),
+    }
+
+
+def _frequent_from(stored: dict[str, Any]) -> FrequentSet:
+    return FrequentSet(
+        stored["parent"],
+        stored["key"],
+        int(stored["seed"], 16),
+        fields.count(stored["k"]),
+        fields.count(stored["m"]),
+        tuple(map(float, stored["thresholds"])),
+        base64.b64decode(stored["votes"], validate=True),
+        base64.b64decode(stored["items"], validate=True),
+    )
+
+
+def protocol_fields(protocol: Protocol) -> dict[str, Any]:
+    frequent = _frequent_fields(protocol.frequent) if protocol.frequent else None
+    head = {"format": "ldpjoin-protocol", "version": fields.VERSION}
+    return head | protocol.summary() | {"frequent": frequent}
+
+
+def protocol_from(stored: dict[str, Any]) -> Protocol:
+    """The keep threshold is computed anew, so that a file cannot overspend the ε that it states."""
+    plain = {name: stored[name] for name in ("epsilon", "k", "m", "g", "method", "fold_case")}
+    protocol = Protocol(
+        **plain,
+        seed=int(stored["seed"], 16),
+        sample_rate=stored["sample_rate"],
+        frequent=None if stored["frequent"] is None else _frequent_from(stored["frequent"]),
+    )
+    fields.check_equal(stored, protocol_fields(protocol))
+    return protocol
+
+
+def encode(protocol: Protocol) -> bytes:
+    return json.dumps(protocol_fields(protocol), indent=2).encode() + b"\n"
+
+
+def decode(data: bytes, label: str) -> Protocol:
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{label} is above 64 MB, so it is not a protocol file. Check the path.")
+    stored = fields.parse(data, label, "protocol")
+    with fields.decoding(label):
+        return protocol_from(stored)
+
+
+def kind_from(stored: dict[str, Any], protocol: Protocol) -> Kind:
+    """The inverse of `Kind.summary`."""
+    unit, bounds = stored["unit"], stored["bounds"]
+    if not isinstance(unit, str | None):
+        raise TypeError("not a name")
+    bounds = None if bounds is None else tuple(bounds)
+    measure = Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
+    kind = Kind(protocol, stored["epsilon"], tuple(stored["keys"]), measure, stored["sample_rate"])
+    fields.check_equal(stored, kind.summary())
+    return kind

@@ -1,0 +1,139 @@
+"""`perturb` and `aggregate`."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from scipy import stats
+
+import ldp_udfs as ldp
+from ldp_udfs import InputError, Protocol
+from ldp_udfs.formats import batches
+from tests.checks import frame
+
+PROTOCOL = Protocol(8, 16, 1, 64, 7)
+TRIPLES = pd.DataFrame(
+    np.random.default_rng(0).integers(0, [16, 1, 64], (1000, 3)), columns=[*"jly"]
+)
+COUNTS = np.bincount(TRIPLES.j * 64 + TRIPLES.y, minlength=1024).reshape(16, 1, 64)
+
+
+@pytest.fixture
+def reports(tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
+    ldp.perturb(frame(x=np.arange(10_000) % 5), {"id": "x"}, PROTOCOL, out=tmp_path / "r", seed=1)
+    return tmp_path / "r"
+
+
+def test_the_stamp_is_carried_on(reports, engine):
+    sketch = ldp.aggregate(reports, PROTOCOL, engine=engine)
+    assert (sketch.kind.keys, sketch.rows, sketch.private) == (("id",), 10_000, False)
+    rows = pd.read_parquet(reports)
+    assert list(rows) == ["j", "l", "y"]
+    assert np.array_equal(sketch.counts.ravel(), np.bincount(rows.j * 64 + rows.y, minlength=1024))
+    assert ldp.merge([ldp.aggregate(file, PROTOCOL) for file in reports.iterdir()]) == sketch
+
+
+def test_the_stamp_is_checked(reports, caplog):
+    with pytest.raises(InputError, match="made under protocol"):
+        ldp.aggregate(reports, replace(PROTOCOL, seed=8))
+    with pytest.raises(InputError, match="made for the keys id"):
+        ldp.aggregate(reports, PROTOCOL, keys="key")
+    first = next(reports.iterdir())
+    ldp.aggregate(first, PROTOCOL)
+    assert "Only 1 of the 3 files" in caplog.text
+    shutil.copy(first, reports / "copy.parquet")
+    with pytest.raises(InputError, match="same reports"):
+        ldp.aggregate(reports, PROTOCOL)
+
+
+def test_a_flipped_bit_or_a_cut_is_caught(reports, engine):
+    file = next(reports.iterdir())
+    data = bytearray(file.read_bytes())
+    column = pq.read_table(file)["y"].to_numpy()[:50].astype("<i4").tobytes()
+    data[data.index(column)] ^= 1
+    file.write_bytes(data)
+    with pytest.raises(InputError, match="checksum"):
+        ldp.aggregate(reports, PROTOCOL, engine=engine)
+    file.write_bytes(data[:-100])
+    with pytest.raises(InputError, match=file.name):
+        ldp.aggregate(reports, PROTOCOL, engine=engine)
+
+
+def test_report_files_do_not_show_a_table_s_partitions(tmp_path, monkeypatch, engine):
+    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
+    layouts = []
+    for name, sizes in (("even", [2500] * 4), ("uneven", [9000, 1000])):
+        table = frame(x=np.repeat(np.arange(len(sizes)), sizes), filler=0)
+        table.to_parquet(tmp_path / name, partition_cols=["x"])
+        out = tmp_path / f"{name}-reports"
+        ldp.perturb(tmp_path / name, "x", PROTOCOL, out=out, engine=engine)
+        files = sorted(out.iterdir())
+        layouts.append([(pq.read_metadata(file).num_rows, file.stat().st_size) for file in files])
+        # At ε = 8 a cell nearly names the key, so any order by key would show in this table.
+        rows = pd.concat(map(pd.read_parquet, files), ignore_index=True)
+        cells = rows.j * 64 + rows.y
+        common = cells[cells.map(cells.value_counts()) > 40]
+        assert stats.chi2_contingency(pd.crosstab(common.index // 1000, common.values))[1] > 1e-9
+    assert layouts[0] == layouts[1]
+
+
+def test_overwrite_never_deletes_other_data(reports):
+    (reports / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="other data"):
+        ldp.perturb(frame(x=[1]), "x", PROTOCOL, out=reports, overwrite=True)
+    assert (reports / "notes.txt").exists()
+
+
+def test_an_empty_table_gives_an_empty_batch(tmp_path, engine):
+    ldp.perturb(frame(x=[]), "x", PROTOCOL, out=tmp_path / "r")
+    assert ldp.aggregate(tmp_path / "r", PROTOCOL, engine=engine).rows == 0
+
+
+BAD = {
+    "csv": "16,0,0\n1,0,-1\n1,0\n1,0,2,3\nx,0,1\n1,,1\n1.5,0,1\n",
+    "jsonl": '{"j":16,"l":0,"y":0}\n{"j":1,"l":0,"y":-1}\n{"j":1,"l":0}\n{"j":1,\nnonsense\n'
+    '{"j":"x","l":0,"y":1}\n{"j":1.5,"l":0,"y":1}\n',
+}
+
+
+@pytest.mark.parametrize("kind", BAD)
+def test_invalid_reports_are_counted_and_left_out(tmp_path, engine, caplog, kind):
+    good = (
+        TRIPLES.to_csv(index=False)
+        if kind == "csv"
+        else TRIPLES.to_json(orient="records", lines=True)
+    )
+    (path := tmp_path / f"r.{kind}").write_text(good + BAD[kind])
+    sketch = ldp.aggregate(path, PROTOCOL, engine=engine)
+    assert np.array_equal(sketch.counts, COUNTS)
+    assert "7 of 1,007 reports" in caplog.text
+    path.write_text(good + BAD[kind] * 2)
+    with pytest.raises(InputError, match="protocol is probably wrong"):
+        ldp.aggregate(path, PROTOCOL, engine=engine)
+
+
+@pytest.mark.parametrize("form", [bytes, lambda report: report.hex()])
+def test_a_column_of_report_bytes(tmp_path, engine, form):
+    reports = [ldp.Client(PROTOCOL, max_epsilon=8).report(key) for key in range(300)]
+    stray = ldp.Client(replace(PROTOCOL, seed=1), max_epsilon=8).report(1)
+    column = [*map(form, reports), form(stray), form(stray)[:-2], None]
+    frame(report=column, device=0).to_parquet(tmp_path / "r.parquet")
+    found = ldp.aggregate(tmp_path / "r.parquet", PROTOCOL, engine=engine)
+    assert np.array_equal(found.counts, ldp.aggregate(reports, PROTOCOL).counts)
+
+
+def test_a_collector_s_file_cannot_be_added_twice(tmp_path):
+    TRIPLES[:600].to_csv(tmp_path / "monday.csv", index=False, header=False)
+    TRIPLES.to_csv(tmp_path / "week.csv", index=False, header=False)
+    with pytest.raises(InputError, match="same reports"):
+        ldp.merge([ldp.aggregate(path, PROTOCOL) for path in tmp_path.iterdir()])
+
+
+def test_a_table_of_raw_keys_is_not_taken_for_reports(tmp_path):
+    frame(name=["a"]).to_parquet(tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="ldpjoin sketch"):
+        ldp.aggregate(tmp_path / "t.parquet", PROTOCOL)
