@@ -1,0 +1,332 @@
+// A device client for ldpjoin, for browsers and node 20. formats.md is its specification.
+//
+//   const client = await Client.load(protocol, { maxEpsilon: 4, memory: localStorage });
+//   const report = client.report("ada@example.com"); // [j, l, y], or null: send nothing
+//   if (report) await fetch("/reports", { method: "POST", body: client.encode(report) });
+
+const VERSION = 1;
+const METHODS = ["auto", "paper", "plus"];
+const BLANK = 0x6b1d5eed93c4a7f1n;
+const GAMMA = 0x9e3779b97f4a7c15n;
+
+function check(condition, message) {
+  if (!condition) throw new Error(message);
+}
+
+// Bytes. Numbers are big-endian unless a name says otherwise.
+
+const u64 = (word) => BigInt.asUintN(64, word);
+const view = (bytes) => new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+const toHex = (bytes) => Array.from(bytes, (b) => b.toString(16).padStart(2, "0")).join("");
+const fromBase64 = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+const packer = (size, setter, little) => (value) => {
+  const bytes = new Uint8Array(size);
+  view(bytes)[setter](0, value, little);
+  return bytes;
+};
+const [uint32, uint64] = [packer(4, "setUint32"), packer(8, "setBigUint64")];
+const [float64, littleFloat64] = [packer(8, "setFloat64"), packer(8, "setFloat64", true)];
+const littleUint64 = packer(8, "setBigUint64", true);
+
+function fromHex(text, size) {
+  check(new RegExp(`^[0-9a-f]{${2 * size}}$`).test(text), `expected ${2 * size} hex digits`);
+  return Uint8Array.from(text.match(/../g), (pair) => parseInt(pair, 16));
+}
+
+function concat(...parts) {
+  const bytes = new Uint8Array(parts.reduce((size, part) => size + part.length, 0));
+  parts.reduce((at, part) => (bytes.set(part, at), at + part.length), 0);
+  return bytes;
+}
+
+/** TextEncoder would turn every unpaired surrogate into U+FFFD, so those are encoded here. */
+function utf8(text) {
+  const lone = (unit) => [0xed, 0x80 | ((unit >> 6) & 63), 0x80 | (unit & 63)];
+  const encode = (part, i) => (i % 2 ? lone(part.charCodeAt(0)) : new TextEncoder().encode(part));
+  return concat(...text.split(/(\p{Cs})/u).map(encode));
+}
+
+const sha256 = async (...parts) =>
+  new Uint8Array(await crypto.subtle.digest("SHA-256", concat(...parts)));
+
+// Fingerprints.
+
+const [P1, P2, P3] = [0x9e3779b185ebca87n, 0xc2b2ae3d27d4eb4fn, 0x165667b19e3779f9n];
+const [P4, P5] = [0x85ebca77c2b2ae63n, 0x27d4eb2f165667c5n];
+const rotate = (word, bits) => u64((u64(word) << bits) | (u64(word) >> (64n - bits)));
+const round = (state, word) => u64(rotate(state + word * P2, 31n) * P1);
+
+export function xxh64(bytes, seed) {
+  const [data, size] = [view(bytes), bytes.length];
+  const word = (at) => data.getBigUint64(at, true);
+  let [h, at] = [seed + P5, 0];
+  if (size >= 32) {
+    let lanes = [seed + P1 + P2, seed + P2, seed, seed - P1];
+    for (; at + 32 <= size; at += 32) lanes = lanes.map((v, i) => round(v, word(at + 8 * i)));
+    h = [1n, 7n, 12n, 18n].reduce((sum, bits, i) => sum + rotate(lanes[i], bits), 0n);
+    for (const lane of lanes) h = (h ^ round(0n, lane)) * P1 + P4;
+  }
+  h += BigInt(size);
+  for (; at + 8 <= size; at += 8) h = rotate(h ^ round(0n, word(at)), 27n) * P1 + P4;
+  for (; at + 4 <= size; at += 4) {
+    h = rotate(h ^ (BigInt(data.getUint32(at, true)) * P1), 23n) * P2 + P3;
+  }
+  for (; at < size; at++) h = rotate(h ^ (BigInt(bytes[at]) * P5), 11n) * P1;
+  h = u64(h);
+  h = u64((h ^ (h >> 33n)) * P2);
+  h = u64((h ^ (h >> 29n)) * P3);
+  return h ^ (h >> 32n);
+}
+
+/** The text of a float, or its bytes if it has none. */
+function spellFloat(x) {
+  if (Number.isInteger(x) && Math.abs(x) < 2 ** 126) return BigInt(x).toString();
+  if (Number.isFinite(x) && Number(x.toExponential(14)) === x) {
+    const [mantissa, exponent] = Math.abs(x).toExponential(14).split("e");
+    const digits = mantissa.replace(".", "").replace(/0+$/, "");
+    const places = digits.length - 1 - Number(exponent);
+    if (places >= 1 && places <= 18) {
+      const padded = digits.padStart(places + 1, "0");
+      return `${x < 0 ? "-" : ""}${padded.slice(0, -places)}.${padded.slice(-places)}`;
+    }
+  }
+  return littleFloat64(x);
+}
+
+/** A Date is an instant, so it is spelled in UTC. */
+function spellDate(date) {
+  const year = date.getUTCFullYear();
+  check(year >= 1 && year <= 9999, "a Date must lie in the years 1 to 9999");
+  const [day, time] = date.toISOString().slice(0, -1).split("T");
+  return time === "00:00:00.000" ? day : `${day} ${time.replace(/\.?0{0,3}$/, "")}`;
+}
+
+function spell(key, fold) {
+  if (typeof key === "string") return fold ? key.replace(/[A-Z]/g, (c) => c.toLowerCase()) : key;
+  if (typeof key === "bigint" || typeof key === "boolean") return String(key);
+  if (typeof key === "number") return spellFloat(key);
+  if (key instanceof Date) return spellDate(key);
+  if (key instanceof Uint8Array) return key;
+  throw new TypeError("a key is a string, BigInt, number, boolean, Uint8Array, Date or null");
+}
+
+function columnFingerprint(key, foldCase) {
+  if (key === null || Number.isNaN(key instanceof Date ? key.getTime() : key)) return BLANK;
+  const text = spell(key, foldCase);
+  if (typeof text !== "string") return xxh64(text, 42n);
+  const integer = /^(0|-?[1-9][0-9]{0,18})$/.test(text) ? BigInt(text) : null;
+  if (integer !== null && integer === BigInt.asIntN(64, integer)) return u64(integer);
+  return xxh64(utf8(text), 42n);
+}
+
+/**
+ * A key's fingerprint as an unsigned BigInt. An array is a key of several columns. Give a
+ * decimal or a timestamp finer than a millisecond as its text: "1.5", not "1.50".
+ */
+export function fingerprint(key, { foldCase = false } = {}) {
+  const words = (Array.isArray(key) ? key : [key]).map((part) => columnFingerprint(part, foldCase));
+  check(words.length > 0, "a key needs at least one column");
+  if (words.includes(BLANK)) return BLANK;
+  if (words.length === 1) return words[0];
+  return words.reduce((state, word) => xxh64(littleUint64(word), state), 42n);
+}
+
+// The hash.
+
+function mix(z) {
+  z = u64(z);
+  z = u64((z ^ (z >> 30n)) * 0xbf58476d1ce4e5b9n);
+  z = u64((z ^ (z >> 27n)) * 0x94d049bb133111ebn);
+  return z ^ (z >> 31n);
+}
+
+/** Hash row j of a fingerprint, for the join key `name`. `seed` is in hex, as in a protocol. */
+export function hash({ seed, m, g }, name, word, j) {
+  const base = xxh64(utf8(name), BigInt(`0x${seed}`));
+  const z = mix(word * GAMMA + mix(base + BigInt(j + 1) * GAMMA));
+  return { z, bucket: Number(z & BigInt(m - 1)), symbol: Number(z >> 48n) & (g - 1) };
+}
+
+/** The keep threshold of ε. Every step rounds down, so it is never above the true one. */
+export function keepThreshold(epsilon, g) {
+  const one = 1n << 256n;
+  const x = BigInt(Math.floor(epsilon * 2 ** 256)); // Scaling by a power of two is exact.
+  let exp = 0n;
+  for (let n = 1n, term = one; term > 0n; term = (term * x) / (one * n++)) exp += term;
+  return Number(((exp - one) << 32n) / (exp + BigInt(g - 1) * one));
+}
+
+// The protocol.
+
+const within = (n, low, high) => Number.isInteger(n) && n >= low && n <= high;
+const powerOfTwo = (n, low, high) => within(n, low, high) && (n & (n - 1)) === 0;
+
+function checkFields(object, names) {
+  const found = Object.keys(object).sort().join(" ");
+  check(found === names, `expected the fields ${names}, not ${found}`);
+}
+
+/** Verifies phase 1's frequent set, and gives its digest and its test of membership. */
+export async function loadFrequent(frequent) {
+  checkFields(frequent, "digest items k key m parent seed thresholds votes");
+  const { parent, key, seed, k, m, thresholds } = frequent;
+  const [items, votes] = [fromBase64(frequent.items), fromBase64(frequent.votes)];
+  const digest = await sha256(
+    ...[fromHex(parent, 32), fromHex(seed, 8), ...[k, m, thresholds.length].map(uint32)],
+    ...[...thresholds.map(float64), uint64(BigInt(votes.length)), uint64(BigInt(items.length))],
+    ...[votes, items, utf8(key)],
+  );
+  check(toHex(digest) === frequent.digest, "the frequent set does not fit its digest");
+  const voted = votes.length === thresholds.length * k * m && items.length === 0;
+  const sized = votes.length === 0 ? items.length % 8 === 0 : voted;
+  check(sized && k >= 2 && powerOfTwo(m, 2, 2 ** 26), "the frequent set is malformed");
+  const words = new Set();
+  for (let at = 0; at < items.length; at += 8) words.add(view(items).getBigUint64(at));
+
+  function has(word) {
+    if (votes.length === 0) return words.has(word);
+    const rows = Array.from({ length: k }, (_, j) => hash({ seed, m, g: 2 }, key, word, j));
+    for (let table = 0; table < votes.length; table += k * m) {
+      const ayes = rows.filter((row, j) => votes[table + j * m + row.bucket] === row.symbol + 1);
+      if (2 * ayes.length > k) return true;
+    }
+    return false;
+  }
+  return { digest, key, has };
+}
+
+async function loadProtocol(protocol, maxEpsilon) {
+  const { epsilon, k, m, g, method, sample_rate: rate, keep_threshold: threshold } = protocol;
+  check(protocol.format === "ldpjoin-protocol", "this is not a protocol");
+  check(protocol.version === VERSION, `cannot read protocol version ${protocol.version}`);
+  checkFields(
+    protocol,
+    "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate seed version",
+  );
+  check(typeof epsilon === "number" && epsilon > 0 && epsilon <= 20, "epsilon is not in (0, 20]");
+  check(typeof maxEpsilon === "number", "the app must set maxEpsilon");
+  check(epsilon <= maxEpsilon, `epsilon ${epsilon} is above the ceiling of ${maxEpsilon}`);
+  const shaped = within(k, 2, 2 ** 27) && powerOfTwo(m, 1, 2 ** 27) && powerOfTwo(g, 2, 2 ** 16);
+  check(shaped && k * m * g <= 2 ** 27, "k, m and g are not a valid shape");
+  check(METHODS.includes(method) && (method === "auto" ? m === 1 : g === 2), "bad method");
+  check(typeof protocol.fold_case === "boolean", "fold_case is not true or false");
+  if (method !== "plus") check(rate === null && protocol.frequent === null, "only plus has phases");
+  else check(m >= 2 && typeof rate === "number" && rate > 0 && rate < 1, "bad m or sample_rate");
+  const allowed = keepThreshold(epsilon, g);
+  check(threshold <= allowed, "keep_threshold is above what epsilon allows");
+  check(threshold === allowed && allowed >= 1, "keep_threshold is too low");
+  const frequent = protocol.frequent === null ? null : await loadFrequent(protocol.frequent);
+  const digest = await sha256(
+    ...[float64(epsilon), ...[k, m, g].map(uint32), fromHex(protocol.seed, 8)],
+    ...[[Number(protocol.fold_case), METHODS.indexOf(method)], float64(rate ?? 0)],
+    frequent?.digest ?? [],
+  );
+  check(toHex(digest) === protocol.digest, "the protocol does not fit its digest");
+  return { digest, frequent };
+}
+
+// The client.
+
+const random32 = () => crypto.getRandomValues(new Uint32Array(1))[0];
+
+/** Exactly uniform on [0, n): a draw in the last, partial run of n values is thrown away. */
+function uniform(n) {
+  for (;;) {
+    const draw = random32();
+    if (draw < 2 ** 32 - (2 ** 32 % n)) return draw % n;
+  }
+}
+
+/** True with exactly this chance: compares it with a uniform real, 32 bits at a time. */
+function coin(chance) {
+  const [draw, scaled] = [random32(), chance * 2 ** 32];
+  return draw === Math.floor(scaled) ? coin(scaled - draw) : draw < scaled;
+}
+
+const parity = (bits) => (bits === 0 ? 0 : 1 ^ parity(bits & (bits - 1)));
+const byUtf8 = (a, b) => (toHex(utf8(a)) < toHex(utf8(b)) ? -1 : 1);
+
+export class Client {
+  #protocol; #frequent; #names; #shape; #memory; #kindDigest;
+
+  /**
+   * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
+   * `keys` names the join keys. `memory` has getItem and setItem, as localStorage does: with it,
+   * the device sends the same report ever after. Method plus needs it.
+   */
+  static async load(protocol, { maxEpsilon, keys = "key", memory = null } = {}) {
+    protocol = structuredClone(protocol);
+    const { digest, frequent } = await loadProtocol(protocol, maxEpsilon);
+    const { k, m, g, method, keep_threshold: threshold } = protocol;
+    const names = [keys].flat().sort(byUtf8);
+    const named = names.every((name) => typeof name === "string" && /^\P{Cc}+$/u.test(name));
+    check(named && new Set(names).size === names.length, "each join key needs a name of its own");
+    const most = { auto: Infinity, paper: 2, plus: 1 }[method];
+    check(within(names.length, 1, most), `method ${method} cannot take ${names.length} keys`);
+    check(!frequent || names[0] === frequent.key, `phase 1 named its key ${frequent?.key}`);
+    check(memory || method !== "plus", "method plus needs a memory, to keep to one phase");
+    const shape = [frequent ? 2 * k : k, m ** names.length, g];
+    check(shape[0] * shape[1] * g <= 2 ** 27, "the sketch would have more than 2^27 cells");
+
+    const client = new Client();
+    const count = new Uint8Array(21); // The measure, the bounds and the rows for one person.
+    client.#kindDigest = await sha256(digest, uint32(threshold), count, utf8(names.join("\0")));
+    [client.#protocol, client.#frequent, client.#memory] = [protocol, frequent, memory];
+    [client.#names, client.#shape] = [names, shape];
+    return client;
+  }
+
+  get kindDigest() {
+    return toHex(this.#kindDigest);
+  }
+
+  /**
+   * [j, l, y] for a key, or for an object of keys by name. Null if the device belongs to the
+   * other phase of plus. Without a memory, each call spends ε again.
+   */
+  report(value) {
+    const { digest, frequent, method, sample_rate: rate, fold_case: foldCase } = this.#protocol;
+    const [names, [rows, columns, g]] = [this.#names, this.#shape];
+    const row = value?.constructor === Object ? value : { [names[0]]: value };
+    checkFields(row, [...names].sort().join(" "));
+    const words = names.map((name) => fingerprint(row[name], { foldCase }));
+    if (method === "plus") {
+      const early = this.#remembered(frequent?.parent ?? digest, 2, () => Number(coin(rate)));
+      if (early !== (frequent ? 0 : 1)) return null;
+    }
+    const draw = () => this.#cell(this.#perturb(words));
+    const cell = this.#remembered(this.kindDigest, rows * columns * g, draw);
+    return [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
+  }
+
+  /** A report's 13 bytes. */
+  encode(report) {
+    check(this.#shape.every((n, i) => within(report?.[i], 0, n - 1)), "this is not a report");
+    return concat([VERSION], this.#kindDigest.subarray(0, 8), uint32(this.#cell(report)));
+  }
+
+  #cell([j, l, y]) {
+    return (j * this.#shape[1] + l) * this.#shape[2] + y;
+  }
+
+  #perturb(words) {
+    const { k, m, keep_threshold: threshold } = this.#protocol;
+    const [j, l, y] = this.#shape.map(uniform);
+    const rows = words.map((word, i) => hash(this.#protocol, this.#names[i], word, j % k));
+    const bucket = rows.reduce((high, row) => high * m + row.bucket, 0);
+    const symbol = rows.reduce((sum, row) => sum ^ row.symbol, 0);
+    const target = !this.#frequent || this.#frequent.has(words[0]) === (j >= k);
+    if (random32() >= threshold || words.includes(BLANK)) return [j, l, y];
+    return target ? [j, l, symbol ^ parity(bucket & l)] : [j, l, l === 0 ? 0 : y];
+  }
+
+  /** A number below `bound` that is drawn once, and stored before it is used. */
+  #remembered(digest, bound, draw) {
+    if (!this.#memory) return draw();
+    const name = `ldpjoin:${digest}`;
+    if ((this.#memory.getItem(name) ?? null) === null) this.#memory.setItem(name, String(draw()));
+    const stored = this.#memory.getItem(name);
+    check(/^[0-9]+$/.test(stored) && Number(stored) < bound, `${name} is damaged or was not kept`);
+    return Number(stored);
+  }
+}

@@ -1,0 +1,93 @@
+// Runs docs/client.mjs for test_javascript.py: [task, entries] as JSON in, an answer for each out.
+
+import { readFileSync } from "node:fs";
+import { Client, fingerprint, hash, keepThreshold, loadFrequent } from "../../docs/client.mjs";
+
+const hex = (word) => word.toString(16).padStart(16, "0");
+const word = (text) => BigInt(`0x${text}`);
+const bytesOf = (client, report) => Buffer.from(client.encode(report)).toString("hex");
+const storage = (items = new Map()) => ({
+  items,
+  getItem: (name) => items.get(name) ?? null,
+  setItem: (name, value) => items.set(name, value),
+});
+
+const TYPES = {
+  text: String,
+  integer: BigInt,
+  float: Number,
+  boolean: Boolean,
+  bytes: (text) => Buffer.from(text, "hex"),
+  date: (text) => new Date(text),
+  timestamp: (text) => new Date(text),
+};
+
+function typed(key) {
+  if (key === null || Array.isArray(key)) return key?.map(typed) ?? null;
+  const [[type, value]] = Object.entries(key);
+  return TYPES[type](value);
+}
+
+const TASKS = {
+  fingerprints: ({ key, text, fold_case: foldCase }) => ({
+    fingerprint: hex(fingerprint(text ?? typed(key), { foldCase })),
+  }),
+
+  hashes(entry) {
+    const row = hash(entry, entry.name, word(entry.fingerprint), entry.j);
+    return { ...row, z: hex(row.z) };
+  },
+
+  thresholds: ({ epsilon, g }) => ({ keep_threshold: keepThreshold(epsilon, g) }),
+
+  async membership({ protocol, frequent, rare }) {
+    const { has } = await loadFrequent(protocol.frequent);
+    const all = [...frequent, ...rare];
+    return { frequent: all.filter((x) => has(word(x))), rare: all.filter((x) => !has(word(x))) };
+  },
+
+  async reports({ protocol, keys, report }) {
+    const client = await Client.load(protocol, { maxEpsilon: 20, keys, memory: storage() });
+    return { kind_digest: client.kindDigest, bytes: bytesOf(client, report) };
+  },
+
+  /** A new device for each value. Those that report give [j, l, y, hex]. */
+  async devices({ protocol, keys, values }) {
+    const memory = storage();
+    const client = await Client.load(protocol, { maxEpsilon: 20, keys, memory });
+    return values.flatMap((value) => {
+      memory.items.clear();
+      const report = client.report(value);
+      return report ? [[...report, bytesOf(client, report)]] : [];
+    });
+  },
+
+  /** One device that restarts before each step, and meets each step's protocol and value. */
+  async device({ steps, stored, options }) {
+    const memory = stored && storage(new Map(Object.entries(stored)));
+    const reports = [];
+    for (const [protocol, value] of steps) {
+      const client = await Client.load(protocol, { maxEpsilon: 20, memory, ...options });
+      reports.push(client.report(value));
+    }
+    return { reports, stored: memory && Object.fromEntries(memory.items) };
+  },
+
+  /** One report from the given 32-bit draws, and the draws that were left. */
+  async scripted({ protocol, draws }) {
+    crypto.getRandomValues = (array) => array.fill(draws.shift());
+    const client = await Client.load(protocol, { maxEpsilon: 20, memory: storage() });
+    return [client.report(7), draws];
+  },
+};
+
+const [task, entries] = JSON.parse(readFileSync(0, "utf8"));
+const answers = [];
+for (const entry of entries) {
+  try {
+    answers.push(await TASKS[task](entry));
+  } catch (error) {
+    answers.push({ error: error.message });
+  }
+}
+console.log(JSON.stringify(answers));

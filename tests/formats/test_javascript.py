@@ -1,0 +1,261 @@
+"""docs/vectors.json binds the package and docs/client.mjs, and their reports work together."""
+
+import datetime as dt
+import json
+import math
+import random
+import shutil
+import struct
+import subprocess
+import uuid
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs import Protocol
+from ldp_udfs.core.budget import keep_threshold
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
+from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.formats.protocols import protocol_fields, protocol_from
+from ldp_udfs.formats.wire import Report
+from tests import reference
+from tests.checks import assert_follows, assert_within_epsilon, frame
+
+HERE = Path(__file__).parent
+VECTORS = json.loads((HERE.parents[1] / "docs" / "vectors.json").read_text("utf-8"))
+SECTIONS = ["fingerprints", "hashes", "thresholds", "membership", "reports"]
+TYPES = {
+    "text": str,
+    "integer": int,
+    "float": float,
+    "decimal": Decimal,
+    "boolean": bool,
+    "bytes": bytes.fromhex,
+    "date": dt.date.fromisoformat,
+    "timestamp": dt.datetime.fromisoformat,
+    "uuid": uuid.UUID,
+}
+
+PAPER = Protocol(1, 3, 4, 2, 5, "paper")
+PHASE_1 = Protocol(1, 3, 4, 2, 6, "plus", sample_rate=0.25)
+FREQUENT = FrequentSet(PHASE_1.digest, "key", 6, 3, 4, (0.1, 0.1), items=struct.pack(">q", 5))
+PHASE_2 = replace(PHASE_1, seed=7, frequent=FREQUENT)
+
+
+def node(task, entries):
+    if not shutil.which("node"):
+        pytest.skip("node is not installed")
+    request = json.dumps([task, entries], default=protocol_fields)
+    command = ["node", HERE / "driver.mjs"]
+    done = subprocess.run(command, input=request, capture_output=True, encoding="utf-8", timeout=60)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def typed(key):
+    if key is None or isinstance(key, list):
+        return key and tuple(map(typed, key))
+    ((name, value),) = key.items()
+    return TYPES[name](value)
+
+
+def words(texts):
+    return np.array([int(text, 16) for text in texts], np.uint64).view(np.int64)
+
+
+def python(section, entry):
+    """The package's answers for one vector."""
+    if section == "fingerprints":
+        word = fingerprint(typed(entry["key"]), entry.get("fold_case", False))
+        assert "text" not in entry or fingerprint(entry["text"]) == word
+        return {"fingerprint": f"{word % 2**64:016x}"}
+    if section == "hashes":
+        seeds = row_seeds(int(entry["seed"], 16), entry["name"], entry["j"] + 1)
+        z = int(hash_keys(words([entry["fingerprint"]]), seeds[-1])[0])
+        symbol = (z >> int(SYMBOL_SHIFT)) % entry["g"]
+        return {"z": f"{z:016x}", "bucket": z % entry["m"], "symbol": symbol}
+    if section == "thresholds":
+        return {"keep_threshold": keep_threshold(entry["epsilon"], entry["g"])}
+    protocol = protocol_from(entry["protocol"])
+    if section == "membership":
+        texts = np.array(entry["frequent"] + entry["rare"])
+        held = protocol.frequent.holds(words(texts))
+        return {"frequent": texts[held].tolist(), "rare": texts[~held].tolist()}
+    kind = Kind(protocol, protocol.epsilon, tuple(entry["keys"]))
+    report = Report.of(kind, int(np.ravel_multi_index(entry["report"], kind.shape)))
+    return {"kind_digest": kind.digest, "bytes": report.hex()}
+
+
+def vectors(section):
+    return [
+        entry | {"protocol": VECTORS["protocols"][entry["protocol"]]}
+        if "protocol" in entry
+        else entry
+        for entry in VECTORS[section]
+    ]
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_the_package_fits_the_vectors(section):
+    for entry in vectors(section):
+        assert entry | python(section, entry) == entry
+
+
+def test_the_package_writes_the_protocols_of_the_vectors():
+    assert {entry["protocol"] for entry in VECTORS["reports"]} == set(VECTORS["protocols"])
+    for stored in VECTORS["protocols"].values():
+        assert protocol_fields(protocol_from(stored)) == stored
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_javascript_fits_the_vectors(section):
+    entries = vectors(section)
+    for entry, answer in zip(entries, node(section, entries), strict=True):
+        assert answer and entry | answer == entry
+
+
+def test_both_agree_beyond_the_vectors():
+    draw = random.Random(0)
+    keys = [{"bytes": draw.randbytes(size).hex()} for size in range(130)]
+    keys += [{"text": "".join(draw.choices("aZ-01É🙂\ud800", k=n % 9))} for n in range(500)]
+    for _ in range(3000):
+        digits = draw.randrange(10 ** draw.randint(1, 17)) * draw.choice([1, -1])
+        keys.append({"float": f"{digits}e{draw.randint(-30, 30)}"})
+    for _ in range(500):
+        since = dt.timedelta(milliseconds=draw.randrange(3 * 10**14) // 10**3 * 10**3)
+        since += dt.timedelta(milliseconds=draw.choice([0, 1, 10, 100, 120, 999]))
+        keys.append({"timestamp": (dt.datetime(1, 1, 1, tzinfo=dt.UTC) + since).isoformat()})
+    budgets = [(draw.uniform(0.001, 20), 2 ** draw.randint(1, 16)) for _ in range(500)]
+    for section, entries in {
+        "fingerprints": [{"key": key, "fold_case": draw.random() < 0.5} for key in keys],
+        "thresholds": [{"epsilon": epsilon, "g": g} for epsilon, g in budgets],
+    }.items():
+        assert node(section, entries) == [python(section, entry) for entry in entries]
+
+
+@pytest.mark.parametrize("columns", ["j,l,y", "report"])
+def test_javascript_reports_join_with_a_python_sketch(tmp_path, columns):
+    """The margin is about 20 standard deviations: it fails by chance less than once in 10^9."""
+    protocol = Protocol(6, 256, 1, 256, 11, fold_case=True)
+    names = ["Ada", "Émile", "名前", "007", "42"]
+    left, right = np.array([5000, 2500, 1500, 700, 300]), np.array([9000, 2000, 4000, 1000, 4000])
+    values = [*np.repeat(names, left).tolist(), *[None] * 500]
+    (reports,) = node("devices", [{"protocol": protocol, "values": values}])
+    path = tmp_path / "reports.csv"
+    rows = (row[3:] if columns == "report" else row[:3] for row in reports)
+    path.write_text("\n".join([columns, *(",".join(map(str, row)) for row in rows)]) + "\n")
+    devices = ldp.aggregate(path, protocol, engine="local")
+    table = frame(name=np.repeat(["aDA", *names[1:]], right))
+    result = ldp.estimate(devices, ldp.sketch(table, "name", protocol, engine="local"))
+    assert devices.reports == len(values)
+    assert result.estimate == pytest.approx(left @ right, rel=0.25)
+
+
+def sampled(protocol, values, keys=("key",), devices=12_000):
+    """The counts of each value's reports."""
+    entries = [{"protocol": protocol, "keys": keys, "values": [x] * devices} for x in values]
+    return [
+        ldp.aggregate([report[3] for report in reports], protocol, keys=keys).counts
+        for reports in node("devices", entries)
+    ]
+
+
+@pytest.mark.parametrize("protocol", [PAPER, Protocol(2, 5, 1, 8, 9)])
+def test_reports_and_blanks_follow_their_distribution(protocol):
+    """Fails by chance less than once in 10^8."""
+    samples = sampled(protocol, [5, "x", None])
+    for counts, keys in zip(samples, [{"key": 5}, {"key": fingerprint("x")}, None], strict=True):
+        assert_follows(counts, reference.chances(protocol, keys))
+    assert_within_epsilon(samples, protocol.epsilon)
+
+
+def test_two_keys_follow_their_distribution():
+    """Fails by chance less than once in 10^8. UTF-16 would sort these names the other way."""
+    keys = {"🙂": 5, "ｚ": 6}
+    both, blank = sampled(PAPER, [keys, keys | {"ｚ": None}], list(keys))
+    assert_follows(both, reference.chances(PAPER, keys))
+    assert_follows(blank, np.full(blank.size, 1 / blank.size))
+
+
+def test_phase_2_follows_algorithm_4():
+    """Fails by chance less than once in 10^8."""
+    blank = reference.chances(PHASE_2, None)
+    # A non-target encodes H[r, l] for a uniform r, and then flips it as any client does.
+    lean = reference.hadamard(PHASE_2.m).mean(axis=0) * math.tanh(PHASE_2.epsilon / 2)
+    other = blank * (1 + np.outer(lean, [1, -1]))
+    frequent, rare = (reference.chances(PHASE_2, {"key": key}) for key in (5, 6))
+    samples = sampled(PHASE_2, [5, 6, None])
+    expected = [(other, frequent), (rare, other), (blank, blank)]
+    for counts, groups in zip(samples, expected, strict=True):
+        assert_follows(counts, np.concatenate(groups) / 2)
+    assert_within_epsilon(samples, PHASE_2.epsilon)
+
+
+def test_a_device_takes_part_in_one_phase_whichever_it_meets_first():
+    """Fails by chance less than once in 10^8."""
+    steps = [[PHASE_1, 5], [PHASE_2, 5]]
+    for order in (1, -1):
+        devices = node("device", [{"steps": steps[::order] * 2, "stored": {}}] * 300)
+        assert all(device["reports"][:2] == device["reports"][2:] for device in devices)
+        sent = np.array([[bool(x) for x in device["reports"][:2][::order]] for device in devices])
+        assert np.all(sent.sum(axis=1) == 1)
+        assert_follows(sent.sum(axis=0), [0.25, 0.75])
+
+
+def test_a_retry_sends_the_same_report():
+    """Three fresh reports are equal by chance less than once in 10^9."""
+    wide = Protocol(1, 2**16, 1, 1024, 0)
+    steps, name = [[wide, value] for value in "aab"], f"ldpjoin:{Kind(wide, 1).digest}"
+    memories = [{}, None, {name: "junk"}, {name: str(2**26)}]
+    kept, fresh, *damaged = node("device", [{"steps": steps, "stored": x} for x in memories])
+    j, _, y = kept["reports"][0]
+    assert kept == {"reports": [[j, 0, y]] * 3, "stored": {name: str(j * 1024 + y)}}
+    assert len(set(map(tuple, fresh["reports"]))) > 1
+    assert all("damaged" in answer["error"] for answer in damaged)
+
+
+def test_draws_are_exact_at_their_edges():
+    top, threshold = 2**32 - 1, keep_threshold(1, 2)
+    y = reference.symbol(PAPER, 2, 7)
+    tenth, edge = replace(PHASE_1, sample_rate=0.1), int(0.1 * 2**32)
+    cases = [
+        # 2^32 is 1 modulo k = 3, so the top draw alone is thrown away.
+        (PAPER, [top, top - 1, 0, 1 - y, threshold - 1], [2, 0, y]),
+        (PAPER, [top - 1, 0, 1 - y, threshold], [2, 0, 1 - y]),
+        # A draw that ties with the sample rate's first 32 bits is settled by the next.
+        (tenth, [edge, top], None),
+        (tenth, [edge, 0, 1, 2, 1, top], [1, 2, 1]),
+    ]
+    entries = [{"protocol": protocol, "draws": draws} for protocol, draws, _ in cases]
+    assert node("scripted", entries) == [[report, []] for *_, report in cases]
+
+
+def test_javascript_refuses_what_it_cannot_trust():
+    paper, plus = protocol_fields(PAPER), protocol_fields(PHASE_2)
+    cases = [
+        (paper, {"maxEpsilon": math.nextafter(1, 0)}, "above the ceiling"),
+        (paper, {"maxEpsilon": None}, "must set maxEpsilon"),
+        (paper | {"keep_threshold": paper["keep_threshold"] + 1}, {}, "above what epsilon allows"),
+        (paper | {"keep_threshold": paper["keep_threshold"] - 1}, {}, "too low"),
+        (paper | {"version": 2}, {}, "version 2"),
+        (paper | {"format": "ldpjoin-sketch"}, {}, "not a protocol"),
+        (paper | {"extra": 1}, {}, "expected the fields"),
+        (paper | {"m": 3}, {}, "not a valid shape"),
+        (paper | {"k": 4}, {}, "protocol does not fit its digest"),
+        (plus | {"frequent": plus["frequent"] | {"items": ""}}, {}, "set does not fit its digest"),
+        (plus, {"memory": None}, "needs a memory"),
+        (plus, {"keys": "id"}, "phase 1 named its key"),
+        (paper, {"keys": ["a", "a"]}, "a name of its own"),
+        (paper, {"keys": ["a", "b", "c"]}, "cannot take 3 keys"),
+        (paper, {"keys": ["a", "b"]}, "expected the fields a b"),
+        (replace(PAPER, m=2**14), {"keys": ["a", "b"]}, "2^27 cells"),
+    ]
+    entries = [{"steps": [[file, 7]], "stored": {}, "options": given} for file, given, _ in cases]
+    for answer, (*_, message) in zip(node("device", entries), cases, strict=True):
+        assert message in answer["error"]
