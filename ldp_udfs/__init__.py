@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ldp_udfs.api.aggregating import aggregate
     from ldp_udfs.api.combining import Ranking, estimate, merge, rank
+    from ldp_udfs.api.frequencies import frequent, refine
     from ldp_udfs.api.holding import perturb, sketch
     from ldp_udfs.api.join import join_size
     from ldp_udfs.api.planning import Plan, plan
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
     from ldp_udfs.core.protocol import Protocol
     from ldp_udfs.core.sketch import Sketch
     from ldp_udfs.inputs.options import ReadOptions
+    from ldp_udfs.methods.frequent import FrequentItems
     from ldp_udfs.methods.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
     "Client",
+    "FrequentItems",
     "InputError",
     "JobError",
     "Plan",
@@ -33,6 +36,7 @@ __all__ = [
     "Sketch",
     "aggregate",
     "estimate",
+    "frequent",
     "inspect",
     "join_size",
     "load",
@@ -40,12 +44,14 @@ __all__ = [
     "perturb",
     "plan",
     "rank",
+    "refine",
     "save",
     "sketch",
 ]
 
 _HOMES = {
     "Client": "client",
+    "FrequentItems": "methods.frequent",
     "InputError": "core.errors",
     "JobError": "core.errors",
     "Plan": "api.planning",
@@ -56,6 +62,7 @@ _HOMES = {
     "Sketch": "core.sketch",
     "aggregate": "api.aggregating",
     "estimate": "api.combining",
+    "frequent": "api.frequencies",
     "inspect": "api.saved",
     "join_size": "api.join",
     "load": "api.saved",
@@ -63,6 +70,7 @@ _HOMES = {
     "perturb": "api.holding",
     "plan": "api.planning",
     "rank": "api.combining",
+    "refine": "api.frequencies",
     "save": "api.saved",
     "sketch": "api.holding",
 }

@@ -54,6 +54,21 @@ class Client:
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)
         self._memory = None if memory is None else Path(memory)
+        if self.protocol.phase and memory is None:
+            raise InputError(
+                "Method plus needs memory=FOLDER, so that the device reports in one phase only."
+            )
+
+    @property
+    def takes_part(self) -> bool:
+        """Whether this device reports under this protocol. Under `plus` it does in one phase."""
+        protocol = self.protocol
+        if not protocol.phase:
+            return True
+        first = protocol.frequent.parent if protocol.frequent else protocol.digest
+        chance = np.array([protocol.sample_rate], np.float64)
+        sampled = self._remembered(f"{first}.phase", 2, lambda: int(Noise().coins(chance)[0]))
+        return bool(sampled) == (protocol.phase == 1)
 
     def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
         """A number below `bound` that is drawn once. If two processes race, the first wins."""
@@ -88,6 +103,8 @@ class Client:
         Without `memory`, each call spends ε again. With it, later values are ignored, since a
         new report would show that the value changed.
         """
+        if not self.takes_part:
+            raise InputError("This device reports in the other phase. Ask client.takes_part first.")
         block, kind = self._fingerprints(value), self._kind
         cell = self._remembered(
             kind.digest, kind.cells, lambda: int(perturb(kind, block, Noise())[0])

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ldp_udfs.api import stores
-from ldp_udfs.api.engines import Engines, log
+from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import TableOptions
 from ldp_udfs.api.saved import as_protocol, save
 from ldp_udfs.api.stores import PathLike
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch, check_alike

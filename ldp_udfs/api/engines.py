@@ -2,7 +2,6 @@
 
 import glob
 import importlib.util
-import logging
 import os
 import shutil
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from typing import Any
 
 from ldp_udfs.api.options import TableOptions
 from ldp_udfs.api.stores import is_remote, running_session
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
 from ldp_udfs.methods.selection import Selection
@@ -19,8 +18,6 @@ from ldp_udfs.methods.table import Table
 
 CATALOGUE = "table:"
 _SPARK_FROM_BYTES = 256 << 20
-
-log = logging.getLogger("ldp_udfs")
 
 
 def spark_obstacle() -> str | None:
@@ -120,7 +117,9 @@ class Engines(ExitStack):
     def _wants_spark(self, datasets: Sequence[Dataset]) -> bool:
         if any(each.needs_spark for each in datasets):
             return True
-        return self.prefers_spark(sum({each.origins: each.size for each in datasets}.values()))
+        return self.prefers_spark(
+            sum({f.path: f.size for each in datasets for f in each.files}.values())
+        )
 
     def prefers_spark(self, size: int) -> bool:
         """Whether this many bytes of local files go to Spark."""

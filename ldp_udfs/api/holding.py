@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ldp_udfs.api import stores
+from ldp_udfs.api import phases, stores
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import TableOptions
 from ldp_udfs.api.saved import as_protocol, inspect, save
@@ -24,9 +24,10 @@ _REPORT_FILES = "reports-"
 
 @dataclass(frozen=True)
 class HolderOptions(TableOptions):
-    """`epsilon` may be below the protocol's, which is a ceiling."""
+    """`epsilon` may be below the protocol's, which is a ceiling. `plus` needs a `state` file."""
 
     epsilon: float | None = None
+    state: PathLike | None = None
 
 
 def _named(key: Key) -> dict[str, tuple[str, ...]]:
@@ -48,18 +49,23 @@ def _report(
 ) -> Sketch:
     keys = _named(key)
     with Engines(options) as engines:
-        engines.reach(protocol, out)
+        engines.reach(protocol, out, options.state)
         agreed = as_protocol(protocol)
         epsilon = agreed.epsilon if options.epsilon is None else options.epsilon
         Kind(agreed, epsilon, tuple(keys))
         stores.check_free(out, overwrite, _REPORT_FILES if step == "perturb" else None)
+        phases.check_state(agreed, options.state, overwrite)
         wanted = [column for columns in keys.values() for column in columns]
         dataset = engines.open(table, "The table", [*wanted, *filter(None, [options.row_id])])
         resolved = tuple((name, tuple(map(dataset.resolve, x))) for name, x in keys.items())
         row_id = options.row_id and dataset.resolve(options.row_id)
-        (bound,) = engines.bind([(dataset, Selection(resolved, agreed.fold_case, row_id=row_id))])
+        selection = Selection(resolved, agreed.fold_case, row_id=row_id)
+        (bound,) = engines.bind([(dataset, selection)])
         role = Role(dataset.label, bound, epsilon, Randomness(options.seed), options.progress)
-        return role.sketch(step, agreed)
+        if options.state is None:
+            return role.sketch(step, agreed)
+        phase = phases.first_phase if agreed.phase == 1 else phases.second_phase
+        return phase(role, dataset, selection, agreed, step, options.state)
 
 
 def sketch(

@@ -1,29 +1,40 @@
 """The options that the public functions share, checked before any row is read."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from ldp_udfs.api.saved import as_protocol
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.budget import checked_epsilon
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.protocol import (
     PAPER_K,
     PAPER_M,
+    PLUS_SAMPLE_RATE,
+    PLUS_THRESHOLD,
     Protocol,
     check_fraction,
     check_method,
 )
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.candidates import Candidates, Integers
 from ldp_udfs.methods.table import Progress, no_progress
 
+CandidateKeys = range | Iterable[object] | PathLike
 ENGINES = ("auto", "spark", "local")
 
 
 def fresh_protocol(
-    epsilon: float, seed: int, method: str | None, k: int | None, m: int | None, fold_case: bool
+    epsilon: float,
+    seed: int,
+    method: str | None,
+    k: int | None,
+    m: int | None,
+    fold_case: bool,
+    sample_rate: float | None,
 ) -> Protocol:
     """A protocol with the paper's defaults. Under `auto` its shape is still to be planned."""
     method, k = method or "auto", PAPER_K if k is None else k
@@ -31,7 +42,24 @@ def fresh_protocol(
         # A wrong m is the more useful thing to hear of.
         Protocol(epsilon, k, m, 2, seed, "paper")
     m = m if m is not None else 1 if method == "auto" else PAPER_M
-    return Protocol(epsilon, k, m, 2, seed, method, fold_case)
+    if method == "plus" and sample_rate is None:
+        sample_rate = PLUS_SAMPLE_RATE
+    return Protocol(epsilon, k, m, 2, seed, method, fold_case, sample_rate)
+
+
+def as_candidates(keys: CandidateKeys, column: str | None, read: ReadOptions | None) -> Candidates:
+    if isinstance(keys, range):
+        return Integers(keys)
+    from ldp_udfs.local.candidates import FileCandidates, ListedCandidates
+
+    if isinstance(keys, str | os.PathLike):
+        listed = FileCandidates(os.fspath(keys), column, read or ReadOptions())
+        for doubt in listed.doubts:
+            log.warning(doubt)
+        return listed
+    if hasattr(keys, "columns") or not isinstance(keys, Iterable):
+        raise InputError("Candidates are a range, a list or Series of keys, or a file's path.")
+    return ListedCandidates(list(keys))
 
 
 @dataclass(frozen=True)
@@ -74,10 +102,16 @@ class JoinOptions(TableOptions):
     confidence: float = 0.95
     exact: bool = False
     bound: bool = False
+    sample_rate: float | None = None
+    threshold: float | None = None
+    candidates: CandidateKeys | None = None
+    column: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_fraction(self.confidence, "The confidence", 0.95)
+        if self.threshold is not None:
+            check_fraction(self.threshold, "The threshold", PLUS_THRESHOLD)
         if self.method is not None:
             check_method(self.method)
         if self.epsilon is not None:
@@ -88,13 +122,19 @@ class JoinOptions(TableOptions):
     def template(self) -> Protocol:
         """The given protocol, or a fresh one. Under `auto` the pilot will still set its shape."""
         if self.protocol is not None:
-            return self._agreeing(as_protocol(self.protocol))
-        assert self.epsilon is not None
-        seed = Randomness(self.seed).word("protocol")
-        return fresh_protocol(self.epsilon, seed, self.method, self.k, self.m, self.ignore_case)
+            protocol = self._agreeing(as_protocol(self.protocol))
+        else:
+            assert self.epsilon is not None
+            shape = self.method, self.k, self.m, self.ignore_case, self.sample_rate
+            protocol = fresh_protocol(self.epsilon, Randomness(self.seed).word("protocol"), *shape)
+        if protocol.phase == 2:
+            raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
+        if not protocol.phase and (self.threshold is not None or self.candidates is not None):
+            raise InputError("--threshold, --candidates and --range belong to --method plus.")
+        return protocol
 
     def _agreeing(self, protocol: Protocol) -> Protocol:
-        asked = {"method": self.method, "k": self.k, "m": self.m}
+        asked = {"method": self.method, "k": self.k, "m": self.m, "sample_rate": self.sample_rate}
         for name, value in (asked | {"fold_case": self.ignore_case or None}).items():
             if value is not None and value != getattr(protocol, name):
                 raise InputError(

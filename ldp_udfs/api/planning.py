@@ -26,6 +26,7 @@ class Plan:
 
     `margin` is half the interval's width, and `relative_error` is that as a share of the answer.
     `epsilon_needed` and `rows_needed` each reach `wanted_error` alone; None means that none does.
+    A plan for frequencies has `count_error`, the standard error of a rare key's count.
     """
 
     protocol: Protocol
@@ -36,6 +37,7 @@ class Plan:
     wanted_error: float | None = None
     epsilon_needed: float | None = None
     rows_needed: tuple[int, ...] | None = None
+    count_error: float | None = None
     warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
@@ -70,7 +72,16 @@ def _measured(like: Sequence[Saved]) -> tuple[list[Profile], float]:
 
 
 def _under(tables: list[Profile], protocol: Protocol) -> list[Profile]:
-    return [replace(table, epsilon=protocol.epsilon) for table in tables]
+    # Under plus, each half of phase 2 answers for one part of the join.
+    share = (1 - protocol.share) / 2 if protocol.phase else 1
+    return [replace(table, epsilon=protocol.epsilon, load=table.load / share) for table in tables]
+
+
+def _for_frequencies(protocol: Protocol, tables: list[Profile], confidence: float) -> Plan:
+    if len(tables) != 1:
+        raise InputError("Describe one table: --rows N --distinct D, or --like SKETCH.")
+    k, g, error = planner.frequency_shape(_under(tables, protocol)[0])
+    return Plan(replace(protocol, k=k, g=g), confidence, count_error=error)
 
 
 def plan(
@@ -82,7 +93,9 @@ def plan(
     method: str | None = None,
     k: int | None = None,
     m: int | None = None,
+    sample_rate: float | None = None,
     ignore_case: bool = False,
+    purpose: str = "join",
     error: float | None = None,
     confidence: float = 0.95,
     out: PathLike | None = None,
@@ -91,7 +104,7 @@ def plan(
     """A new protocol for tables of `rows` rows and `distinct` keys, or `like` earlier sketches.
 
     `error` is a wanted margin as a share of the answer. Without `epsilon`, the plan takes the
-    least ε that reaches it.
+    least ε that reaches it. `purpose="frequency"` plans for `frequent` on one table.
     """
     check_fraction(confidence, "The confidence", 0.95)
     if error is not None:
@@ -99,16 +112,22 @@ def plan(
     elif epsilon is None:
         raise InputError("Give --epsilon, or a wanted error such as --error 0.05.")
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
-    protocol = fresh_protocol(first, seed, method, k, m, ignore_case)
+    protocol = fresh_protocol(first, seed, method, k, m, ignore_case, sample_rate)
     stores.check_free(out, overwrite)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
-    if like or rows or distinct or protocol.method == "auto" or error:
+    if purpose != "join":
+        if purpose != "frequency" or error or k or protocol.method != "auto":
+            raise InputError("Plan --for join, or --for frequency with no --method, -k or --error.")
+        found = _for_frequencies(
+            protocol, (_measured(like) if like else _guessed(rows, distinct))[0], confidence
+        )
+    elif like or rows or distinct or protocol.method == "auto" or error:
         tables, size = _measured(like) if like else _guessed(rows, distinct)
         if len(tables) < 2:
             raise InputError(
                 "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
-                "Only --method paper needs neither."
+                "Methods paper and plus need neither."
             )
         found = _forecast(protocol, tables, size, k, error, confidence, epsilon is None)
     else:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldp_udfs.api import roles
-from ldp_udfs.api.engines import Engines, log
-from ldp_udfs.api.options import JoinOptions
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.options import JoinOptions, as_candidates
 from ldp_udfs.api.roles import Place
+from ldp_udfs.core.errors import log
 from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.protocol import PLUS_THRESHOLD, Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods import auto
+from ldp_udfs.methods import auto, plus
+from ldp_udfs.methods.candidates import Candidates
 from ldp_udfs.methods.conclusion import check_bound_applies, conclude
 from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.table import Role
@@ -31,9 +33,13 @@ def spending(places: Sequence[Place], template: Protocol, options: JoinOptions) 
     return spent
 
 
-def _collect(reporting: list[Role], template: Protocol, options: JoinOptions) -> list[Sketch]:
+def _collect(
+    reporting: list[Role], template: Protocol, options: JoinOptions, candidates: Candidates | None
+) -> list[Sketch]:
     if template.method == "auto" and options.protocol is None:
         return auto.collect(reporting, template, options.k)
+    if template.method == "plus":
+        return plus.collect(reporting, template, options.threshold or PLUS_THRESHOLD, candidates)
     return [role.sketch("reports", template) for role in reporting]
 
 
@@ -41,6 +47,10 @@ def run(
     places: Sequence[Place], template: Protocol, options: JoinOptions, engines: Engines
 ) -> Result:
     spent = spending(places, template, options)
+    candidates = None
+    if options.candidates is not None:
+        # The options for reading describe the tables, not this file.
+        candidates = as_candidates(options.candidates, options.column, None)
     for doubt in roles.spelling_doubts(places):
         log.warning(doubt)
     tables = engines.bind([(place.dataset, place.selection) for place in places])
@@ -50,7 +60,7 @@ def run(
         for position, (name, table, epsilon) in enumerate(zip(names, tables, spent, strict=False))
     ]
     epsilon = float(options.epsilon or template.epsilon)
-    sketches = _collect(reporting, template, options)
+    sketches = _collect(reporting, template, options, candidates)
     result = conclude(sketches, names, options.confidence, options.bound, epsilon)
     said = roles.statements(places, result.spent, epsilon)
     result = replace(

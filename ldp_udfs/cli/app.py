@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import demo, joins, steps
+from ldp_udfs.cli import demo, frequencies, joins, steps
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -39,6 +39,8 @@ for _command in (
     steps.aggregate,
     steps.merge,
     steps.estimate,
+    frequencies.frequent,
+    frequencies.refine,
     steps.inspect,
     demo.demo,
 ):

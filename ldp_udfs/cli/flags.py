@@ -70,9 +70,12 @@ def split(text: str, flag: str, form: str) -> tuple[Text, str]:
 
 
 def shape(
-    method: Annotated[Text, Option(help="auto (the default) or paper.")] = None,
+    method: Annotated[Text, Option(help="auto (the default), paper or plus.")] = None,
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
     m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
+    sample_rate: Annotated[
+        float | None, Option(help="Phase 1's share in plus. Default: 0.1.")
+    ] = None,
     ignore_case: Annotated[
         bool, Option("--ignore-case", help="Match keys whatever the case of A to Z.")
     ] = False,
@@ -88,8 +91,22 @@ def estimating(
         bool, Option("--exact", help="Also compute the true answer. The result is not private.")
     ] = False,
     bound: Bound = False,
+    threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,
 ) -> Options:
     return dict(locals())
+
+
+def candidates(
+    candidates: Annotated[Text, Option(help="A file of public keys.")] = None,
+    column: Annotated[Text, Option(help="Their column, if the file has several.")] = None,
+    integers: Annotated[Text, Option("--range", help="Integer keys A:B, both included.")] = None,
+) -> Options:
+    if integers is None:
+        return {"candidates": candidates, "column": column}
+    ends = re.fullmatch(r"(-?[0-9]{1,19}):(-?[0-9]{1,19})", integers)
+    if not ends or candidates:
+        raise InputError("Give either --candidates FILE, or --range A:B with two whole numbers.")
+    return {"candidates": range(int(ends[1]), int(ends[2]) + 1)}
 
 
 def writing(

@@ -8,7 +8,7 @@ from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Json, Options
 
 
-@flags.taking(flags.estimating, flags.shape, flags.running, flags.reading)
+@flags.taking(flags.estimating, flags.shape, flags.candidates, flags.running, flags.reading)
 def join(
     left: flags.Table,
     right: flags.Table,

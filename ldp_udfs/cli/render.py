@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ldp_udfs.core.budget import weak_epsilon_warnings
+from ldp_udfs.core.errors import log
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.methods.conclusion import SEEDED
 from ldp_udfs.methods.result import Result, number
@@ -20,6 +21,7 @@ from ldp_udfs.methods.table import Progress, no_progress
 if TYPE_CHECKING:
     from ldp_udfs.api.combining import Ranking
     from ldp_udfs.api.planning import Plan
+    from ldp_udfs.methods.frequent import FrequentItems
 
 _LISTED = 8
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
@@ -38,7 +40,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 @contextmanager
 def detection_warnings() -> Iterator[None]:
-    log, handler = logging.getLogger("ldp_udfs"), logging.StreamHandler(sys.stderr)
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     log.addHandler(handler)
     try:
@@ -78,7 +80,7 @@ def progress_bar() -> Iterator[Progress]:
 
 
 def print_json(value: dict[str, Any]) -> None:
-    print(json.dumps(value, allow_nan=False))
+    print(json.dumps(value, allow_nan=False, default=str))
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:
@@ -114,6 +116,14 @@ def _shape(protocol: Protocol) -> str:
     return f"{protocol.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
 
 
+def threshold_facts(protocol: Protocol) -> Iterator[tuple[str, str]]:
+    if frequent := protocol.frequent:
+        used = " and ".join(dict.fromkeys(f"{each:.3g}" for each in frequent.thresholds))
+        yield "Threshold used", f"{used} (the larger of the one asked for and the noise floor)"
+        size = frequent.size
+        yield "Frequent set", "each client tests its own key" if size is None else f"{size:,} keys"
+
+
 def _facts(result: Result) -> Iterator[tuple[str, str]]:
     protocol, details = result.protocol, result.details
     yield _TITLES[result.measure], number(result.estimate)
@@ -124,10 +134,7 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
         if part := details.get(name):
             yield title, f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
-    if "threshold" in details:
-        items = details["frequent_items"]
-        found = "each client tested its own key" if items is None else f"{items:,} frequent items"
-        yield "Threshold used", f"{details['threshold']:.3g} ({found})"
+    yield from threshold_facts(protocol)
     if bound := details.get("bound"):
         chance = f"{bound['probability']:.1%}"
         yield "Theorem 5", f"error below {number(bound['error'])} with probability {chance}"
@@ -190,7 +197,9 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
 def _plan_facts(plan: "Plan", out: str | None) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
     yield "Protocol", f"{_shape(protocol)}, ε = {protocol.epsilon:g}"
-    if plan.margin is None or plan.assumed_size is None:
+    if plan.count_error is not None:
+        yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
+    elif plan.margin is None or plan.assumed_size is None:
         yield "Expected error", "unknown: add --rows and --distinct, or --like"
     else:
         yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
@@ -228,3 +237,24 @@ def print_ranking(ranking: "Ranking", as_json: bool) -> None:
         ]
         print_table(["sketch", "join size", interval, "cosine", interval], rows)
     warn(ranking.warnings)
+
+
+def print_items(found: "FrequentItems", as_json: bool) -> None:
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        rows = [
+            (
+                str(item.key) if str(item.key).isprintable() else repr(item.key),
+                f"{item.count:,.0f}",
+                f"{item.standard_error:,.0f}",
+                "" if item.significant else "may be noise",
+            )
+            for item in found.items
+        ]
+        print_table(["key", "count", "standard error", ""], rows)
+        print(
+            f"\nAmong {found.candidates:,} candidates, a count below {found.noise_level:,.0f} "
+            "cannot be told from noise."
+        )
+    warn(found.warnings)

@@ -36,6 +36,7 @@ def plan(
     distinct: Annotated[list[int] | None, Option(help="A guess at each one's keys.")] = None,
     like: Annotated[list[str] | None, Option(help="Earlier sketches of like tables.")] = None,
     error: Annotated[float | None, Option(help="A wanted margin, such as 0.05 for ±5%.")] = None,
+    purpose: Annotated[str, Option("--for", help="join, or frequency.")] = "join",
     confidence: Confidence = 0.95,
     out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
     overwrite: flags.Overwrite = False,
@@ -46,11 +47,16 @@ def plan(
 
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
     wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
-    render.print_plan(planning.plan(epsilon, out=out, **tables, **wishes, **options), out, as_json)
+    render.print_plan(
+        planning.plan(epsilon, out=out, purpose=purpose, **tables, **wishes, **options),
+        out,
+        as_json,
+    )
 
 
 def _holding(
     epsilon: Annotated[float | None, Option(help="Spend less than the protocol's ε.")] = None,
+    state: Annotated[str | None, Option(help="For plus: the file that links both phases.")] = None,
 ) -> Options:
     return dict(locals())
 

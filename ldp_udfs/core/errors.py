@@ -1,4 +1,9 @@
-"""The errors that users are meant to read."""
+"""The errors and warnings that users are meant to read."""
+
+import logging
+
+# For warnings that may not enter a result or a file. Unless configured, it writes to stderr.
+log = logging.getLogger("ldp_udfs")
 
 
 class InputError(ValueError):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
+from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
 from ldp_udfs.core.keys import Fingerprints
 
 
@@ -83,10 +83,6 @@ class FrequentSet:
         for ballots, seed in zip(
             self._ballots, row_seeds(self.seed, self.key, self.k), strict=True
         ):
-            z = hash_keys(distinct, seed)
-            cells = (z & np.uint64(self.m - 1)) * np.uint64(2) + (
-                (z >> SYMBOL_SHIFT) & np.uint64(1)
-            )
-            tallies += ballots.take(cells.view(np.int64), axis=0)
+            tallies += ballots.take(signed_bucket(hash_keys(distinct, seed), self.m, 2), axis=0)
         elected: NDArray[np.bool_] = (tallies.max(axis=1, initial=0) > self.k // 2)[places]
         return elected

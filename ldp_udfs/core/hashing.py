@@ -45,6 +45,16 @@ def hash_keys(fingerprints: NDArray[np.int64], seeds: Words | np.uint64) -> Word
     return mix(words)
 
 
+def signed_bucket(z: Words, m: int, g: int) -> NDArray[np.int64]:
+    """bucket·g + symbol. It overwrites `z`."""
+    symbols = (z >> SYMBOL_SHIFT) & np.uint64(g - 1)
+    if m > 1:
+        z &= np.uint64(m - 1)
+        z *= np.uint64(g)
+        symbols |= z
+    return symbols.view(np.int64)
+
+
 def parity(words: NDArray[_Unsigned]) -> NDArray[_Unsigned]:
     """1 where a word below 2^32 has an odd number of set bits. May overwrite `words`."""
     kind = words.dtype.type

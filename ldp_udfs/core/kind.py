@@ -50,6 +50,11 @@ class Measure:
         """Whether half of the rows must report a count beside the sum."""
         return self.name == "avg" or (self.bounds is not None and self.bounds[0] != 0)
 
+    @property
+    def load(self) -> int:
+        """How many times the noise of a plain count each report carries."""
+        return (2 if self.needs_count else 1) * self.max_rows**2
+
 
 @dataclass(frozen=True)
 class Kind:

@@ -18,6 +18,8 @@ from ldp_udfs.core.spectrum import Floats
 PILOT_RATE = 0.05
 MIN_K, MAX_PLANNED_CELLS = 16, 2**20
 _MEDIAN_PENALTY = math.sqrt(math.pi / 2)
+# A guess at the distinct keys hides skew, and a small k would leave its collisions heavy-tailed.
+_LEAST_FREQUENCY_K = 1024
 _MOST_GROWTH = 1e6
 
 
@@ -79,14 +81,15 @@ def best_shape(tables: Sequence[Profile], k: int | None = None) -> tuple[int, in
     return min(choices)[1:]
 
 
-def frequency_shape(table: Profile) -> tuple[int, int]:
-    """k and g for frequencies: the least noise, and just enough rows to tame collisions.
+def frequency_shape(table: Profile) -> tuple[int, int, float]:
+    """k, g and a count's standard error: the least noise, and enough rows to tame collisions.
 
     Collisions add F2/k to the noise N·c², and each candidate costs k hashes.
     """
     g = pilot_shape(table.epsilon)[1]
-    noise = max(table.rows, 1) * (1 + g / math.expm1(table.epsilon)) ** 2
-    return min(max(math.ceil(4 * table.moment / noise), 64), MAX_PLANNED_CELLS // g), g
+    noise = max(table.rows, 1) * table.load * (1 + g / math.expm1(table.epsilon)) ** 2
+    k = min(max(math.ceil(4 * table.moment / noise), _LEAST_FREQUENCY_K), MAX_PLANNED_CELLS // g)
+    return k, g, math.sqrt((noise + table.moment / k) / (g - 1))
 
 
 def standard_error(tables: Sequence[Profile], protocol: Protocol | None = None) -> float:

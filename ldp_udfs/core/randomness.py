@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import hash_keys
+from ldp_udfs.core.hashing import Words, hash_keys
+from ldp_udfs.core.keys import TEXT_SEED
+from ldp_udfs.core.xxh64 import hash_words
 
 _Draws = NDArray[np.uint32]
 
@@ -109,8 +111,16 @@ class Slice:
         """Rows whose 32-bit hash is below this are inside."""
         return int(self.rate * 2**32)
 
-    def holds(self, origin: int, identities: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """Which of these positions in one file or block, or which persons, are in the slice."""
-        seed = hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0]
-        hashes, cut = hash_keys(identities, seed), np.uint64(self.cut << 32)
+    def _select(self, hashes: Words) -> NDArray[np.bool_]:
+        cut = np.uint64(self.cut << 32)
         return hashes < cut if self.inside else hashes >= cut
+
+    def holds_positions(self, origin: int, positions: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these positions in one file or block are in the slice."""
+        seed = hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0]
+        return self._select(hash_keys(positions, seed))
+
+    def holds_ids(self, ids: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which rows or persons are in the slice, by Spark's `xxhash64(salt, id)`."""
+        seed = hash_words(np.array([self.salt], np.uint64), np.array([TEXT_SEED], np.uint64))
+        return self._select(hash_words(ids.view(np.uint64), seed))

@@ -30,7 +30,7 @@ def in_slice(part: Slice, origin: int, first: int, count: int) -> NDArray[np.boo
     mask = np.empty(count, bool)
     for start in range(0, count, CHUNK):
         stop = min(start + CHUNK, count)
-        mask[start:stop] = part.holds(origin, np.arange(first + start, first + stop))
+        mask[start:stop] = part.holds_positions(origin, np.arange(first + start, first + stop))
     return mask
 
 
@@ -78,7 +78,7 @@ def blocks(
             yield weigh(prepare(batch, selection).block, selection)
             continue
         if selection.row_id:
-            mask = part.holds(0, fingerprints(batch.column(selection.row_id)))
+            mask = part.holds_ids(fingerprints(batch.column(selection.row_id)))
         else:
             mask = in_slice(part, origin, first, batch.num_rows)
         # A small slice is cheaper to cut before hashing, and a large one after.

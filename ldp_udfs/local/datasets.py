@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from ldp_udfs.inputs.columns import resolve_column
+from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values
 from ldp_udfs.local.readers import FileReader, FrameReader
@@ -26,7 +27,7 @@ class Dataset(typing.Protocol):
     label: str
     columns: tuple[str, ...]
     needs_spark: bool
-    size: int  # bytes in files
+    files: tuple[FileEntry, ...]  # those that this package listed
 
     @property
     def origins(self) -> frozenset[str]:
@@ -56,7 +57,7 @@ class FileDataset:
     def __init__(self, source: Source, local: bool = True) -> None:
         self.source, self.local, self.needs_spark = source, local, not local
         self.label, self.columns = source.path, source.columns
-        self.size = sum(file.size for file in source.files)
+        self.files = source.files
 
     @cached_property
     def origins(self) -> frozenset[str]:
@@ -82,7 +83,7 @@ class FrameDataset:
     """A pandas DataFrame."""
 
     needs_spark = False
-    size = 0
+    files: tuple[FileEntry, ...] = ()
 
     def __init__(self, frame: Any, label: str) -> None:
         self.label, self.columns = label, tuple(map(str, frame.columns))

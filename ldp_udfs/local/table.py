@@ -20,6 +20,7 @@ from ldp_udfs.local.blocks import Batches, Rows, blocks, concatenate, prepare
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Advance
 
+READER_POSITIONS = "file and row"
 _T = TypeVar("_T")
 
 
@@ -48,6 +49,7 @@ class LocalTable:
     reader: Reader
     selection: Selection
     route: str = "in process"
+    positions: str | None = READER_POSITIONS
 
     @property
     def keys(self) -> tuple[str, ...]:

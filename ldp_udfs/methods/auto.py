@@ -13,8 +13,9 @@ from ldp_udfs.methods.table import Role
 def profile(sketch: Sketch) -> Profile:
     """What a sketch tells the planner of its table, if all rows were to report."""
     kind = sketch.kind
-    load = kind.groups * kind.measure.max_rows**2
-    return Profile(sketch.rows, second_moment(sketch), kind.epsilon, len(kind.keys), load)
+    return Profile(
+        sketch.rows, second_moment(sketch), kind.epsilon, len(kind.keys), kind.measure.load
+    )
 
 
 def collect(roles: Sequence[Role], template: Protocol, k: int | None = None) -> list[Sketch]:
@@ -24,10 +25,9 @@ def collect(roles: Sequence[Role], template: Protocol, k: int | None = None) -> 
     pilots, profiles = [], []
     for role, part in zip(roles, slices, strict=True):
         pilot_k, pilot_g = pilot_shape(role.epsilon)
-        pilot = role.sketch("pilot", replace(template, k=pilot_k, g=pilot_g, seed=seed), part)
+        pilot = role.sample("pilot", replace(template, k=pilot_k, g=pilot_g, seed=seed), part)
         pilots.append(pilot.reports)
-        # N is known once both slices are counted. Until then the nominal rate is close enough.
-        profiles.append(profile(replace(pilot, rows=round(max(pilot.reports, 1) / PILOT_RATE))))
+        profiles.append(profile(pilot))
     k, g = best_shape(profiles * 2 if len(roles) == 1 else profiles, k)
     protocol = replace(template, k=k, g=g)
     return [

@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ldp_udfs.core.kind import Kind, Measure
 from ldp_udfs.core.protocol import Protocol
@@ -32,6 +32,10 @@ class Table(typing.Protocol):
     @property
     def route(self) -> str:
         """How the rows reach the mechanism, for the result."""
+
+    @property
+    def positions(self) -> str | None:
+        """How it numbers the rows of files, if it does. Two ways cut different slices."""
 
     def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         """One report from each row in `part`, or in the whole table."""
@@ -76,3 +80,8 @@ class Role:
         self.progress(label, 1.0)
         rows, streams = tally.reports + others, frozenset([stream.id])
         return Sketch(kind, tally.counts(), rows, streams, self.randomness.private)
+
+    def sample(self, step: str, protocol: Protocol, part: Slice) -> Sketch:
+        """The sketch of a first slice, for planning. N is known only once the rest is counted."""
+        sketch = self.sketch(step, protocol, part)
+        return replace(sketch, rows=round(max(sketch.reports, 1) / part.rate))

@@ -50,7 +50,7 @@ def prepare(frame: DataFrame, selection: Selection, position: Column | None = No
 
 def sliced(rows: DataFrame, identity: str, part: Slice) -> DataFrame:
     """The rows in `part`, by a salted hash of their identity."""
-    hashed = F.xxhash64(F.lit(part.salt - 2**63).cast("long"), F.col(identity))
+    hashed = F.xxhash64(F.lit((part.salt + 2**63) % 2**64 - 2**63).cast("long"), F.col(identity))
     inside = F.shiftrightunsigned(hashed, 32) < part.cut
     return rows.where(inside if part.inside else ~inside)
 

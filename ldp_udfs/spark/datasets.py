@@ -36,13 +36,12 @@ class SparkDataset:
     """A DataFrame, given by the user or loaded from a path or the catalogue."""
 
     needs_spark = True
-    size = 0
 
     def __init__(self, frame: DataFrame, label: str, source: Source | None = None) -> None:
         if frame.isStreaming:
             raise InputError(f"{label} is a stream. Pass a batch, for example in foreachBatch.")
         self.frame, self.label, self.source = frame, label, source
-        self.columns = tuple(frame.columns)
+        self.columns, self.files = tuple(frame.columns), source.files if source else ()
 
     def resolve(self, name: str) -> str:
         return resolve_column(name, self.columns, self.label)
@@ -55,12 +54,12 @@ class SparkDataset:
         return []
 
     @cached_property
-    def files(self) -> list[str]:
+    def paths(self) -> list[str]:
         return [unquote(path) for path in lineage.input_files(self.frame)]
 
     @cached_property
     def origins(self) -> frozenset[str]:
-        files = map(file_identity, self.files)
+        files = map(file_identity, self.paths)
         return frozenset([*files, *lineage.relations(self.frame), f"frame {id(self.frame)}"])
 
     def same_as(self, other: Dataset) -> bool:
@@ -114,7 +113,7 @@ def _frame_verifier(dataset: SparkDataset, by_position: bool) -> Callable[[], No
     if dataset.source and dataset.source.files:
         return _verifier(dataset.frame.sparkSession, dataset.source, local=False)
     files: list[FileEntry] = []
-    for path in dataset.files if by_position else []:
+    for path in dataset.paths if by_position else []:
         with suppress(InputError):
             files += LOCAL.list(path)
     return _verifier(dataset.frame.sparkSession, Source("", "parquet", tuple(files)), local=True)
@@ -130,6 +129,9 @@ def _from_pandas(
     extras = {"v": rows.block.weights, "person": rows.persons}
     frame = pd.DataFrame(columns | {name: x for name, x in extras.items() if x is not None})
     frame["id"] = range(len(frame))
+    if selection.row_id:
+        ids = Selection((("id", (selection.row_id,)),))
+        frame["id"] = dataset.table(ids).rows().block.keys[0]
     schema = ", ".join(f"{name} {'double' if name == 'v' else 'long'}" for name in frame.columns)
     plain = Selection(
         tuple((key, (name,)) for key, name in zip(selection.names, names, strict=True)),

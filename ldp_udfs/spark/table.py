@@ -14,6 +14,7 @@ from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.readers import signature_of
+from ldp_udfs.local.table import READER_POSITIONS
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Advance
 from ldp_udfs.spark import columns, tasks
@@ -34,6 +35,7 @@ class SparkTable(ABC):
     """What the routes share. `verify` raises if an input file has changed."""
 
     route: str
+    positions: str | None
 
     def __init__(self, spark: SparkSession, selection: Selection, verify: Callable[[], None]):
         self.spark, self.selection, self._verify = spark, selection, verify
@@ -98,6 +100,7 @@ class FrameTable(SparkTable):
     ) -> None:
         super().__init__(frame.sparkSession, selection, verify)
         self._rows = columns.prepare(frame, selection, position)
+        self.positions = None if position is None else "Spark's row index"
         self._cleanup, self._scratch = cleanup, scratch
 
     @property
@@ -161,6 +164,7 @@ class PieceTable(SparkTable):
     ) -> None:
         super().__init__(spark, selection, verify)
         self.route = "general path" if fetch else "direct path"
+        self.positions = READER_POSITIONS
         self._pieces, self._fetch = pieces, fetch
 
     def _tasks(self, part: Slice | None) -> tuple[DataFrame, tasks.Pieces]:

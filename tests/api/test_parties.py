@@ -169,12 +169,13 @@ def test_ranking_a_folder(cli, tmp_path):
 def test_cosine_intervals_cover(protocol):
     other = frame(key=np.where(PAIR.right % 3 == 1, PAIR.right + 5000, PAIR.right))
     x, y = (table["key"].value_counts() for table in (LEFT, other))
-    truth, covered = (x * y).sum() / np.sqrt(float((x**2).sum()) * (y**2).sum()), []
+    truth, found = (x * y).sum() / np.sqrt(float((x**2).sum()) * (y**2).sum()), []
     for seed in range(150):
         sides = [
             ldp.sketch(t, "key", replace(protocol, seed=seed), seed=seed) for t in (LEFT, other)
         ]
-        (match,) = ldp.rank(sides[0], sides[1:]).matches
-        covered.append(match.cosine_low <= truth <= match.cosine_high)
-        assert match.cosine_high - match.cosine_low < 0.4
-    assert pd.Series(covered).mean() >= 0.92
+        found += ldp.rank(sides[0], sides[1:]).matches
+    runs = pd.DataFrame(found)
+    assert ((runs.cosine_low <= truth) & (truth <= runs.cosine_high)).mean() >= 0.92
+    needed = 2 * (runs.cosine - truth).abs().quantile(0.95)
+    assert (runs.cosine_high - runs.cosine_low).mean() < 1.5 * needed

@@ -1,0 +1,59 @@
+"""Candidates from a file or a Python collection."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.mechanism import CHUNK
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.reading import read_piece
+from ldp_udfs.inputs.source import describe
+from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.methods.candidates import Chunk
+
+
+def _value(array: pa.Array, index: int) -> object:
+    return array[index].as_py()
+
+
+class FileCandidates:
+    """One column of any table that the product can read."""
+
+    def __init__(self, path: str, column: str | None, read: ReadOptions) -> None:
+        self._source = source = describe(path, read, wanted=[column] if column else [])
+        if column is None and len(source.columns) != 1:
+            raise InputError(f"{path} has {len(source.columns)} columns. Choose one with --column.")
+        self._column = source.resolve(column) if column else source.columns[0]
+        self.doubts = source.warnings([self._column])
+
+    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+        for piece in self._source.pieces():
+            for _, batch in read_piece(piece, [self._column]):
+                for start in range(0, batch.num_rows, CHUNK):
+                    array = batch.column(0)[start : start + CHUNK]
+                    keys = fingerprints(array, fold_case)
+                    yield keys[keys != BLANK], partial(_value, array.filter(keys != BLANK))
+
+
+@dataclass(frozen=True)
+class ListedCandidates:
+    """Python values. A tuple is a key of several columns."""
+
+    values: Iterable[object]
+
+    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+        import pandas as pd
+
+        from ldp_udfs.local.frames import key_array
+
+        column = pd.Series(self.values, dtype=object)
+        for start in range(0, len(column), CHUNK):
+            part = column.iloc[start : start + CHUNK]
+            keys = fingerprints(key_array(part, fold_case), fold_case)
+            present = np.flatnonzero(keys != BLANK)
+            yield keys[present], part.iloc[present].to_numpy().__getitem__

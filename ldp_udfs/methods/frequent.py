@@ -1,0 +1,108 @@
+"""The frequent keys among public candidates."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.frequencies import Frequencies, counting_groups, population
+from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.methods.candidates import Candidates
+from ldp_udfs.methods.conclusion import SEEDED
+
+_MOST_ITEMS = 1_000_000
+_FALSE_ALARM = 0.05
+
+
+@dataclass(frozen=True)
+class Item:
+    """A key's estimated count. `significant` is false if noise alone could have given it."""
+
+    key: object
+    count: float
+    standard_error: float
+    significant: bool
+
+
+@dataclass(frozen=True)
+class FrequentItems:
+    """Items, most frequent first. `noise_level` allows for the number of candidates tried."""
+
+    items: tuple[Item, ...]
+    candidates: int
+    rows: int
+    noise_level: float
+    epsilon: float
+    private: bool
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    score: float
+    key: object
+    count: float
+    table: Frequencies
+
+
+def _scored(
+    table: Frequencies, keys: Fingerprints, cut: float, top: int | None, by_median: bool
+) -> list[tuple[int, float, float]]:
+    """The position, score and count of each key that beats `cut`.
+
+    With few hash rows, one collision with a frequent key lifts a mean, so a key must pass by its
+    median as well. The count stays the mean, which is unbiased.
+    """
+    counts = table.mean(keys)
+    places = np.flatnonzero(counts > cut)
+    scores = counts[places]
+    if by_median:
+        scores = np.minimum(scores, table.median(keys[places]))
+    _, distinct = np.unique(keys[places], return_index=True)
+    best = distinct[np.argsort(-scores[distinct], kind="stable")][:top]
+    return [(int(places[i]), scores[i], counts[places[i]]) for i in best if scores[i] > cut]
+
+
+def find(
+    sketch: Sketch, label: str, candidates: Candidates, threshold: float | None, top: int | None
+) -> FrequentItems:
+    """Those above `threshold`, a share if below 1 and else a count, and of them the `top`."""
+    protocol, tables = sketch.kind.protocol, counting_groups(sketch, label)
+    cut = -np.inf if threshold is None else threshold * (population(sketch) if threshold < 1 else 1)
+    kept: dict[int, _Kept] = {}
+    tried = 0
+    for keys, spell in candidates.chunks(protocol.fold_case):
+        tried += len(keys)
+        groups = protocol.frequent.holds(keys) if protocol.frequent else np.zeros(len(keys), bool)
+        for group, table in enumerate(tables):
+            rows = np.flatnonzero(groups == bool(group))
+            for place, score, count in _scored(table, keys[rows], cut, top, protocol.m > 1):
+                row = int(rows[place])
+                kept.setdefault(int(keys[row]), _Kept(score, spell(row), float(count), table))
+        if top and len(kept) >= top:
+            kept = dict(sorted(kept.items(), key=lambda pair: -pair[1].score)[:top])
+            cut = max(cut, min(each.score for each in kept.values()))
+        if len(kept) > _MOST_ITEMS:
+            raise InputError("Over a million candidates pass. Raise --threshold, or lower --top.")
+    if not tried:
+        raise InputError("There are no candidates. Give at least one key that is not NULL.")
+    z = normal_margin(1 - 2 * _FALSE_ALARM / tried)
+    levels = {table: z * float(table.standard_error(np.zeros(1))[0]) for table in tables}
+    items = [
+        Item(
+            each.key,
+            each.count,
+            float(each.table.standard_error(np.array([each.count]))[0]),
+            bool(each.score > levels[each.table]),
+        )
+        for each in sorted(kept.values(), key=lambda each: -each.count)
+    ]
+    level, warnings = max(levels.values()), () if sketch.private else (SEEDED,)
+    epsilon = sketch.kind.epsilon
+    return FrequentItems(tuple(items), tried, sketch.rows, level, epsilon, sketch.private, warnings)

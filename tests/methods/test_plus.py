@@ -1,0 +1,202 @@
+"""LDPJoinSketch+, as one call and step by step."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs import Client, InputError, Protocol
+from ldp_udfs.core.frequencies import Frequencies
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.evaluation import datasets
+from ldp_udfs.local import table as local_table
+from tests import reference
+from tests.checks import assert_follows, assert_sound, assert_within_epsilon, frame
+
+PAIR = datasets.zipf(1.3, 30_000, 2000)
+FEW = datasets.zipf(0.3, 30_000, 4)
+FLAT = datasets.zipf(0, 30_000, 60)
+FIRST = Protocol(4, 18, 256, 2, 1, "plus", sample_rate=0.1)
+
+
+def runs(pair, count=200, **options):
+    tables = pair.frames()
+    return [
+        ldp.join_size(*tables, "key", 4, method="plus", m=256, seed=s, **options)
+        for s in range(count)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("threshold", "candidates"),
+    [(0.00005, range(2001)), (0.001, None), (0.03, range(2001)), (0.1, None)],
+)
+def test_no_bias_at_any_threshold(threshold, candidates):
+    results = runs(PAIR, threshold=threshold, candidates=candidates)
+    assert_sound(results, PAIR.exact)
+    details = results[0].details
+    assert details["threshold"] >= threshold
+    assert details["high"]["estimate"] + details["low"]["estimate"] == results[0].unclipped
+
+
+@pytest.mark.parametrize(("pair", "size"), [(FLAT, 0), (FEW, 4)], ids=["empty", "every key"])
+def test_no_bias_when_the_frequent_set_is_empty_or_holds_every_key(pair, size):
+    results = runs(pair, threshold=0.1, candidates=range(1, 61))
+    assert {result.details["frequent_items"] for result in results} == {size}
+    assert_sound(results, pair.exact)
+
+
+def test_a_self_join():
+    table = PAIR.frames()[0]
+    results = [
+        ldp.join_size(table, table, "key", 4, method="plus", m=256, seed=s) for s in range(150)
+    ]
+    assert_sound(results, datasets.Pair("", PAIR.left, PAIR.left).exact)
+
+
+def fap_chances(protocol, key):
+    """Algorithm 4, with mode L in the first k rows and mode H in the rest."""
+    target = reference.chances(protocol, {"key": key})
+    flip = 1 / (np.exp(protocol.epsilon) + 1)
+    plus_one = np.where(reference.hadamard(protocol.m) > 0, 1 - flip, flip).mean(axis=0)
+    other = np.tile(np.stack([plus_one, 1 - plus_one], 1), (protocol.k, 1, 1)) / target[..., 0].size
+    return np.concatenate([other, target] if key == 1 else [target, other]) / 2
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 4])
+def test_targets_and_non_targets_pass_the_privacy_test(epsilon):
+    frequent = FrequentSet("0" * 64, "key", 0, 3, 4, (0.1,), items=(1).to_bytes(8, "big"))
+    protocol = Protocol(epsilon, 3, 4, 2, 5, "plus", sample_rate=0.1, frequent=frequent)
+
+    def sample(protocol, key):
+        kind = Kind(protocol, protocol.epsilon)
+        return np.bincount(perturb(kind, Block((np.full(1_000_000, key),)), Noise()))
+
+    samples = [sample(protocol, key) for key in (1, 2, BLANK)]
+    for counts, key in zip(samples, (1, 2), strict=False):
+        assert_follows(counts, fap_chances(protocol, key))
+    assert_within_epsilon(samples, epsilon)
+    leaky = replace(protocol, epsilon=1.3 * epsilon)
+    with pytest.raises(AssertionError, match="ratio"):
+        assert_within_epsilon([sample(leaky, key) for key in (1, 2)], epsilon)
+
+
+def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_path):
+    odd = replace(FIRST, k=17)
+    tables = [frame(key=np.arange(40_000) % 2 + start) for start in (10, 20)]
+    samples = [
+        ldp.sketch(t, "key", odd, state=tmp_path / str(i), seed=1) for i, t in enumerate(tables)
+    ]
+    listed, tested = (ldp.refine(samples, threshold=0.1, candidates=c) for c in (range(99), None))
+    assert np.frombuffer(listed.frequent.items, ">i8").tolist() == [10, 11, 20, 21]
+    assert listed.seed != odd.seed
+    low = ldp.refine(samples[0], threshold=1e-6).frequent
+    keys = np.arange(200_000)
+    passes = Frequencies(samples[0]).median(keys) > low.thresholds[0] * 40_000
+    assert np.array_equal(low.holds(keys), passes)
+    assert 2 <= passes.sum() < 30
+    assert tested.frequent.holds(np.array([10, 21, 30])).tolist() == [True, True, False]
+
+
+@pytest.fixture
+def steps(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, table in zip("ab", PAIR.frames(), strict=True):
+        table.assign(id=range(len(table))).to_parquet(f"{name}.parquet", row_group_size=7000)
+    assert cli("plan", "--method", "plus", "--epsilon", 4, "--out", "1.json").code == 0
+
+    def sketch(name, phase, *flags):
+        files = [
+            "--protocol",
+            f"{phase}.json",
+            "--state",
+            f"{name}.state",
+            "--out",
+            f"{name}{phase}",
+        ]
+        return cli("sketch", f"{name}.parquet", *files, *flags)
+
+    return sketch
+
+
+def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine):
+    for phase in (1, 2):
+        assert steps("a", phase, "--key", "key", "--engine", engine).code == 0
+        assert steps("b", phase, "--key", "key").code == 0
+        if phase == 1:
+            assert "Threshold used" in cli("refine", "a1", "b1", "--out", "2.json").out
+    result = cli("estimate", "a2", "b2", "--json").json
+    assert result["estimate"] == pytest.approx(PAIR.exact, rel=0.3)  # over ten standard errors
+    assert (result["method"], result["rows"]) == ("plus", [30_000] * 2)
+    assert ldp.load("a1").reports + ldp.load("a2").reports == 30_000
+    assert "Frequent keys" in cli("estimate", "a2", "b2").out
+    assert "phase" in cli("estimate", "a1", "b2").err
+
+
+@pytest.mark.parametrize("flags", [[], ["--row-id", "id"]])
+def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatch, flags):
+    seen = []
+
+    def spy(kind, block, noise):
+        seen.extend(block.keys[0].tolist())
+        return perturb(kind, block, noise)
+
+    monkeypatch.setattr(local_table, "perturb", spy)
+    steps("a", 1, "--key", "id", *flags)
+    cli("refine", "a1", "--out", "2.json")
+    steps("a", 2, "--key", "id", *flags)
+    assert sorted(seen) == list(range(30_000))
+    groups = [ldp.load("a1").reports, *ldp.load("a2").counts.reshape(2, -1).sum(axis=1)]
+    assert sum(groups) == 30_000
+    assert groups == pytest.approx([3000, 13_500, 13_500], abs=600)  # seven standard deviations
+
+
+def test_ids_cut_the_same_slices_on_both_engines(cli, steps, spark):
+    steps("a", 1, "--key", "key", "--row-id", "id")
+    cli("refine", "a1", "--out", "2.json")
+    table = spark.read.parquet(Path("a.parquet").resolve().as_uri()).repartition(3)
+    second = ldp.sketch(table, "key", "2.json", state="a.state", row_id="id")
+    assert ldp.load("a1").reports + second.reports == 30_000
+    with pytest.raises(InputError, match="--row-id"):
+        ldp.sketch(table, "key", "2.json", state="a.state")
+
+
+def test_phase_2_refuses_what_could_make_a_row_report_twice(cli, steps):
+    steps("a", 1, "--key", "key")
+    cli("refine", "a1", "--out", "2.json")
+    assert "already exists" in steps("a", 1, "--key", "key", "--out", "again").err
+    assert "--state" in cli("sketch", "a.parquet", "--key=key", "--protocol=2.json", "--out=x").err
+    assert "chose its rows by" in steps("a", 2, "--key", "key", "--row-id", "id").err
+    pd.read_parquet("a.parquet")[::-1].to_parquet("a.parquet")
+    assert "changed since phase 1" in steps("a", 2, "--key", "key").err
+
+
+def test_a_fleet_of_devices(tmp_path):
+    values = FEW.left[:3000].tolist()
+    protocol, sent = replace(FIRST, m=4), []
+    with pytest.raises(InputError, match="memory"):
+        Client(protocol, max_epsilon=4)
+    for _ in range(2):
+        fleet = [Client(protocol, max_epsilon=4, memory=tmp_path / str(i)) for i in range(3000)]
+        sent.append({i: c.report(values[i]) for i, c in enumerate(fleet) if c.takes_part})
+        sketch = ldp.aggregate(sent[-1].values(), protocol)
+        if protocol.phase == 1:
+            protocol = ldp.refine(sketch, threshold=0.1)
+    assert sorted([*sent[0], *sent[1]]) == list(range(3000))
+    with pytest.raises(InputError, match="other phase"):
+        fleet[min(sent[0])].report(1)
+    for item in ldp.frequent(sketch, range(1, 5)).items:
+        assert abs(item.count - values.count(item.key)) < 7 * item.standard_error
+
+
+def test_one_call_on_spark(spark):
+    result = ldp.join_size(*PAIR.frames(), "key", 4, method="plus", engine="spark", seed=1)
+    assert result.rows == (30_000, 30_000)
+    assert result.estimate == pytest.approx(PAIR.exact, rel=0.1)
