@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ldp_udfs.api.join import join_size
     from ldp_udfs.api.planning import Plan, plan
     from ldp_udfs.api.saved import inspect, load, save
+    from ldp_udfs.api.sql import Explanation, explain, sql
     from ldp_udfs.client import Client
     from ldp_udfs.core.errors import InputError, JobError
     from ldp_udfs.core.protocol import Protocol
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Client",
+    "Explanation",
     "FrequentItems",
     "InputError",
     "JobError",
@@ -36,6 +38,7 @@ __all__ = [
     "Sketch",
     "aggregate",
     "estimate",
+    "explain",
     "frequent",
     "inspect",
     "join_size",
@@ -47,10 +50,12 @@ __all__ = [
     "refine",
     "save",
     "sketch",
+    "sql",
 ]
 
 _HOMES = {
     "Client": "client",
+    "Explanation": "api.sql",
     "FrequentItems": "methods.frequent",
     "InputError": "core.errors",
     "JobError": "core.errors",
@@ -62,6 +67,7 @@ _HOMES = {
     "Sketch": "core.sketch",
     "aggregate": "api.aggregating",
     "estimate": "api.combining",
+    "explain": "api.sql",
     "frequent": "api.frequencies",
     "inspect": "api.saved",
     "join_size": "api.join",
@@ -73,6 +79,7 @@ _HOMES = {
     "refine": "api.frequencies",
     "save": "api.saved",
     "sketch": "api.holding",
+    "sql": "api.sql",
 }
 
 

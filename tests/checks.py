@@ -3,6 +3,7 @@
 import math
 from itertools import permutations
 
+import duckdb
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -50,3 +51,10 @@ def relative_error(results, truth):
 
 def frame(**columns):
     return pd.DataFrame(columns)
+
+
+def duckdb_answer(query, tables):
+    with duckdb.connect() as database:
+        for name, table in tables.items():
+            database.register(name, table)
+        return float(database.execute(query).fetchone()[0] or 0)

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ldp_udfs.api.options import TableOptions
-from ldp_udfs.api.stores import is_remote, running_session
+from ldp_udfs.api.stores import is_remote, running_session, under_spark
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
@@ -28,8 +28,7 @@ def spark_obstacle() -> str | None:
         return "pyspark is not installed (it is the extra [spark])"
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
-    remote = "SPARK_REMOTE" in os.environ or "PYSPARK_GATEWAY_PORT" in os.environ
-    return None if java or remote else "Java was not found (Spark needs Java 17)"
+    return None if java or under_spark() else "Java was not found (Spark needs Java 17)"
 
 
 def _is_a(value: object, package: str) -> bool:
@@ -90,9 +89,8 @@ class Engines(ExitStack):
         if is_remote(path):
             return True
         # On a cluster a bare path may be on the default file system.
-        on_cluster = running_session() is not None or "PYSPARK_GATEWAY_PORT" in os.environ
         missing = os.path.isabs(path) and not os.path.lexists(path) and not glob.glob(path)
-        if not (on_cluster and missing and "{" not in path) or self._options.engine == "local":
+        if not (under_spark() and missing and "{" not in path) or self._options.engine == "local":
             return False
         from ldp_udfs.spark.hadoop import HadoopStore
 

@@ -6,8 +6,10 @@ from typing import Any
 
 from ldp_udfs.api import phases, stores
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.options import TableOptions
+from ldp_udfs.api.options import QuestionOptions
+from ldp_udfs.api.question import Question, places
 from ldp_udfs.api.saved import as_protocol, inspect, save
+from ldp_udfs.api.scope import Scope, wanted_by
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
@@ -15,7 +17,6 @@ from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import batches
-from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Role
 
 Key = str | Sequence[str] | Mapping[str, str | Sequence[str]]
@@ -23,7 +24,7 @@ _REPORT_FILES = "reports-"
 
 
 @dataclass(frozen=True)
-class HolderOptions(TableOptions):
+class HolderOptions(QuestionOptions):
     """`epsilon` may be below the protocol's, which is a ceiling. `plus` needs a `state` file."""
 
     epsilon: float | None = None
@@ -47,7 +48,7 @@ def _report(
     out: PathLike | None,
     overwrite: bool,
 ) -> Sketch:
-    keys = _named(key)
+    keys, question = _named(key), Question.of(options)
     with Engines(options) as engines:
         engines.reach(protocol, out, options.state)
         agreed = as_protocol(protocol)
@@ -56,10 +57,11 @@ def _report(
         stores.check_free(out, overwrite, _REPORT_FILES if step == "perturb" else None)
         phases.check_state(agreed, options.state, overwrite)
         wanted = [column for columns in keys.values() for column in columns]
-        dataset = engines.open(table, "The table", [*wanted, *filter(None, [options.row_id])])
-        resolved = tuple((name, tuple(map(dataset.resolve, x))) for name, x in keys.items())
-        row_id = options.row_id and dataset.resolve(options.row_id)
-        selection = Selection(resolved, agreed.fold_case, row_id=row_id)
+        dataset = engines.open(table, "table", wanted + wanted_by("table", question.references()))
+        resolved = {name: tuple(map(dataset.resolve, x)) for name, x in keys.items()}
+        (place,) = places(Scope(["table"], [dataset]), [resolved], question, agreed.fold_case)
+        selection = place.selection
+        Kind(agreed, epsilon, selection.names, selection.measure)
         (bound,) = engines.bind([(dataset, selection)])
         role = Role(dataset.label, bound, epsilon, Randomness(options.seed), options.progress)
         if options.state is None:

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import JoinOptions
+from ldp_udfs.api.question import Question, join_keys, places
+from ldp_udfs.api.running import run
+from ldp_udfs.api.scope import Scope, wanted_by
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.kind import DEFAULT_KEY
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.methods.result import Result
-from ldp_udfs.methods.selection import Selection
 
 On = str | tuple[str, str] | Sequence[str | tuple[str, str]]
 
@@ -47,18 +49,14 @@ def join_size(
     """
     named = {"epsilon": epsilon, "method": method, "protocol": protocol, "confidence": confidence}
     chosen = JoinOptions.of(options | named | {"seed": seed, "engine": engine})
-    template, pairs = chosen.template(), _pairs(on)
-
-    from ldp_udfs.api.engines import Engines
-    from ldp_udfs.api.roles import Place
-    from ldp_udfs.api.running import run
-
+    pairs, question, sides = _pairs(on), Question.of(chosen), ["left", "right"]
+    joined = [(side, name) for pair in pairs for side, name in zip(sides, pair, strict=True)]
+    references = [*joined, *question.references()]
     with Engines(chosen) as engines:
-        places = []
-        for side, (label, table) in enumerate((("left", left), ("right", right))):
-            columns = [pair[side] for pair in pairs]
-            dataset = engines.open(table, label, [*columns, *filter(None, [chosen.row_id])])
-            keys = ((DEFAULT_KEY, tuple(map(dataset.resolve, columns))),)
-            row_id = chosen.row_id and dataset.resolve(chosen.row_id)
-            places.append(Place(label, dataset, Selection(keys, template.fold_case, row_id=row_id)))
-        return run(places, template, chosen, engines)
+        engines.reach(chosen.protocol)
+        template, tables = chosen.template(), zip(sides, (left, right), strict=True)
+        scope = Scope(
+            sides, [engines.open(x, side, wanted_by(side, references)) for side, x in tables]
+        )
+        keys = join_keys([(scope.find(("left", a)), scope.find(("right", b))) for a, b in pairs], 2)
+        return run(places(scope, keys, question, template.fold_case), template, chosen, engines)

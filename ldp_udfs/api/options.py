@@ -1,7 +1,7 @@
 """The options that the public functions share, checked before any row is read."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ from ldp_udfs.api.saved import as_protocol
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.budget import checked_epsilon
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.kind import Measure
 from ldp_udfs.core.protocol import (
     PAPER_K,
     PAPER_M,
@@ -24,6 +25,8 @@ from ldp_udfs.methods.candidates import Candidates, Integers
 from ldp_udfs.methods.table import Progress, no_progress
 
 CandidateKeys = range | Iterable[object] | PathLike
+Texts = str | Sequence[str] | None
+Bounds = tuple[float, float]
 ENGINES = ("auto", "spark", "local")
 
 
@@ -69,7 +72,6 @@ class TableOptions:
     engine: str = "auto"
     seed: int | None = None
     read: ReadOptions = field(default_factory=ReadOptions)
-    row_id: str | None = None
     scratch: PathLike | None = None
     direct: bool = True
     progress: Progress = no_progress
@@ -90,7 +92,39 @@ class TableOptions:
 
 
 @dataclass(frozen=True)
-class JoinOptions(TableOptions):
+class QuestionOptions(TableOptions):
+    """Which rows count, what they add, and whom ε protects. Columns are COL or TABLE.COL."""
+
+    where: Texts = None
+    public: Texts = None
+    sum: str | None = None
+    avg: str | None = None
+    bounds: Bounds | Mapping[str, Bounds] | None = None
+    user: Texts = None
+    max_rows_per_user: int | None = None
+    row_id: Texts = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.listed("user")) != (self.max_rows_per_user is not None):
+            raise InputError(
+                "--user COL and --max-rows-per-user L go together. Choose L without looking at "
+                "the data: rows beyond it are not counted, and the noise grows with it."
+            )
+        if self.max_rows_per_user is not None:
+            Measure(unit="", max_rows=self.max_rows_per_user)
+
+    def listed(self, name: str) -> list[str]:
+        """An option that takes one text or several."""
+        value = getattr(self, name)
+        texts = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"{name}= takes text, or a list of texts.")
+        return texts
+
+
+@dataclass(frozen=True)
+class JoinOptions(QuestionOptions):
     """What a whole estimate takes besides."""
 
     epsilon: float | None = None

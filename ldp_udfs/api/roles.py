@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from ldp_udfs.core.budget import share
+from ldp_udfs.core.disjoint import plainly_disjoint
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import Measure
 from ldp_udfs.inputs.spelling import spelling_warning
 from ldp_udfs.local.datasets import Dataset
@@ -29,23 +31,39 @@ def is_self_join(places: Sequence[Place]) -> bool:
     return plain and left.selection == right.selection and left.dataset.same_as(right.dataset)
 
 
-def _may_share_a_row(one: Place, other: Place) -> bool:
-    return bool(one.dataset.origins & other.dataset.origins)
+def _may_overlap(one: Place, other: Place) -> bool:
+    """Whether one row, or one person, could report in both places."""
+    if not one.dataset.origins & other.dataset.origins:
+        return False
+    mine, theirs = one.selection, other.selection
+    if mine.person != theirs.person:
+        raise InputError(
+            f"{one.name} and {other.name} are one table, so ε can cover a person only if both "
+            "protect the same column. Give --user without a table's name."
+        )
+    same_rows = one.dataset is other.dataset or one.dataset.same_as(other.dataset)
+    apart = same_rows and plainly_disjoint(mine.public_filter, theirs.public_filter)
+    return bool(mine.person) or not apart
+
+
+def _largest_clique(nodes: frozenset[int], neighbours: Sequence[frozenset[int]]) -> int:
+    best = 0
+    while len(nodes) > best:
+        first = min(nodes)
+        nodes -= {first}
+        best = max(best, 1 + _largest_clique(nodes & neighbours[first], neighbours))
+    return best
 
 
 def budgets(places: Sequence[Place], epsilon: float) -> list[float]:
     """Each place's ε: split by the most roles that one row could play along with it."""
-    indexes = range(len(places))
-    sharing = {
-        pair for pair in combinations(indexes, 2) if _may_share_a_row(*(places[i] for i in pair))
-    }
-    roles = [1] * len(places)
-    for size in range(2, len(places) + 1):
-        for group in combinations(indexes, size):
-            if sharing.issuperset(combinations(group, 2)):
-                for index in group:
-                    roles[index] = size
-    return [share(epsilon, count) for count in roles]
+    neighbours = [
+        frozenset(
+            i for i, other in enumerate(places) if other is not one and _may_overlap(one, other)
+        )
+        for one in places
+    ]
+    return [share(epsilon, 1 + _largest_clique(own, neighbours)) for own in neighbours]
 
 
 def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) -> list[str]:
@@ -58,6 +76,10 @@ def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) 
     if any(not a.dataset.origins & b.dataset.origins for a, b in combinations(places, 2)):
         who = "person" if any(place.selection.person for place in places) else "row"
         said.append(f"Separate inputs count as separate tables: a {who} in two spends ε twice.")
+    for place in places:
+        if public := place.selection.public_filter:
+            columns = ", ".join(public.columns()) or "a constant"
+            said.append(f"{place.name} is filtered on {columns} in public: ε does not cover that.")
     return said
 
 

@@ -28,6 +28,13 @@ def running_session() -> Any:
     return None
 
 
+def under_spark() -> bool:
+    """Whether this process runs in a notebook or application with Spark, or under spark-submit."""
+    return running_session() is not None or bool(
+        {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"} & set(os.environ)
+    )
+
+
 class Store(typing.Protocol):
     def names(self, path: str) -> list[str] | None:
         """What a folder holds, or None if `path` is not a folder."""

@@ -33,6 +33,7 @@ def _ldpjoin(
 
 for _command in (
     joins.join,
+    joins.sql,
     steps.plan,
     steps.sketch,
     steps.perturb,

@@ -13,6 +13,7 @@ from ldp_udfs.inputs.options import ReadOptions
 
 Options = dict[str, Any]
 Text = str | None
+Texts = list[str] | None
 
 Table = Annotated[str, Argument(help="A file, folder, glob, URI, or table:NAME in the catalogue.")]
 ProtocolFile = Annotated[str, Option(help="The protocol file that all parties share.")]
@@ -96,6 +97,36 @@ def estimating(
     return dict(locals())
 
 
+def asking(
+    where: Annotated[Texts, Option(help="A condition on one table's columns, in SQL.")] = None,
+    sum: Annotated[Text, Option(help="Sum this column over the join. Needs --bounds.")] = None,
+    avg: Annotated[Text, Option(help="Average this column. Needs --bounds.")] = None,
+) -> Options:
+    return dict(locals())
+
+
+def _bounds(text: str) -> tuple[float, float] | dict[str, tuple[float, float]]:
+    column, equals, ends = text.rpartition("=")
+    try:
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise InputError(f"--bounds takes COL=LO:HI, such as price=0:100, not {text!r}.") from None
+    return {column: (low, high)} if equals else (low, high)
+
+
+def protecting(
+    public: Annotated[
+        Texts, Option(help="A column that is no secret, so filters drop rows.")
+    ] = None,
+    bounds: Annotated[Text, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
+    user: Annotated[Texts, Option(help="The column of the person whom ε protects.")] = None,
+    max_rows_per_user: Annotated[
+        int | None, Option(help="Rows beyond this are not counted.")
+    ] = None,
+) -> Options:
+    return dict(locals()) | {"bounds": None if bounds is None else _bounds(bounds)}
+
+
 def candidates(
     candidates: Annotated[Text, Option(help="A file of public keys.")] = None,
     column: Annotated[Text, Option(help="Their column, if the file has several.")] = None,
@@ -118,7 +149,7 @@ def writing(
 def running(
     engine: Engine = "auto",
     seed: Seed = None,
-    row_id: Annotated[Text, Option(help="A unique column, which spares pinning the rows.")] = None,
+    row_id: Annotated[Texts, Option(help="A unique column, which spares pinning the rows.")] = None,
     scratch: Annotated[Text, Option(help="A private folder in which Spark may pin rows.")] = None,
     direct: Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")] = True,
 ) -> Options:

@@ -2,13 +2,22 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Json, Options
+from ldp_udfs.core.errors import InputError
 
 
-@flags.taking(flags.estimating, flags.shape, flags.candidates, flags.running, flags.reading)
+@flags.taking(
+    flags.estimating,
+    flags.asking,
+    flags.protecting,
+    flags.shape,
+    flags.candidates,
+    flags.running,
+    flags.reading,
+)
 def join(
     left: flags.Table,
     right: flags.Table,
@@ -23,4 +32,36 @@ def join(
     with render.progress_bar() as progress:
         columns = [(first or second, second) for first, second in pairs]
         result = join_size(left, right, columns, progress=progress, **options)
+    render.print_result(result, as_json)
+
+
+def _named_tables(tables: list[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for each in tables:
+        name, path = flags.split(each, "--table", "NAME=PATH")
+        if name is None or name in named:
+            raise InputError(f"--table takes NAME=PATH, with each name once, not {each!r}.")
+        named[name] = path
+    return named
+
+
+@flags.taking(
+    flags.estimating, flags.protecting, flags.shape, flags.candidates, flags.running, flags.reading
+)
+def sql(
+    query: Annotated[str, Argument(help="SELECT COUNT(*), SUM(col) or AVG(col) over inner joins.")],
+    options: Options,
+    table: Annotated[list[str] | None, Option(help="NAME=PATH. Repeat for each table.")] = None,
+    explain: Annotated[bool, Option("--explain", help="Show the plan, and read no row.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Estimate a join of two tables or more, asked in SQL."""
+    from ldp_udfs.api import sql as api
+
+    tables = _named_tables(table or [])
+    if explain:
+        render.print_explanation(api.explain(query, tables, **options), as_json)
+        return
+    with render.progress_bar() as progress:
+        result = api.sql(query, tables, progress=progress, **options)
     render.print_result(result, as_json)

@@ -21,6 +21,7 @@ from ldp_udfs.methods.table import Progress, no_progress
 if TYPE_CHECKING:
     from ldp_udfs.api.combining import Ranking
     from ldp_udfs.api.planning import Plan
+    from ldp_udfs.api.sql import Explanation
     from ldp_udfs.methods.frequent import FrequentItems
 
 _LISTED = 8
@@ -258,3 +259,29 @@ def print_items(found: "FrequentItems", as_json: bool) -> None:
             "cannot be told from noise."
         )
     warn(found.warnings)
+
+
+def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
+    for index, table in enumerate(plan.tables):
+        said = [
+            f"{table['name']} ({table['input']}) "
+            f"spends ε = {table['epsilon']:.4g} for {table['unit']}"
+        ]
+        for kind in ("private", "public"):
+            if columns := table[f"{kind}_filter_on"]:
+                said.append(f"{kind} filter on {', '.join(columns)}")
+        yield "" if index else "Tables", "; ".join(said)
+    for index, join in enumerate(plan.joins):
+        one, other = join["tables"]
+        equalities = " AND ".join(f"{one}.{left} = {other}.{right}" for left, right in join["on"])
+        yield "" if index else "Join keys", f"{join['key']}: {equalities}"
+    yield "Method", plan.method
+    for index, statement in enumerate(plan.privacy):
+        yield "" if index else "Privacy", statement
+
+
+def print_explanation(plan: "Explanation", as_json: bool) -> None:
+    if as_json:
+        print_json(plan.to_dict())
+    else:
+        print_facts(_explained(plan))

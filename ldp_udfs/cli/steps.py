@@ -61,7 +61,7 @@ def _holding(
     return dict(locals())
 
 
-@flags.taking(flags.writing, _holding, flags.running, flags.reading)
+@flags.taking(flags.writing, _holding, flags.asking, flags.protecting, flags.running, flags.reading)
 def sketch(
     table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
 ) -> None:
@@ -73,7 +73,7 @@ def sketch(
     render.print_written(saved.inspect(made), options["out"], as_json, spent=True)
 
 
-@flags.taking(flags.writing, _holding, flags.running, flags.reading)
+@flags.taking(flags.writing, _holding, flags.asking, flags.protecting, flags.running, flags.reading)
 def perturb(
     table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
 ) -> None:

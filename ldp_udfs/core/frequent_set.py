@@ -35,6 +35,7 @@ class FrequentSet:
         size = len(self.thresholds) * self.k * self.m
         if (
             len(self.items) % 8
+            or self.m & (self.m - 1)
             or len(self.parent) != 64
             or not (0 <= self.seed < 2**64 and 0 < self.k < 2**27 and 0 < self.m < 2**27)
             or (self.votes and (len(self.votes) != size or self.items))

@@ -1,10 +1,13 @@
 """The join graph: tables are nodes, and each join key is an edge between two of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import TypeVar
 
 from ldp_udfs.core.errors import InputError
 
 MAX_TABLES = 8
+_Table = TypeVar("_Table")
 
 
 def unreached(keys: Sequence[Sequence[str]]) -> list[int]:
@@ -36,3 +39,25 @@ def check_graph(keys: Sequence[Sequence[str]], labels: Sequence[str]) -> None:
             f"{labels[apart[0]]} is not joined to {labels[0]} by any chain of keys. Estimate "
             "the two joins separately."
         )
+
+
+def contract(
+    tables: Sequence[tuple[frozenset[str], _Table]],
+    join: Callable[[_Table, _Table, list[str], list[str]], _Table],
+) -> _Table:
+    """Join two at a time, always the pair that leaves the fewest keys, until no key is left.
+
+    `join(left, right, on, by)` multiplies the two tables, and sums out all keys but `by`.
+    """
+    remaining = list(tables)
+    while len(remaining) > 1:
+        pairs = [
+            (len(remaining[a][0] ^ remaining[b][0]), a, b)
+            for a, b in combinations(range(len(remaining)), 2)
+            if remaining[a][0] & remaining[b][0]
+        ]
+        _, a, b = min(pairs)
+        (right_keys, right), (left_keys, left) = remaining.pop(b), remaining.pop(a)
+        on, by = left_keys & right_keys, left_keys ^ right_keys
+        remaining.append((by, join(left, right, sorted(on), sorted(by))))
+    return remaining[0][1]

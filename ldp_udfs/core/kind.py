@@ -89,7 +89,10 @@ class Kind:
         if protocol.frequent and self.keys != (protocol.frequent.key,):
             raise InputError(f"Phase 1 named its key {protocol.frequent.key!r}. Use that name.")
         if protocol.method == "paper" and len(self.keys) > 2:
-            raise InputError("Method paper serves two join keys a table. Use --method auto.")
+            raise InputError(
+                "Method paper serves chains and cycles, with at most two join keys a table. "
+                "Use --method auto."
+            )
         check_cells(self.cells, "Use a smaller k or m, or --method auto.")
         keep_threshold(self.epsilon, protocol.g)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ldp_udfs.core.graph import contract
 from ldp_udfs.core.intervals import Interval, summarise
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
@@ -29,27 +30,32 @@ class RowEstimates:
         return summarise(self.values, self.noise, protocol.method != "auto", confidence, self.grain)
 
 
+_Tensor = tuple[list[str], Floats]
+
+
+def _contract_row(spectra: Sequence[Spectrum], j: int, m: int) -> float:
+    def join(left: _Tensor, right: _Tensor, on: list[str], by: list[str]) -> _Tensor:
+        axes = [[names.index(key) for key in on] for names, _ in (left, right)]
+        product = np.tensordot(left[1], right[1], (axes[0], axes[1])) / m ** len(on)
+        return [key for key in left[0] + right[0] if key in by], product
+
+    tensors = [(list(x.keys), x.values[j].reshape((m,) * len(x.keys))) for x in spectra]
+    return float(contract([(frozenset(tensor[0]), tensor) for tensor in tensors], join)[1])
+
+
 def multiply(spectra: Sequence[Spectrum], m: int) -> RowEstimates:
-    noise = math.prod(part.noise for part in spectra)
-    names = sorted({name for part in spectra for name in part.keys})
-    if m == 1 or len(names) == 1:
+    """One estimate for each hash row, of the join that the spectra's key names describe."""
+    if m == 1 or len({name for part in spectra for name in part.keys}) == 1:
+        noise = math.prod(part.noise for part in spectra)
         product = spectra[0].values
         for part in spectra[1:]:
             product = product * part.values
         grain = math.prod(part.grain for part in spectra)
         return RowEstimates(product.mean(axis=1), noise / product.shape[1], grain)
     # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
-    axes = ",".join("".join(chr(97 + names.index(key)) for key in part.keys) for part in spectra)
-    rows = [
-        np.einsum(
-            axes + "->",
-            *(part.values[j].reshape((m,) * len(part.keys)) for part in spectra),
-            optimize="greedy",
-        )
-        for j in range(len(spectra[0].values))
-    ]
-    terms = float(m) ** len(names)
-    return RowEstimates(np.array(rows) / terms, noise / terms)
+    noise = math.prod(part.noise / m ** (len(part.keys) / 2) for part in spectra)
+    rows = [_contract_row(spectra, j, m) for j in range(len(spectra[0].values))]
+    return RowEstimates(np.array(rows), noise)
 
 
 def self_pairs(sketch: Sketch, group: int) -> RowEstimates:

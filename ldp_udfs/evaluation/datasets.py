@@ -91,3 +91,17 @@ def tpcds_tables(folder: Path, tables: Sequence[str], scale: float = 1) -> list[
 def tpcds(folder: Path, scale: float = 1) -> Pair:
     store, catalog = tpcds_tables(folder, ["store_sales", "catalog_sales"], scale)
     return Pair("TPC-DS items", column(store, "ss_item_sk"), column(catalog, "cs_item_sk"))
+
+
+def linked_tables(
+    count: int, skew: float, rows: int, domain: int, cycle: bool = False, seed: int = 0
+) -> tuple[str, dict[str, pd.DataFrame]]:
+    """A query for a chain or a cycle of tables with independent Zipf keys, and the tables."""
+    generator, links = np.random.default_rng(seed), count if cycle else count - 1
+    columns: list[dict[str, Fingerprints]] = [{} for _ in range(count)]
+    for link in range(links):
+        for table in (link, (link + 1) % count):
+            columns[table][f"k{link}"] = zipf_keys(skew, rows, domain, generator)
+    equalities = (f"t{link}.k{link} = t{(link + 1) % count}.k{link}" for link in range(links))
+    tables = {f"t{index}": pd.DataFrame(each) for index, each in enumerate(columns)}
+    return f"SELECT COUNT(*) FROM {', '.join(tables)} WHERE {' AND '.join(equalities)}", tables

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import BLANK, Fingerprints, combine
 from ldp_udfs.core.mechanism import CHUNK, Block
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.local.keys import as_numpy, fingerprints
+from ldp_udfs.local.filters import numbers, passes
+from ldp_udfs.local.keys import fingerprints
 from ldp_udfs.methods.selection import Selection
 
 Batches = Iterable[tuple[int, pa.RecordBatch]]
@@ -34,24 +34,20 @@ def in_slice(part: Slice, origin: int, first: int, count: int) -> NDArray[np.boo
     return mask
 
 
-def _values(array: pa.Array, name: str) -> NDArray[np.float64]:
-    kind = array.type
-    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
-    if not any(test(kind) for test in numeric):
-        raise InputError(f"Column {name!r} holds {kind}, which cannot be summed. Cast it first.")
-    return as_numpy(array.cast(pa.float64(), safe=False))
-
-
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     """Fingerprint a batch. A row that the join cannot count is blank in every key."""
+    if selection.public_filter:
+        batch = batch.filter(passes(selection.public_filter, batch))
     keys = [
         combine([fingerprints(batch.column(column), selection.fold_case) for column in columns])
         for _, columns in selection.keys
     ]
     silent = [key == BLANK for key in keys] if len(keys) > 1 else []
+    if selection.private_filter:
+        silent.append(~passes(selection.private_filter, batch))
     values = None
     if selection.value:
-        values = _values(batch.column(selection.value), selection.value)
+        values = numbers(batch.column(selection.value), selection.value)
         silent.append(np.isnan(values))
     if silent:
         blank = np.logical_or.reduce(silent)
@@ -82,7 +78,7 @@ def blocks(
         else:
             mask = in_slice(part, origin, first, batch.num_rows)
         # A small slice is cheaper to cut before hashing, and a large one after.
-        if part.inside:
+        if part.inside or selection.public_filter:
             yield weigh(prepare(batch.take(np.flatnonzero(mask)), selection).block, selection)
         else:
             yield weigh(prepare(batch, selection).block[mask], selection)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ldp_udfs.core.graph import contract
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.local.blocks import prepare
 from ldp_udfs.local.table import LocalTable
-from ldp_udfs.methods.exact import contract
 
 _FOLD_AT = 1 << 20
 

@@ -60,7 +60,9 @@ def key_array(column: pd.Series, fold_case: bool) -> pa.Array:
 
 def value_array(column: pd.Series, name: str) -> pa.Array:
     """An array with the column's values, for a filter or a sum."""
-    array = _convert(_unpacked(column))
+    column = _unpacked(column)
+    mixed = column.dtype == object and pd.api.types.infer_dtype(column) == "mixed"
+    array = None if mixed else _convert(column)
     if array is None:
         raise InputError(f"Column {name!r} mixes types. Convert it to one type first.")
     return array

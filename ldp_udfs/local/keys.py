@@ -89,12 +89,16 @@ def _of_decimals(array: pa.Array) -> Fingerprints:
     return result
 
 
-def _of_moments(array: pa.Array) -> Fingerprints:
+def tidy_moment(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(_without_zeros(text), " 00:00:00$", "")
+
+
+def moment_text(array: pa.Array) -> pa.Array:
+    """Dates or timestamps in their canonical form."""
     if pa.types.is_timestamp(array.type):
         # Dropping the zone leaves the stored value, which is in UTC.
-        text = _without_zeros(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()))
-        return _of_text(pc.replace_substring_regex(text, " 00:00:00$", ""))
-    return _of_text(array.cast(pa.date32(), safe=False).cast(pa.string()))
+        return tidy_moment(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()))
+    return array.cast(pa.date32(), safe=False).cast(pa.string())
 
 
 def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
@@ -115,7 +119,7 @@ def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
     if types.is_boolean(kind):
         return np.where(as_numpy(array), fingerprint(True), fingerprint(False))
     if types.is_date(kind) or types.is_timestamp(kind):
-        return _of_moments(array)
+        return _of_text(moment_text(array))
     if getattr(kind, "extension_name", None) == "arrow.uuid":
         return _each_distinct(as_numpy(array.storage), lambda data: uuid.UUID(bytes=data))
     raise unsupported_key(str(kind))

@@ -21,8 +21,7 @@ def signature_of(files: Sequence[FileEntry]) -> str:
 
 
 def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
-    numeric = [selection.value] if selection.value else []
-    return read_piece(piece, selection.columns, numeric=numeric, data=data)
+    return read_piece(piece, selection.columns, numeric=selection.numeric, data=data)
 
 
 @dataclass(frozen=True)

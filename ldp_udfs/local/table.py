@@ -16,7 +16,8 @@ from ldp_udfs.core.kind import Kind, Measure
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.local.blocks import Batches, Rows, blocks, concatenate, prepare
+from ldp_udfs.local.blocks import Batches, Rows, blocks, concatenate, prepare, weigh
+from ldp_udfs.local.persons import Persons
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Advance
 
@@ -79,6 +80,11 @@ class LocalTable:
 
     def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         tally, lock = Tally(kind.cells), threading.Lock()
+        if self.selection.person:
+            noise = stream.noise()
+            drawn = self._persons.draw(self.measure.max_rows, part, noise)
+            tally.add(perturb(kind, weigh(drawn, self.selection), noise))
+            return tally
 
         def report(piece: int) -> None:
             noise = stream.noise(piece)
@@ -90,7 +96,13 @@ class LocalTable:
         self._each_piece(report, advance)
         return tally
 
+    @cached_property
+    def _persons(self) -> Persons:
+        return Persons.of(self.rows())
+
     def count(self) -> int:
+        if self.selection.person:
+            return len(self._persons.ids)
         return sum(self._each_piece(lambda piece: sum(map(len, self._blocks(piece, None)))))
 
     def rows(self) -> Rows:

@@ -47,6 +47,8 @@ def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) 
                 f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with "
                 f"no {measure.unit}, are not counted."
             )
+        if bounds := measure.bounds:
+            said.append(f"{label}: values are clamped to {bounds[0]:g} to {bounds[1]:g}.")
     if alone:
         said.append("Both sides are one table, so each row reported once.")
     counted = "persons" if all(sketch.kind.measure.unit for sketch in sketches) else "rows"

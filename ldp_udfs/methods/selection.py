@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.kind import Measure
 
 
@@ -11,6 +12,7 @@ class Selection:
 
     `keys` pairs each join key's name with its columns, in the byte order of the names. `value`
     is the summed column, and `person` the one that ε protects. `row_id` identifies a row.
+    A row that fails the private filter sends a blank, and one that fails the public one is dropped.
     """
 
     keys: tuple[tuple[str, tuple[str, ...]], ...]
@@ -19,6 +21,8 @@ class Selection:
     value: str | None = None
     person: str | None = None
     row_id: str | None = None
+    private_filter: Node | None = None
+    public_filter: Node | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
@@ -30,11 +34,24 @@ class Selection:
     @property
     def computed(self) -> list[str]:
         """The columns whose values matter, and not only their fingerprints."""
-        return [self.value] if self.value else []
+        return list(dict.fromkeys([*filter(None, [self.value]), *self._filters.columns()]))
+
+    @property
+    def _filters(self) -> Node:
+        return Node("and", tuple(filter(None, (self.private_filter, self.public_filter))))
+
+    @property
+    def hashed(self) -> list[str]:
+        """The columns that are fingerprinted."""
+        keys = [column for _, columns in self.keys for column in columns]
+        return keys + [column for column in (self.person, self.row_id) if column]
+
+    @property
+    def numeric(self) -> set[str]:
+        """The columns that a text file should give as numbers, whatever its decimal mark."""
+        return (read_as_numbers(self._filters) | {*filter(None, [self.value])}) - set(self.hashed)
 
     @property
     def columns(self) -> list[str]:
         """Every column to read, once."""
-        keys = [column for _, columns in self.keys for column in columns]
-        identities = [column for column in (self.person, self.row_id) if column]
-        return list(dict.fromkeys(keys + identities + self.computed))
+        return list(dict.fromkeys(self.hashed + self.computed))

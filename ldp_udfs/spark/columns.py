@@ -4,9 +4,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.conditions import unsummable
+from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.methods.selection import Selection
+from ldp_udfs.spark.filters import passes_sql
 from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
 from ldp_udfs.spark.tasks import key_columns
 
@@ -21,6 +23,8 @@ def prepare(frame: DataFrame, selection: Selection, position: Column | None = No
     kinds = {name: frame.schema[name].dataType for name in names}
     placed = [] if position is None or selection.row_id else [position.alias("id")]
     renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
+    if selection.public_filter:
+        renamed = renamed.where(passes_sql(selection.public_filter, names, kinds))
 
     def fingerprint(name: str, fold_case: bool = False) -> str:
         return fingerprint_sql(names[name], kinds[name], fold_case)
@@ -34,12 +38,12 @@ def prepare(frame: DataFrame, selection: Selection, position: Column | None = No
     silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
     if selection.value:
         if not isinstance(kind := kinds[selection.value], T.NumericType | T.NullType):
-            raise InputError(
-                f"Column {selection.value!r} holds {kind.simpleString()}, which cannot be summed. "
-                "Cast it first."
-            )
+            raise unsummable(selection.value, kind.simpleString())
         extras["v"] = f"CAST({names[selection.value]} AS DOUBLE)"
         silent.append("v IS NULL OR isnan(v)")
+    if selection.private_filter:
+        parts.append(f"{passes_sql(selection.private_filter, names, kinds)} AS passes")
+        silent.append("NOT passes")
     hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
     keys = [combine_sql([keyed[name] for name in columns]) for _, columns in selection.keys]
     if silent:
@@ -63,3 +67,23 @@ def for_udf(rows: DataFrame, selection: Selection) -> DataFrame:
 def file_position() -> Column:
     """A Parquet row's identity, which is the same however the files are split."""
     return F.xxhash64(F.col("_metadata.file_path"), F.col("_metadata.row_index"))
+
+
+def one_for_each_person(rows: DataFrame, selection: Selection, seed: int) -> DataFrame:
+    """One of each person's L slots, which hold a random choice of their rows and then blanks.
+
+    This shuffles fingerprints by person. `rand` is enough: it only picks the input, and the
+    report is ε-private whatever its input.
+    """
+    names = for_udf(rows, selection).columns
+    live = F.when(F.col("k0") != BLANK, F.rand(seed))
+    persons = rows.withColumn("turn", live).groupBy("person")
+    picked = persons.agg(
+        F.count("turn").alias("size"), F.min_by(F.struct(*names), "turn").alias("row")
+    )
+    slot = F.rand(seed ^ 2**62) * selection.measure.max_rows
+    drawn = picked.withColumn("filled", slot < F.col("size"))
+    empty = {name: F.lit(0.0 if name == "v" else BLANK) for name in names}
+    return drawn.select(
+        *(F.when(F.col("filled"), F.col("row")[x]).otherwise(empty[x]).alias(x) for x in names)
+    )

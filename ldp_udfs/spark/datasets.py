@@ -130,7 +130,7 @@ def _from_pandas(
     frame = pd.DataFrame(columns | {name: x for name, x in extras.items() if x is not None})
     frame["id"] = range(len(frame))
     if selection.row_id:
-        ids = Selection((("id", (selection.row_id,)),))
+        ids = Selection((("id", (selection.row_id,)),), public_filter=selection.public_filter)
         frame["id"] = dataset.table(ids).rows().block.keys[0]
     schema = ", ".join(f"{name} {'double' if name == 'v' else 'long'}" for name in frame.columns)
     plain = Selection(

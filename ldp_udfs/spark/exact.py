@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.graph import contract
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.methods.exact import contract
 from ldp_udfs.spark.table import SparkTable
 from ldp_udfs.spark.tasks import key_columns
 

@@ -71,14 +71,18 @@ def _of_double(number: str) -> str:
         ELSE xxhash64({number}) END"""
 
 
-def utc_sql(moment: str) -> str:
+def _in_utc(moment: str) -> str:
     """A TIMESTAMP as a wall clock in UTC, whatever the session's time zone."""
     epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
     return f"({epoch} + unix_micros({moment}) * INTERVAL '0.000001' SECOND)"
 
 
-def _of_wall_clock(moment: str) -> str:
-    return f"xxhash64(regexp_replace(CAST({moment} AS STRING), ' 00:00:00$', ''))"
+def moment_sql(name: str, kind: T.DataType) -> str:
+    """A date or timestamp in its canonical form."""
+    if isinstance(kind, T.DateType):
+        return f"CAST({name} AS STRING)"
+    wall_clock = _in_utc(name) if isinstance(kind, T.TimestampType) else name
+    return f"regexp_replace(CAST({wall_clock} AS STRING), ' 00:00:00$', '')"
 
 
 def check_collation(kind: T.DataType) -> None:
@@ -104,12 +108,8 @@ def _of_value(name: str, kind: T.DataType, fold_case: bool) -> str:
         return _of_double(f"CAST({name} AS DOUBLE)")
     if isinstance(kind, T.BooleanType):
         return f"IF({name}, {fingerprint(True)}L, {fingerprint(False)}L)"
-    if isinstance(kind, T.DateType):
-        return f"xxhash64(CAST({name} AS STRING))"
-    if isinstance(kind, T.TimestampNTZType):
-        return _of_wall_clock(name)
-    if isinstance(kind, T.TimestampType):
-        return _of_wall_clock(utc_sql(name))
+    if isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType):
+        return f"xxhash64({moment_sql(name, kind)})"
     if isinstance(kind, T.NullType):
         return BLANK_SQL
     raise unsupported_key(kind.simpleString())

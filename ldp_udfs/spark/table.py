@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.kind import Kind, Measure
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
@@ -59,6 +60,15 @@ class SparkTable(ABC):
     @abstractmethod
     def signature(self) -> str: ...
 
+    def _inputs(self, part: Slice | None, seed: int) -> tuple[DataFrame, tasks.Feed]:
+        if not self.selection.person:
+            return self._feed(part)
+        rows = self.prepared().where(F.col("person") != BLANK)
+        rows = columns.sliced(rows, "person", part) if part else rows
+        return columns.one_for_each_person(rows, self.selection, seed), tasks.Columns(
+            self.selection
+        )
+
     @contextmanager
     def job(self) -> Iterator[None]:
         """Around every action: safe errors, large batches, and files that stay as listed."""
@@ -69,7 +79,9 @@ class SparkTable(ABC):
 
     def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         with self.job(), watch(self.spark, advance):
-            rows, feed = self._feed(part)
+            rows, feed = self._inputs(
+                part, int.from_bytes(stream.noise().words(2).data, "big") >> 2
+            )
             blobs = {_BATCH_SETTING: str(_BATCH_BLOBS)} if isinstance(feed, tasks.Packed) else {}
             with settings(self.spark, blobs):
                 partials = apply(partial(tasks.report, feed, kind, stream), rows, PARTIALS)
@@ -77,7 +89,7 @@ class SparkTable(ABC):
 
     def count(self) -> int:
         with self.job():
-            rows, feed = self._feed(None)
+            rows, feed = self._inputs(None, 0)
             if isinstance(feed, tasks.Columns):
                 return rows.count()
             counts = apply(partial(tasks.count, feed), rows, "n long")
@@ -105,7 +117,7 @@ class FrameTable(SparkTable):
 
     @property
     def has_identity(self) -> bool:
-        return "id" in self._rows.columns or "person" in self._rows.columns
+        return "id" in self._rows.columns
 
     def prepared(self) -> DataFrame:
         return self._rows

@@ -90,9 +90,10 @@ def test_targets_and_non_targets_pass_the_privacy_test(epsilon):
 
 def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_path):
     odd = replace(FIRST, k=17)
-    tables = [frame(key=np.arange(40_000) % 2 + start) for start in (10, 20)]
+    tables = [frame(key=np.arange(40_000) % 2 + start, id=range(40_000)) for start in (10, 20)]
     samples = [
-        ldp.sketch(t, "key", odd, state=tmp_path / str(i), seed=1) for i, t in enumerate(tables)
+        ldp.sketch(t, "key", odd, row_id="id", state=tmp_path / str(i), seed=1)
+        for i, t in enumerate(tables)
     ]
     listed, tested = (ldp.refine(samples, threshold=0.1, candidates=c) for c in (range(99), None))
     assert np.frombuffer(listed.frequent.items, ">i8").tolist() == [10, 11, 20, 21]

@@ -1,0 +1,246 @@
+"""SQL text to sqlglot's tree, and its conditions to ours. What is not understood is refused."""
+
+import logging
+import math
+import re
+from collections.abc import Callable, Iterator
+
+import sqlglot
+from sqlglot import exp
+
+from ldp_udfs.core.conditions import Condition, Node, literal
+from ldp_udfs.core.errors import InputError
+
+MAX_BYTES, MAX_DEPTH = 64 << 10, 40
+Tree = exp.Expression
+
+_BINARY: dict[type, str] = {
+    exp.EQ: "=",
+    exp.LT: "<",
+    exp.LTE: "<=",
+    exp.GT: ">",
+    exp.GTE: ">=",
+    exp.Add: "+",
+    exp.Sub: "-",
+    exp.Mul: "*",
+    exp.Div: "/",
+    exp.Mod: "%",
+}
+_UNARY: dict[type, str] = {
+    exp.Not: "not",
+    exp.Lower: "lower",
+    exp.Upper: "upper",
+    exp.Length: "length",
+    exp.Abs: "abs",
+    exp.Year: "year",
+    exp.Month: "month",
+    exp.Day: "day",
+}
+_CASTS = {
+    "DOUBLE": "number",
+    "TEXT": "text",
+    "DATE": "date",
+    "TIMESTAMP": "moment",
+    "TIMESTAMPTZ": "moment",
+    "TIMESTAMPNTZ": "moment",
+}
+_TOO_DEEP = "The SQL is nested too deeply. Flatten its parentheses."
+
+
+def quoted(tree: object) -> str:
+    parts = tree if isinstance(tree, list) else [tree]
+    text = " ".join(
+        x.sql("spark", comments=False) if isinstance(x, Tree) else str(x) for x in parts
+    )
+    return text.strip()[:200] + "…" * (len(text) > 200)
+
+
+def unsupported(tree: object, cure: str) -> InputError:
+    return InputError(f"Not supported: {quoted(tree)}\n{cure}")
+
+
+def only(tree: Tree, *known: str, cure: str = "Leave that part out.") -> None:
+    """Refuse any part of `tree` besides those `known`, so that no clause is ever ignored."""
+    for name, part in tree.args.items():
+        if name not in known and part is not None and part is not False and part != []:
+            raise unsupported(
+                part if isinstance(tree, exp.Select) and part is not True else tree, cure
+            )
+
+
+def _check_depth(tree: Tree) -> None:
+    stack = [(tree, 0)]
+    while stack:
+        node, depth = stack.pop()
+        if depth > MAX_DEPTH:
+            raise InputError(_TOO_DEEP)
+        # A long run of ANDs is a deep tree to the parser, and a flat list to us.
+        chained = type(node) if isinstance(node, exp.And | exp.Or) else ()
+        stack += [(x, depth + (not isinstance(x, chained))) for x in node.iter_expressions()]
+
+
+def parse(text: str) -> Tree:
+    """The one statement in `text`, in Spark's dialect."""
+    if not isinstance(text, str) or len(text.encode(errors="replace")) > MAX_BYTES:
+        raise InputError("The SQL must be text of at most 64 KB. Shorten it.")
+    logging.getLogger("sqlglot").setLevel(logging.ERROR)
+    try:
+        trees = [x for x in sqlglot.parse(text, "spark") if x and not isinstance(x, exp.Semicolon)]
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except Exception as error:
+        first = (getattr(error, "errors", None) or [{}])[0]
+        near = (
+            f" near {first['highlight'][:60]!r} on line {first['line']}"
+            if first.get("highlight")
+            else ""
+        )
+        raise InputError(f"The SQL cannot be read{near}. Check its syntax and quotes.") from None
+    if len(trees) != 1:
+        raise InputError(f"The SQL must hold one statement, and holds {len(trees)}.")
+    assert isinstance(trees[0], Tree)
+    _check_depth(trees[0])
+    return trees[0]
+
+
+def _terms(tree: Tree, connective: type) -> Iterator[Tree]:
+    stack = [tree]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, exp.Paren):
+            stack.append(node.this)
+        elif isinstance(node, connective):
+            stack += [node.args["expression"], node.args["this"]]
+        else:
+            yield node
+
+
+def column(tree: Tree) -> Node:
+    only(
+        tree,
+        "this",
+        "table",
+        cure="Name a column as COL or TABLE.COL. Put a name with a dot in backticks.",
+    )
+    if not isinstance(tree.this, exp.Identifier):
+        raise unsupported(tree, "Name one column.")
+    return Node("column", value=(tree.text("table") or None, tree.name))
+
+
+def _constant(tree: Tree) -> Node:
+    if tree.is_string:
+        return literal(tree.this)
+    whole = re.fullmatch(r"[0-9]{1,19}", tree.this) and int(tree.this) < 2**63
+    if not whole and not math.isfinite(float(tree.this)):
+        raise unsupported(tree, "Use a smaller number.")
+    return literal(int(tree.this) if whole else float(tree.this))
+
+
+def _negative(tree: Tree) -> Node:
+    inner = convert(tree.this)
+    if inner.op == "literal" and type(inner.value) in (int, float):
+        return literal(-inner.value)
+    return Node("-", (literal(0), inner))
+
+
+def _like(tree: Tree) -> Node:
+    only(tree, "this", "expression", "negate")
+    if not tree.expression.is_string:
+        raise unsupported(tree, "LIKE takes a constant pattern.")
+    subject, pattern = convert(tree.this), tree.expression.this
+    if isinstance(tree, exp.ILike):
+        subject, pattern = Node("lower", (subject,)), pattern.lower()
+    wildcards = {"%": ".*", "_": "."}
+    # Code points in braces mean the same to Java and to RE2.
+    parts = (wildcards.get(x, rf"\x{{{ord(x[-1]):x}}}") for x in re.findall(r"(?s)\\.|.", pattern))
+    matches = Node("matches", (subject,), rf"(?s)\A{''.join(parts)}\z")
+    return Node("not", (matches,)) if tree.args.get("negate") else matches
+
+
+def _among(tree: Tree) -> Node:
+    only(tree, "this", "expressions", cure="IN takes a list of values, and no sub-query.")
+    if not tree.expressions:
+        raise unsupported(tree, "IN needs at least one value.")
+    subject = convert(tree.this)
+    return Node("or", tuple(Node("=", (subject, convert(each))) for each in tree.expressions))
+
+
+def _between(tree: Tree) -> Node:
+    only(tree, "this", "low", "high")
+    subject, low, high = (convert(tree.args[name]) for name in ("this", "low", "high"))
+    return Node("and", (Node(">=", (subject, low)), Node("<=", (subject, high))))
+
+
+def _is(tree: Tree) -> Node:
+    only(tree, "this", "expression", "negate")
+    if not isinstance(tree.expression, exp.Null):
+        raise unsupported(tree, "IS takes NULL or NOT NULL. For a boolean, use = TRUE.")
+    missing = Node("is null", (convert(tree.this),))
+    return Node("not", (missing,)) if tree.args.get("negate") else missing
+
+
+def _cast(tree: Tree) -> Node:
+    only(tree, "this", "to", "safe", "requires_string")
+    inner, target = convert(tree.this), tree.args["to"]
+    if target.this.name in ("BIGINT", "INT") and inner.op == "literal" and type(inner.value) is int:
+        return inner  # 5L
+    if target.this.name not in _CASTS or target.expressions:
+        raise unsupported(tree, "CAST takes DOUBLE, STRING, DATE or TIMESTAMP.")
+    return Node("cast", (inner,), _CASTS[target.this.name])
+
+
+def _to_date(tree: Tree) -> Node:
+    only(tree, "this", "safe")
+    return Node("cast", (convert(tree.this),), "date")
+
+
+def _substring(tree: Tree) -> Node:
+    only(tree, "this", "start", "length", "zero_start")
+    ends = [convert(tree.args[x]).value if tree.args.get(x) else 2**30 for x in ("start", "length")]
+    if not all(type(end) is int and 1 <= end <= 2**30 for end in ends):
+        raise unsupported(tree, "SUBSTRING takes a constant start and length of at least 1.")
+    return Node("substring", (convert(tree.this),), tuple(ends))
+
+
+_SPECIAL: dict[type, Callable[[Tree], Node]] = {
+    exp.Column: column,
+    exp.Literal: _constant,
+    exp.Null: lambda tree: literal(None),
+    exp.Boolean: lambda tree: literal(bool(tree.this)),
+    exp.Paren: lambda tree: convert(tree.this),
+    exp.Neg: _negative,
+    exp.And: lambda tree: Node("and", tuple(map(convert, _terms(tree, exp.And)))),
+    exp.Or: lambda tree: Node("or", tuple(map(convert, _terms(tree, exp.Or)))),
+    exp.NEQ: lambda tree: Node("not", (Node("=", (convert(tree.this), convert(tree.expression))),)),
+    exp.Like: _like,
+    exp.ILike: _like,
+    exp.In: _among,
+    exp.Between: _between,
+    exp.Is: _is,
+    exp.Cast: _cast,
+    exp.TryCast: _cast,
+    exp.TsOrDsToDate: _to_date,
+    exp.Substring: _substring,
+}
+
+
+def convert(tree: Tree) -> Node:
+    kind = type(tree)
+    if kind in _SPECIAL:
+        return _SPECIAL[kind](tree)
+    if kind in _BINARY:
+        return Node(_BINARY[kind], (convert(tree.this), convert(tree.expression)))
+    if kind in _UNARY:
+        only(tree, "this")
+        return Node(_UNARY[kind], (convert(tree.this),))
+    raise unsupported(
+        tree,
+        "A condition may use comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, arithmetic, "
+        "CAST and a few functions. Compute anything else as a column first.",
+    )
+
+
+def conditions(tree: Tree) -> list[Condition]:
+    """The terms that AND joins."""
+    found = (Condition(convert(term), quoted(term)) for term in _terms(tree, exp.And))
+    return [each for each in found if each.node.value is not True]

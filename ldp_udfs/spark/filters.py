@@ -1,0 +1,84 @@
+"""A condition as Spark SQL that cannot fail. `local/filters.py` must agree with it.
+
+Columns appear under this package's names and text constants in hex, so no user's text is in it.
+"""
+
+from collections.abc import Mapping
+
+from pyspark.sql import types as T
+
+from ldp_udfs.core.conditions import COMPARISONS, MOMENT, NUMBER, Node, typed, unfilterable
+from ldp_udfs.spark.keys import check_collation, moment_sql, text_sql
+
+_NULLS = {"boolean": "BOOLEAN", "integer": "BIGINT", "number": "DOUBLE"}
+
+
+def _matching(pattern: str) -> str:
+    return "nullif(regexp_extract(trim({0}), " + text_sql(rf"\A{pattern}\z") + ", 0), '')"
+
+
+_TEMPLATES = {
+    **{op: f"({{0}} {op} {{1}})" for op in COMPARISONS},
+    **{op: f"nanvl({{0}} {op} {{1}}, NULL)" for op in "+-*"},
+    **{name: f"{name}({{0}})" for name in ("abs", "lower", "upper")},
+    "not": "(NOT {0})",
+    "is null": "({0} IS NULL)",
+    "/": "nanvl(try_divide({0}, {1}), NULL)",
+    "%": "({0} % nullif({1}, 0))",
+    "length": "CAST(length({0}) AS BIGINT)",
+    "cast": "{0}",
+    "integer to number": "CAST({0} AS DOUBLE)",
+    "integer to text": "CAST({0} AS STRING)",
+    "text to number": f"try_cast({_matching(NUMBER)} AS DOUBLE)",
+    "text to moment": "regexp_replace(regexp_replace(replace("
+    + _matching(MOMENT)
+    + ", 'T', ' '), '([.][0-9]*[1-9])0+$|[.]0+$', '$1'), ' 00:00:00$', '')",
+    "text to boolean": f"(lower({_matching('(?i:true|false)')}) = 'true')",
+}
+
+
+def _column(alias: str, kind: T.DataType, name: str) -> tuple[str, str]:
+    if isinstance(kind, T.IntegralType):
+        return f"CAST({alias} AS BIGINT)", "integer"
+    if isinstance(kind, T.FractionalType):
+        return f"nanvl(CAST({alias} AS DOUBLE), NULL)", "number"
+    if isinstance(kind, T.StringType | T.CharType | T.VarcharType):
+        check_collation(kind)
+        return alias, "text"
+    if isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType):
+        return moment_sql(alias, kind), "moment"
+    if isinstance(kind, T.BooleanType | T.NullType):
+        return alias, "boolean" if isinstance(kind, T.BooleanType) else "null"
+    raise unfilterable(name, kind.simpleString())
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, str):
+        return text_sql(value)
+    if isinstance(value, bool):
+        return str(value)
+    return f"({value!r}{'L' if isinstance(value, int) else 'D'})"
+
+
+def _sql(node: Node, columns: Mapping[str, str]) -> str:
+    if node.op == "column":
+        return columns[node.value]
+    if node.op == "literal":
+        return _literal(node.value)
+    if node.op == "null":
+        return f"CAST(NULL AS {_NULLS.get(node.value, 'STRING')})"
+    args = [_sql(arg, columns) for arg in node.args]
+    if node.op in ("and", "or"):
+        return "(" + f" {node.op} ".join(args) + ")"
+    if node.op == "substring":
+        return f"substring({args[0]}, {node.value[0]:d}, {node.value[1]:d})"
+    if node.op == "matches":
+        return f"({args[0]} RLIKE {text_sql(node.value)})"
+    return _TEMPLATES[node.op].format(*args)
+
+
+def passes_sql(condition: Node, aliases: Mapping[str, str], kinds: Mapping[str, T.DataType]) -> str:
+    """True for the rows that meet the condition, and never NULL."""
+    found = {name: _column(aliases[name], kinds[name], name) for name in condition.columns()}
+    tree = typed(condition, {name: kind for name, (_, kind) in found.items()})
+    return f"coalesce({_sql(tree, {name: sql for name, (sql, _) in found.items()})}, false)"

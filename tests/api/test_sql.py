@@ -1,0 +1,179 @@
+"""What SQL is understood, what is refused, and how ε is divided."""
+
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs import InputError, Protocol
+from tests.checks import duckdb_answer, frame
+
+TABLES = {
+    "a": frame(k=[1, 1, 2, 3], x=[1, 2, 2, 3], year=[1990, 2017, 2017, 2000]),
+    "b": frame(k=[1, 2, 2, 9], y=[1, 2, 3, 3]),
+    "c": frame(k=[1, 2, 2], y=[1, 3, 3], z=[5, 6, 7]),
+}
+SMALL = Protocol(6, 16, 1, 16, 1)
+PAIR = "SELECT COUNT(*) FROM a JOIN b ON a.k = b.k"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        PAIR + ";",
+        "select count(1) as n from A x inner join B on (X.K = b.k) -- remark",
+        "SELECT COUNT(*) FROM a JOIN b USING (k) JOIN c USING (k) WHERE k > 1",
+        "SELECT COUNT(*) FROM a JOIN b USING (k) JOIN c USING (k, y)",
+        "SELECT COUNT(*) FROM a, b, c WHERE a.k = b.k AND b.k = c.k AND c.k = a.k",
+        "SELECT COUNT(*) FROM a CROSS JOIN b WHERE a.k = b.k AND x = b.k",
+        "SELECT COUNT(*) FROM a JOIN b ON a.k = b.k AND a.k = a.x AND 1 = 1 JOIN `c` ON c.y = b.y",
+        "SELECT COUNT(*) FROM a p JOIN a q ON p.k = q.x JOIN a r ON r.k = q.k",
+        "SELECT SUM(z) FROM b JOIN c ON b.y = c.y WHERE z <> 6 OR c.k = 1",
+        "SELECT AVG(c.z) FROM b JOIN c USING (k)",
+    ],
+)
+def test_the_query_means_what_it_means_in_duckdb(query):
+    bounds = None if "COUNT" in query.upper() else (0, 9)
+    result = ldp.sql(query, TABLES, protocol=SMALL, exact=True, bounds=bounds)
+    assert result.exact == pytest.approx(duckdb_answer(query.replace("`", '"'), TABLES))
+
+
+@pytest.mark.parametrize(
+    ("query", "quoted"),
+    [
+        *(
+            (PAIR.replace("JOIN", f"{kind} JOIN"), kind)
+            for kind in ("LEFT", "FULL OUTER", "ANTI", "SEMI")
+        ),
+        ("SELECT COUNT(*) FROM a NATURAL JOIN b", "NATURAL JOIN b"),
+        (PAIR + " AND a.x < b.y", "a.x < b.y"),
+        (PAIR + " WHERE a.x = 1 OR b.y = 1", "a.x = 1 OR b.y = 1"),
+        (PAIR + " + 1", "a.k = b.k + 1"),
+        (PAIR.replace("=", "<=>"), "a.k <=> b.k"),
+        (PAIR + " WHERE x IN (SELECT z FROM c)", "SELECT z FROM c"),
+        (PAIR + " WHERE EXISTS (SELECT 1)", "EXISTS"),
+        (PAIR + " WHERE reflect('java.lang.System', 'exit', 1) = 1", "REFLECT"),
+        (PAIR + " WHERE x LIKE 'a' ESCAPE 'b'", "ESCAPE"),
+        ("SELECT COUNT(*) FROM (SELECT * FROM a) s JOIN b USING (k)", "(SELECT * FROM a)"),
+        *(
+            (f"{PAIR} {tail}", tail)
+            for tail in ("GROUP BY x", "HAVING COUNT(*) > 1", "LIMIT 1", "ORDER BY 1")
+        ),
+        (f"{PAIR} UNION {PAIR}", "UNION"),
+        (f"WITH w AS (SELECT 1) {PAIR}", "WITH w"),
+        (PAIR.replace("a JOIN", "a TABLESAMPLE (5 PERCENT) JOIN"), "TABLESAMPLE"),
+        (PAIR.replace("a JOIN", "a VERSION AS OF 1 JOIN"), "VERSION AS OF"),
+        (PAIR.replace("a JOIN", "a AS a (x, k) JOIN"), "a(x, k)"),
+        (PAIR + " LATERAL VIEW explode(x) t AS v", "LATERAL VIEW"),
+        (PAIR.replace("SELECT", "SELECT DISTINCT"), "DISTINCT"),
+        *(
+            (PAIR.replace("COUNT(*)", call), call)
+            for call in (
+                "COUNT(DISTINCT x)",
+                "COUNT(x)",
+                "COUNT(NULL)",
+                "COUNT(a.*)",
+                "MAX(x)",
+                "SUM(x * y)",
+                "COUNT(*) + 1",
+            )
+        ),
+        (PAIR.replace("(*)", "(*) FILTER (WHERE x = 1)"), "FILTER"),
+        (PAIR.replace("(*)", "(*) OVER ()"), "OVER"),
+        (PAIR.replace("(*)", "(*), x"), "COUNT(*) x"),
+        ("SELECT COUNT(*) FROM a, b, c WHERE a.k = b.k", "Not supported: c"),
+        ("SELECT COUNT(*) FROM a", "at least two tables"),
+        ("SELECT COUNT(*) FROM range(5) JOIN b USING (k)", "FROM takes tables by name"),
+        ("DROP TABLE a", "DROP TABLE a"),
+        (f"{PAIR}; DROP TABLE a", "one statement"),
+        ("SELECT COUNT(*) FROM a JOIN b ON 'open", "cannot be read"),
+        ("", "one statement"),
+        (PAIR + " WHERE k = 1", "a.k or b.k"),
+        (PAIR + " WHERE d.k = 1", "no table 'd'"),
+        (PAIR + " WHERE a.nope = 1", "'k', 'x', 'year'"),
+        (PAIR.replace(" b ", " a "), "alias"),
+        (PAIR.replace(" b ", " d "), "--table d=PATH"),
+        (PAIR + " WHERE x = 'abc'", "Use a number"),
+        (PAIR.replace("COUNT(*)", "SUM(x)"), "--bounds x=LO:HI"),
+        (PAIR + " " * 65_536, "64 KB"),
+        (PAIR + " WHERE " + "(" * 9000 + "x = 1" + ")" * 9000, "too deeply"),
+        (PAIR + " WHERE x = 1" + " + 1" * 9000, "too deeply"),
+        (PAIR + " WHERE " + "NOT " * 9000 + "x = 1", "too deeply"),
+    ],
+    ids=lambda text: text[-40:],
+)
+def test_anything_else_is_refused_and_quoted(query, quoted):
+    with pytest.raises(InputError) as raised:
+        ldp.sql(query, TABLES, 4, engine="local")
+    assert quoted in str(raised.value)
+
+
+def test_a_long_flat_condition_is_fine():
+    query = PAIR + " WHERE " + " OR ".join(f"x = {n}" for n in range(2, 3000))
+    assert ldp.sql(query, TABLES, protocol=SMALL, exact=True).exact == 3
+
+
+def test_a_graph_that_the_grid_cannot_serve_points_to_auto():
+    star = "SELECT COUNT(*) FROM a, b, c, b d WHERE a.k = b.k AND x = c.k AND year = d.k"
+    for method in ("paper", "plus"):
+        with pytest.raises(InputError, match=r"(?i)method auto"):
+            ldp.sql(star, TABLES, 4, method=method)
+
+
+def spent(where, **options):
+    query = f"SELECT COUNT(*) FROM a p JOIN a q USING (k) JOIN b USING (k) WHERE {where}"
+    return [table["epsilon"] for table in ldp.explain(query, TABLES, 4, **options).tables]
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "p.year = 1990 AND q.year = 2017",
+        "p.year < 2000 AND 2000 <= q.year",
+        "p.year IN (1, 3) AND q.year BETWEEN 4 AND 9",
+        "p.year = 'north' AND q.year = 'south'",
+        "p.year < DATE '2020-01-01' AND q.year >= DATE '2020-01-01'",
+    ],
+)
+def test_plainly_disjoint_public_filters_need_no_split(where):
+    assert spent(where, public="year") == [4, 4, 4]
+    assert spent(where) == [2, 2, 4]
+    assert spent(where, public="year", user="x", max_rows_per_user=2) == [2, 2, 4]
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "p.year <= 2000 AND q.year >= 2000",
+        "p.year = 1990 AND q.year = 1990.0",
+        "p.year = 1990 AND q.year = '1990'",
+        "p.year = '1' AND q.year = '01'",
+        "p.year < '9' AND q.year > '91'",
+        "p.year = 'true' AND q.year = 'TRUE'",
+        "p.year = 1990 AND q.x = 2017",
+        "(p.year = 1990 OR p.x = 1) AND q.year = 2017",
+        "NOT p.year = 1990 AND q.year = 2017",
+        "p.year + 27 = 2017 AND q.year = 1990",
+    ],
+)
+def test_filters_that_may_overlap_split_epsilon(where):
+    assert spent(where, public=["year", "x"]) == [2, 2, 4]
+
+
+def test_a_row_never_spends_more_than_epsilon_over_three_roles():
+    query = "SELECT COUNT(*) FROM a p JOIN a q USING (k) JOIN a r USING (k)"
+    assert ldp.sql(query, TABLES, 6).spent == (2, 2, 2)
+    where = " WHERE p.year = 1990 AND q.year = 2017"
+    assert ldp.sql(query + where, TABLES, 6, public="year").spent == (3, 3, 3)
+    with pytest.raises(InputError, match="one table"):
+        ldp.sql(query, TABLES, 6, user="p.x", max_rows_per_user=1)
+
+
+def test_explain_reads_no_row(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("ldp_udfs.local.readers.read_piece", lambda *_, **__: pytest.fail("read"))
+    TABLES["a"].to_parquet(tmp_path / "a.parquet")
+    query = "SELECT COUNT(*) FROM a p JOIN a q ON p.k = q.x WHERE p.year > 5"
+    flags = ["--table", f"a={tmp_path / 'a.parquet'}", "--epsilon", 4]
+    outcome = cli("sql", query, *flags, "--explain")
+    for words in ("p.k = q.x", "q (", "spends ε = 2 for each row", "private filter on year"):
+        assert words in outcome.out
+    refused = cli("sql", query + " GROUP BY 1", *flags)
+    assert (refused.code, refused.err.splitlines()[0]) == (2, "Error: Not supported: GROUP BY 1")
