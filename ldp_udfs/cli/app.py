@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import demo, frequencies, joins, steps
+from ldp_udfs.cli import demo, frequencies, jobs, joins, steps
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,7 +42,7 @@ for _command in (
     steps.estimate,
     frequencies.frequent,
     frequencies.refine,
-    steps.inspect,
-    demo.demo,
 ):
-    app.command()(_command)
+    app.command()(jobs.runnable(_command, configurable=True))
+for _command in (steps.inspect, demo.demo):
+    app.command()(jobs.runnable(_command, configurable=False))

@@ -17,13 +17,22 @@ Texts = list[str] | None
 
 Table = Annotated[str, Argument(help="A file, folder, glob, URI, or table:NAME in the catalogue.")]
 ProtocolFile = Annotated[str, Option(help="The protocol file that all parties share.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+# Each switch has a --no- form, so that the command line can override a job file.
+Overwrite = Annotated[bool, Option(help="Replace the output if it exists.")]
+Json = Annotated[bool, Option("--json/--no-json", help="Print one JSON object, and nothing else.")]
 Confidence = Annotated[float, Option(help="The chance that the interval holds the truth.")]
 Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each table, up to 20.")]
 Engine = Annotated[str, Option(help="auto, spark or local.")]
 Seed = Annotated[int | None, Option(help="Repeat a run. The result is not private.")]
-Bound = Annotated[bool, Option("--bound", help="Add Theorem 5's error bound (method paper).")]
+Bound = Annotated[bool, Option(help="Add Theorem 5's error bound (method paper).")]
+
+
+def signed(run: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    """`run`, showing these parameters to the parser."""
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
 
 
 def taking(*groups: Callable[..., Options]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -41,10 +50,7 @@ def taking(*groups: Callable[..., Options]) -> Callable[[Callable[..., None]], C
                 options |= group(**{name: flags.pop(name) for name in parameters})
             command(**flags, options=options)
 
-        keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in every]
-        run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
-        return run
+        return signed(run, every)
 
     return decorate
 
@@ -77,9 +83,7 @@ def shape(
     sample_rate: Annotated[
         float | None, Option(help="Phase 1's share in plus. Default: 0.1.")
     ] = None,
-    ignore_case: Annotated[
-        bool, Option("--ignore-case", help="Match keys whatever the case of A to Z.")
-    ] = False,
+    ignore_case: Annotated[bool, Option(help="Match keys whatever the case of A to Z.")] = False,
 ) -> Options:
     return dict(locals())
 
@@ -89,7 +93,7 @@ def estimating(
     protocol: Annotated[Text, Option(help="A protocol file, which skips the pilot.")] = None,
     confidence: Confidence = 0.95,
     exact: Annotated[
-        bool, Option("--exact", help="Also compute the true answer. The result is not private.")
+        bool, Option(help="Also compute the true answer. The result is not private.")
     ] = False,
     bound: Bound = False,
     threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,

@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Json, Options
+from ldp_udfs.cli.results import Out, ResultFile
 from ldp_udfs.core.errors import InputError
 
 
@@ -23,16 +24,20 @@ def join(
     right: flags.Table,
     on: Annotated[list[str], Option(help="COL, or LEFT_COL=RIGHT_COL. Repeat for several.")],
     options: Options,
+    out: Out = None,
+    overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Estimate the number of rows in the join of two tables."""
     from ldp_udfs.api.join import join_size
 
     pairs = [flags.split(each, "--on", "COL or LEFT_COL=RIGHT_COL") for each in on]
+    file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
         columns = [(first or second, second) for first, second in pairs]
         result = join_size(left, right, columns, progress=progress, **options)
     render.print_result(result, as_json)
+    file.write(result.to_dict())
 
 
 def _named_tables(tables: list[str]) -> dict[str, str]:
@@ -52,7 +57,9 @@ def sql(
     query: Annotated[str, Argument(help="SELECT COUNT(*), SUM(col) or AVG(col) over inner joins.")],
     options: Options,
     table: Annotated[list[str] | None, Option(help="NAME=PATH. Repeat for each table.")] = None,
-    explain: Annotated[bool, Option("--explain", help="Show the plan, and read no row.")] = False,
+    explain: Annotated[bool, Option(help="Show the plan. Read no row, write no file.")] = False,
+    out: Out = None,
+    overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Estimate a join of two tables or more, asked in SQL."""
@@ -62,6 +69,8 @@ def sql(
     if explain:
         render.print_explanation(api.explain(query, tables, **options), as_json)
         return
+    file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
         result = api.sql(query, tables, progress=progress, **options)
     render.print_result(result, as_json)
+    file.write(result.to_dict())

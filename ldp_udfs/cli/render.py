@@ -80,8 +80,12 @@ def progress_bar() -> Iterator[Progress]:
         yield show
 
 
+def json_text(value: dict[str, Any]) -> str:
+    return json.dumps(value, allow_nan=False, default=str)
+
+
 def print_json(value: dict[str, Any]) -> None:
-    print(json.dumps(value, allow_nan=False, default=str))
+    print(json_text(value))
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:

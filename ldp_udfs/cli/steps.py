@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Confidence, Engine, Epsilon, Json, Options, ProtocolFile, Table
+from ldp_udfs.cli.results import Out, ResultFile
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import DEFAULT_KEY
 
@@ -120,21 +121,24 @@ def estimate(
     by: Annotated[str, Option(help="Rank by size or cosine.")] = "size",
     confidence: Confidence = 0.95,
     bound: flags.Bound = False,
+    out: Out = None,
+    overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Estimate the join of sketched tables."""
     from ldp_udfs.api import combining
 
+    file = ResultFile.checked(out, overwrite)
     if against is None:
-        render.print_result(
-            combining.estimate(sketches, confidence=confidence, bound=bound), as_json
-        )
+        result = combining.estimate(sketches, confidence=confidence, bound=bound)
+        render.print_result(result, as_json)
+        file.write(result.to_dict())
     elif len(sketches) > 1 or bound:
         raise InputError("--against takes one sketch, and no --bound.")
     else:
-        render.print_ranking(
-            combining.rank(sketches[0], against, by=by, confidence=confidence), as_json
-        )
+        ranking = combining.rank(sketches[0], against, by=by, confidence=confidence)
+        render.print_ranking(ranking, as_json)
+        file.write(ranking.to_dict())
 
 
 def inspect(
