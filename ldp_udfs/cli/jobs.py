@@ -48,6 +48,10 @@ def _config_flag(command: Command) -> inspect.Parameter:
             _start_spark()
         # As defaults, the file's values give way to the command line.
         context.default_map = job_files.read(path, command.__name__, _settings(context, command))
+        # Click 8.1 finds no default for a list of arguments, so `runnable` fills that in.
+        for each in context.command.params:
+            if each.nargs == -1 and context.default_map.get(each.name or ""):
+                each.required = False
 
     text = "A TOML job file of settings named like these. The command line overrides it."
     flag = Annotated[str | None, Option(help=text, metavar="FILE", is_eager=True, callback=load)]
@@ -72,8 +76,11 @@ def runnable(command: Command, *, configurable: bool) -> Command:
 
     @functools.wraps(command)
     def run(context: Context, config: None = None, **given: Any) -> None:
-        if isinstance(filed := (context.default_map or {}).get("table"), list):
-            given["table"] = _with_other_tables(given["table"] or [], filed)
+        filed = context.default_map or {}
+        if isinstance(filed.get("table"), list):
+            given["table"] = _with_other_tables(given["table"] or [], filed["table"])
+        if "sketches" in filed:
+            given["sketches"] = given["sketches"] or filed["sketches"]
         if _is_job(context):
             if given.get("engine") == "local":
                 raise InputError("A job always uses Spark. Leave the engine out, or run ldpjoin.")
