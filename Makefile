@@ -1,14 +1,26 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 VENV ?= .venv
+OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-cluster test-oldest lint benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/ldpjoin demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(ARGS)
+
+test-cluster: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -m cluster $(ARGS)
+
+# The Spark tests and the readers, on the libraries of Databricks Runtime 15.4.
+test-oldest: $(OLDEST)/.dev
+	$(OLDEST)/bin/python -m pytest -q -m 'spark or (cluster and not large)' $(ARGS)
+	$(OLDEST)/bin/python -m pytest -q -m 'not spark' tests/core tests/local tests/inputs tests/formats
+
+benchmark: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.speed --data data/benchmark $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,3 +39,8 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[spark,demo,dev]'
 	@touch $@ $(VENV)/.demo
+
+$(OLDEST)/.dev: pyproject.toml .ci/oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet -c .ci/oldest.txt -e '.[spark,demo,dev]'
+	@touch $@

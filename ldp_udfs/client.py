@@ -22,6 +22,8 @@ def _load(protocol: Protocol | bytes | str | os.PathLike[str]) -> Protocol:
         return protocol
     if isinstance(protocol, bytes):
         return protocols.decode(protocol, "The protocol")
+    if not isinstance(protocol, str | os.PathLike):
+        raise InputError("Pass a protocol file's path or bytes, or a Protocol.")
     try:
         with open(protocol, "rb") as file:
             return protocols.decode(file.read(protocols.MAX_BYTES + 1), os.fspath(protocol))

@@ -10,11 +10,14 @@ from ldp_udfs.api.engines import spark_obstacle
 from ldp_udfs.cli import main
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         on_spark = getattr(item, "callspec", None) and item.callspec.params.get("engine") == "spark"
         if "spark" in item.fixturenames or on_spark:
             item.add_marker(pytest.mark.spark)
+            # One worker runs them all, so that there is one JVM.
+            item.add_marker(pytest.mark.xdist_group("spark"))
 
 
 @pytest.fixture(scope="session")

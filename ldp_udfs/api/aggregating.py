@@ -3,8 +3,9 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
 from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch, check_alike
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import batches
@@ -28,7 +30,8 @@ from ldp_udfs.local import reports as in_process
 
 _MOST_INVALID = 0.01
 _BYTES_COLUMN = "report"
-_TINY_TEXT, _TEXT_HEAD, _COLUMNAR_HEAD = 256, 2048, 2 << 20
+_TELLING = 32  # reports; two runs of this many do not agree by chance
+_TEXT_HEAD, _COLUMNAR_HEAD, _TINY_COLUMNAR = 64 << 10, 2 << 20, 2048
 
 
 @dataclass(frozen=True)
@@ -96,19 +99,28 @@ def _kind_of(files: _Files, plain: Kind, keys_given: bool) -> Kind:
     return kind
 
 
+def _name_by_start(file: FileEntry, files: _Files, preamble: int) -> str:
+    """A file without a stamp is known by its first reports, which noise makes unique.
+
+    A few reports can agree by chance, so the path helps to name a tiny file.
+    """
+    if files.source.format in ("parquet", "orc"):
+        start, tiny = files.storage.head(file, _COLUMNAR_HEAD), file.size < _TINY_COLUMNAR
+    else:
+        lines = files.storage.head(file, _TEXT_HEAD).splitlines()[preamble : preamble + _TELLING]
+        start, tiny = b"\n".join(lines), len(lines) < _TELLING
+    return _name(file.path.encode() if tiny else start)
+
+
+def _name(data: bytes | memoryview) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
 def _streams(files: _Files) -> frozenset[str]:
-    """A file without a stamp is known by its first reports, which noise makes unique."""
     owners: dict[str, str] = {}
-    columnar = files.source.format in ("parquet", "orc")
+    preambles = {x.file: x.dialect.data_line - 1 for x in files.source.pieces() if x.dialect}
     for file, stamp in files.stamps.items():
-        if stamp:
-            stream = stamp.stream
-        else:
-            # Text may still grow at its end. Parquet starts with a dictionary, so look further.
-            head = files.storage.head(file, _COLUMNAR_HEAD if columnar else _TEXT_HEAD)
-            # A few reports can agree by chance, so the path helps to name a tiny file.
-            tiny = file.size < (_TEXT_HEAD if columnar else _TINY_TEXT)
-            stream = hashlib.sha256(head + file.path.encode() * tiny).hexdigest()[:32]
+        stream = stamp.stream if stamp else _name_by_start(file, files, preambles.get(file, 0))
         if owners.setdefault(stream, file.path) != file.path:
             raise InputError(
                 f"{owners[stream]} and {file.path} hold the same reports. Remove one: a report "
@@ -183,7 +195,15 @@ def _population(kind: Kind, reports: int) -> int:
 
 
 def _content_id(tally: Tally) -> frozenset[str]:
-    return frozenset([hashlib.sha256(tally.counts().data).hexdigest()[:32]] * bool(tally.reports))
+    return frozenset([_name(tally.counts().data)] * bool(tally.reports))
+
+
+def _from_memory(reports: Iterator[object], kind: Kind) -> Sketch:
+    start = list(islice(reports, _TELLING))
+    tally, invalid = in_process.count_values(chain(start, reports), kind)
+    _check_invalid(tally.reports, invalid)
+    stream = _name(repr(start).encode()) if len(start) == _TELLING else Randomness().stream().id
+    return Sketch(kind, tally.counts(), _population(kind, tally.reports), frozenset([stream]))
 
 
 def aggregate(
@@ -212,11 +232,7 @@ def aggregate(
         elif hasattr(reports, "columns") or not isinstance(reports, Iterable):
             raise InputError("Pass the path of the report files, or a list of reports.")
         else:
-            tally, invalid = in_process.count_values(reports, plain)
-            _check_invalid(tally.reports, invalid)
-            made = Sketch(
-                plain, tally.counts(), _population(plain, tally.reports), _content_id(tally)
-            )
+            made = _from_memory(iter(reports), plain)
     if out is not None:
         save(made, out, overwrite=overwrite)
     return made

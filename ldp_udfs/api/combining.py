@@ -14,7 +14,7 @@ from ldp_udfs.core.graph import check_graph
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.similarity import cosine
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.conclusion import SEEDED, conclude
+from ldp_udfs.methods.conclusion import SEEDED, conclude, limits_of
 from ldp_udfs.methods.result import Result
 
 Saved = Sketch | PathLike
@@ -78,6 +78,7 @@ class Match:
     estimate: float
     low: float
     high: float
+    unit: str
     cosine: float | None
     cosine_low: float | None
     cosine_high: float | None
@@ -134,10 +135,18 @@ def rank(
         private &= other.private
         found = cosine(own, other, confidence)
         similarity = (found.centre, found.low, found.high) if found else (None, None, None)
-        matches.append(Match(label, result.estimate, result.low, result.high, *similarity))
+        matches.append(
+            Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
+        )
+        warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)
     if by == "cosine":
         matches.sort(key=lambda match: 1 if match.cosine is None else -match.cosine)
-    return Ranking(tuple(matches), confidence, private, (*warnings, *([] if private else [SEEDED])))
+    return Ranking(
+        tuple(matches),
+        confidence,
+        private,
+        (*dict.fromkeys(warnings), *([] if private else [SEEDED])),
+    )

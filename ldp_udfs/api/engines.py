@@ -13,6 +13,7 @@ from ldp_udfs.api.stores import is_remote, running_session, under_spark
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
+from ldp_udfs.local.readers import hiding_lines
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Table
 
@@ -83,7 +84,8 @@ class Engines(ExitStack):
             raise InputError(
                 f"{label} is a {type(table).__name__}. Pass a Spark or pandas DataFrame, or a path."
             )
-        return self._open_path(os.fspath(table), wanted)
+        with hiding_lines(bool(getattr(self._options, "user", None))):
+            return self._open_path(os.fspath(table), wanted)
 
     def only_spark_sees(self, path: str) -> bool:
         if is_remote(path):
@@ -131,6 +133,17 @@ class Engines(ExitStack):
             x for data, chosen in inputs for x in data.doubts(chosen.columns)
         ):
             log.warning(doubt)
+        identified = [(x, Selection((("id", (s.row_id,)),))) for x, s in inputs if s.row_id]
+        tables = self._tables([*inputs, *identified])
+        for (dataset, selection), ids in zip(identified, tables[len(inputs) :], strict=True):
+            if ids.repeats():
+                raise InputError(
+                    f"Column {selection.columns[0]!r} of {dataset.label} is not unique, so it "
+                    "cannot be --row-id. Name another, or leave the option out."
+                )
+        return tables[: len(inputs)]
+
+    def _tables(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Any]:
         if not self._wants_spark([dataset for dataset, _ in inputs]):
             return [dataset.table(selection) for dataset, selection in inputs]  # type: ignore[attr-defined]
         spark, options = self.spark("--engine spark"), self._options

@@ -33,13 +33,17 @@ def frequent(
     `candidates` is a range, a collection of keys, or a file. `threshold` is a share of the rows
     if below 1, and else a count. With neither it nor `top`, the top 20 are given. This spends no ε.
     """
-    if threshold is not None and not (threshold >= 0 and math.isfinite(threshold)):
+    if threshold is not None and not (
+        isinstance(threshold, int | float) and 0 <= threshold < math.inf
+    ):
         raise InputError("The threshold is a share such as 0.001, or a count such as 5000.")
     if top is not None and (not is_whole(top) or top < 1):
         raise InputError("--top must be a whole number of at least 1.")
-    (own,), (label,) = loaded([sketch])
+    parts, labels = loaded([sketch])
+    if len(parts) != 1:
+        raise InputError("Frequencies come from one sketch. Merge several first.")
     top = _DEFAULT_TOP if top is None and threshold is None else top
-    return find(own, label, as_candidates(candidates, column, read), threshold, top)
+    return find(parts[0], labels[0], as_candidates(candidates, column, read), threshold, top)
 
 
 def refine(

@@ -82,6 +82,10 @@ class TableOptions:
                 f"Unknown engine {self.engine!r}. Choose one of: {', '.join(ENGINES)}."
             )
         Randomness(self.seed)
+        if not isinstance(self.read, ReadOptions):
+            raise InputError("read= takes a ReadOptions, such as ReadOptions(delimiter=';').")
+        if not callable(self.progress):
+            raise InputError("progress= takes a function of a step's name and its finished share.")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -111,6 +115,8 @@ class QuestionOptions(TableOptions):
                 "--user COL and --max-rows-per-user L go together. Choose L without looking at "
                 "the data: rows beyond it are not counted, and the noise grows with it."
             )
+        if not isinstance(self.sum, str | None) or not isinstance(self.avg, str | None):
+            raise InputError("sum= and avg= take the name of one column.")
         if self.max_rows_per_user is not None:
             Measure(unit="", max_rows=self.max_rows_per_user)
 
@@ -144,12 +150,14 @@ class JoinOptions(QuestionOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_fraction(self.confidence, "The confidence", 0.95)
+        if self.column is not None and self.candidates is None:
+            raise InputError("--column names a column of --candidates. To join, use --on.")
         if self.threshold is not None:
             check_fraction(self.threshold, "The threshold", PLUS_THRESHOLD)
         if self.method is not None:
             check_method(self.method)
         if self.epsilon is not None:
-            checked_epsilon(self.epsilon)
+            object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
         elif self.protocol is None:
             raise InputError("Say how much privacy to spend, such as --epsilon 4 (epsilon=4).")
 

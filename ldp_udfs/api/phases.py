@@ -6,6 +6,7 @@ It holds the salt that chose phase 1's rows, and stays with the table's holder.
 import hashlib
 import json
 import os
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -72,6 +73,9 @@ def first_phase(
         "private": sketch.private,
     }
     stores.write(path, json.dumps(_sealed(state | identity), indent=2).encode(), overwrite=True)
+    if os.path.isfile(path):
+        with suppress(OSError):
+            os.chmod(path, 0o600)
     return sketch
 
 
@@ -105,4 +109,6 @@ def second_phase(
     sketch = role.sketch(step, protocol, part, state["reports"])
     if sketch.rows != state["rows"]:
         raise changed
-    return replace(sketch, private=sketch.private and state["private"])
+    # Two runs of phase 2 hold the same rows, so they get one id, and `merge` refuses the second.
+    stream = hashlib.sha256(state["digest"].encode()).hexdigest()[:32]
+    return replace(sketch, streams=frozenset([stream]), private=sketch.private and state["private"])

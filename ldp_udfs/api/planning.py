@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ldp_udfs.api import stores
 from ldp_udfs.api.combining import Saved, estimate, loaded
 from ldp_udfs.api.options import fresh_protocol
@@ -111,6 +113,8 @@ def plan(
         check_fraction(error, "The wanted error", 0.05)
     elif epsilon is None:
         raise InputError("Give --epsilon, or a wanted error such as --error 0.05.")
+    rows, distinct = (np.atleast_1d(numbers).tolist() for numbers in (rows, distinct))
+    like = like if isinstance(like, list | tuple) else [like]  # type: ignore[list-item]
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
     protocol = fresh_protocol(first, seed, method, k, m, ignore_case, sample_rate)
     stores.check_free(out, overwrite)

@@ -110,6 +110,16 @@ def _filters(scope: Scope, question: Question) -> dict[tuple[int, bool], Node]:
     return {place: Node("and", tuple(sorted(nodes, key=repr))) for place, nodes in terms.items()}
 
 
+def _check_row_id(selection: Selection) -> None:
+    """If ids repeat, the size of a slice tells how often. So they may not be what ε protects."""
+    secret = replace(selection, row_id=None, public_filter=None).columns
+    if selection.row_id in secret:
+        raise InputError(
+            f"--row-id cannot be {selection.row_id!r}, which this run keeps secret. Name another "
+            "unique column, or use --scratch."
+        )
+
+
 def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> list[Place]:
     options, filters = question.options, _filters(scope, question)
     persons = _one_each(scope, options.listed("user"), "--user")
@@ -139,5 +149,6 @@ def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> lis
             private_filter=filters.get((index, False)),
             public_filter=filters.get((index, True)),
         )
+        _check_row_id(selection)
         found.append(Place(alias, dataset, selection))
     return found

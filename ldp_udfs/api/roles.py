@@ -42,7 +42,10 @@ def _may_overlap(one: Place, other: Place) -> bool:
             "protect the same column. Give --user without a table's name."
         )
     same_rows = one.dataset is other.dataset or one.dataset.same_as(other.dataset)
-    apart = same_rows and plainly_disjoint(mine.public_filter, theirs.public_filter)
+    # Both filters must also see the same values, in each of their scans.
+    filtered = set(mine.computed) & set(theirs.computed)
+    alike = same_rows and one.dataset.stable and not filtered & (mine.numeric ^ theirs.numeric)
+    apart = alike and plainly_disjoint(mine.public_filter, theirs.public_filter)
     return bool(mine.person) or not apart
 
 

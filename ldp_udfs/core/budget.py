@@ -37,6 +37,7 @@ def keep_threshold(epsilon: float, g: int) -> int:
 
 def share(epsilon: float, roles: int) -> float:
     """An equal part of ε for each role. The parts never add up to more than ε."""
+    epsilon = float(epsilon)
     part = epsilon / roles
     return part if Fraction(part) * roles <= Fraction(epsilon) else math.nextafter(part, 0)
 

@@ -10,8 +10,23 @@ from ldp_udfs.core.errors import InputError
 
 COMPARISONS = ("=", "<", "<=", ">", ">=")
 ARITHMETIC = ("+", "-", "*", "/", "%")
-NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?"
-MOMENT = r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?)?"
+# The text that converts to each kind. A moment may name UTC, and no other zone.
+SPELLINGS = {
+    "integer": r"[+-]?[0-9]{1,18}|[+-]?[1-8][0-9]{18}",
+    "number": r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?",
+    "moment": r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+    r"([ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?(Z|\+00(:?00)?)?)?",
+    "boolean": "(?i:true|t|yes|y|1|false|f|no|n|0)",
+}
+TRUE_TEXT = "^[tTyY1]"
+# Replacements that take such a moment to its canonical form, in Java's notation.
+MOMENT_STEPS = (
+    ("T", " "),
+    (r"(Z|\+00(:?00)?)$", ""),
+    ("( [0-9]{2}:[0-9]{2})$", "$1:00"),
+    (r"(\.[0-9]*[1-9])0+$|\.0+$", "$1"),
+    (" 00:00:00$", ""),
+)
 _NUMERIC = ("integer", "number")
 _DATE_PARTS = {"year": (1, 4), "month": (6, 2), "day": (9, 2)}
 
@@ -79,32 +94,41 @@ def _convert(item: _Typed, wanted: str) -> Node:
     if node.op == "literal" and kind == "text" and wanted == "moment":
         return literal(moment_text(node.value))
     if node.op == "literal" and kind == "text" and wanted == "number":
-        if not re.fullmatch(NUMBER, node.value.strip()):
+        if not re.fullmatch(SPELLINGS["number"], node.value.strip()):
             raise InputError(f"The filter compares a number with {node.value!r}. Use a number.")
         return literal(float(node.value))
     if (kind, wanted) == ("moment", "text"):
         return node
-    if (kind, wanted) in (("integer", "number"), ("integer", "text")) or (
-        kind == "text" and wanted != "integer"
-    ):
-        return Node(f"{kind} to {wanted}", (node,))
+    if kind == "text" or (kind == "integer" and wanted in ("number", "text")):
+        return Node(f"{kind} to {wanted}", (node,), ", ".join(map(repr, node.columns())))
     raise InputError(f"The filter uses a value of type {kind} as {wanted}. Compare like with like.")
+
+
+def _order_of_text(left: Node, right: Node) -> str:
+    """In a CSV file every column is text, and '9' sorts after '10'. So do not guess."""
+    column, other = sorted((left, right), key=lambda node: node.op != "column")
+    if column.op == other.op == "column":
+        raise InputError(
+            f"The filter orders the text columns {left.value!r} and {right.value!r}. Say how: "
+            "CAST one AS DOUBLE, AS DATE or AS STRING."
+        )
+    if column.op != "column" or other.op != "literal":
+        return "text"
+    if re.fullmatch(SPELLINGS["number"], other.value):
+        raise InputError(
+            f"The filter orders the text column {column.value!r} against {other.value!r}. Drop "
+            "the quotes to compare numbers, or CAST the column AS STRING."
+        )
+    return "moment" if re.fullmatch(SPELLINGS["moment"], other.value) else "text"
 
 
 def _compared(op: str, left: _Typed, right: _Typed) -> Node:
     kinds = {left[1], right[1]} - {"null"}
-    exact = any(
-        x.op == "literal" and kind == "integer" and abs(x.value) > 2**53
-        for x, kind in (left, right)
-    )
-    if kinds == {"text"} and op != "=" and left[0].op == right[0].op == "column":
-        # In a CSV file every column is text, and '9' sorts after '10'.
-        raise InputError(
-            f"The filter orders the text columns {left[0].value!r} and {right[0].value!r}. Say "
-            "how: CAST one AS DOUBLE, AS DATE or AS STRING."
-        )
-    if kinds == {"text", "integer"} and exact and op == "=":
-        common = "text"  # a float could not tell such numbers apart
+    constants = [x.value for x, kind in (left, right) if x.op == "literal" and kind == "integer"]
+    if kinds == {"text"} and op != "=":
+        common = _order_of_text(left[0], right[0])
+    elif kinds == {"text", "integer"} and any(abs(value) >= 2**53 for value in constants):
+        common = "integer"  # a float could not tell such numbers apart
     elif len(kinds) == 2 and kinds & set(_NUMERIC):
         common = "number"
     else:
@@ -135,7 +159,7 @@ def _infer(node: Node, kinds: Mapping[str, str]) -> _Typed:
         return Node(
             op, (_convert(args[0], "text") if args[0][1] == "null" else args[0][0],)
         ), "boolean"
-    if op == "%" and [kind for _, kind in args] == ["integer"] * 2:
+    if op in ("%", "abs") and args[-1][1] == "integer" and args[0][1] in ("integer", "text"):
         return all_as("integer"), "integer"
     if op in ARITHMETIC or op == "abs":
         return all_as("number"), "number"
@@ -143,7 +167,7 @@ def _infer(node: Node, kinds: Mapping[str, str]) -> _Typed:
         return all_as("text"), {"matches": "boolean", "length": "integer"}.get(op, "text")
     if op in _DATE_PARTS:
         part = Node("substring", (_convert(args[0], "moment"),), _DATE_PARTS[op])
-        return Node("text to number", (part,)), "number"
+        return Node("text to number", (part,), op), "number"
     assert op == "cast"
     if node.value == "date":
         return Node("substring", (_convert(args[0], "moment"),), (1, 10)), "moment"
@@ -154,7 +178,7 @@ def typed(condition: Node, kinds: Mapping[str, str]) -> Node:
     """The condition with every conversion spelled out, for columns of these kinds.
 
     The kinds are integer, number, text, moment, boolean and null. Text that does not convert is
-    NULL, and a row whose condition is NULL fails it.
+    an error, unless it is empty. A row whose condition is NULL fails it.
     """
     return _convert(_infer(condition, kinds), "boolean")
 
@@ -173,9 +197,22 @@ def read_as_numbers(condition: Node) -> set[str]:
 
 def unfilterable(name: str, type_name: str) -> InputError:
     return InputError(
-        f"Column {name!r} holds {type_name}, which a filter cannot use. Cast it first."
+        f"Column {name!r} holds {type_name}, which no filter or sum takes. Cast it first."
     )
 
 
-def unsummable(name: str, type_name: str) -> InputError:
-    return InputError(f"Column {name!r} holds {type_name}, which cannot be summed. Cast it first.")
+def as_number(name: str, kind: str) -> Node:
+    """A column's values for a sum."""
+    if kind not in (*_NUMERIC, "text", "null"):
+        raise InputError(f"Column {name!r} is of type {kind}, which cannot be summed.")
+    return _convert((Node("column", value=name), kind), "number")
+
+
+def unconvertible(node: Node) -> InputError:
+    """The error of a conversion from text."""
+    wanted = node.op.removeprefix("text to ")
+    what = {"moment": "an ISO date or UTC time", "integer": "an integer"}.get(wanted, f"a {wanted}")
+    return InputError(
+        f"A value in {node.value or 'the filter'} cannot be read as {what}. Convert the column "
+        "first, or name its marks for missing values with --null-value."
+    )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from ldp_udfs.core.errors import InputError
@@ -146,15 +147,16 @@ def describe(
 
 
 def _table_format(path: str, entries: Sequence[FileEntry], storage: Storage) -> str | None:
-    """The files of a Delta or Iceberg table include deleted rows, so only its log may be read."""
+    """The files of a Delta, Hudi or Iceberg table hold deleted rows, so its log must be read."""
     if any(re.search(r"/metadata/[^/]*\.metadata\.json(\.gz)?$", entry.path) for entry in entries):
         return "iceberg"
     if entries and not any(format_by_name(entry.path) == "parquet" for entry in entries):
         return None
-    try:
-        return "delta" if storage.list(f"{path.rstrip('/')}/_delta_log") else None
-    except InputError:
-        return None
+    for name, log in (("delta", "_delta_log"), ("hudi", ".hoodie")):
+        with suppress(InputError):
+            if storage.list(f"{path.rstrip('/')}/{log}"):
+                return name
+    return None
 
 
 def _partition_names(entries: Sequence[FileEntry]) -> list[str]:

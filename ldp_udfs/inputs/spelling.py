@@ -66,7 +66,9 @@ def spelling_of_values(values: Sequence[str]) -> str | None:
 
 
 def spelling_of_type(arrow_type: pa.DataType) -> str | None:
-    """The class of a typed column. None for strings, which may spell anything."""
+    """The class of a typed column. Its values are not read, so a string is just text."""
+    if pa.types.is_string(arrow_type) or pa.types.is_large_string(arrow_type):
+        return "text"
     if pa.types.is_dictionary(arrow_type):
         return spelling_of_type(arrow_type.value_type)
     if pa.types.is_integer(arrow_type):

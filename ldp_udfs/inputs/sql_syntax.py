@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import sqlglot
 from sqlglot import exp
 
-from ldp_udfs.core.conditions import Condition, Node, literal
+from ldp_udfs.core.conditions import SPELLINGS, Condition, Node, literal
 from ldp_udfs.core.errors import InputError
 
 MAX_BYTES, MAX_DEPTH = 64 << 10, 40
@@ -86,9 +86,11 @@ def parse(text: str) -> Tree:
     logging.getLogger("sqlglot").setLevel(logging.ERROR)
     try:
         trees = [x for x in sqlglot.parse(text, "spark") if x and not isinstance(x, exp.Semicolon)]
-    except RecursionError:
-        raise InputError(_TOO_DEEP) from None
     except Exception as error:
+        if isinstance(error, RecursionError) or re.search(
+            "(?i)recursion|nest|depth", str(error)[:60]
+        ):
+            raise InputError(_TOO_DEEP) from None
         first = (getattr(error, "errors", None) or [{}])[0]
         near = (
             f" near {first['highlight'][:60]!r} on line {first['line']}"
@@ -131,8 +133,8 @@ def _constant(tree: Tree) -> Node:
     if tree.is_string:
         return literal(tree.this)
     whole = re.fullmatch(r"[0-9]{1,19}", tree.this) and int(tree.this) < 2**63
-    if not whole and not math.isfinite(float(tree.this)):
-        raise unsupported(tree, "Use a smaller number.")
+    if not re.fullmatch(SPELLINGS["number"], tree.this) or not math.isfinite(float(tree.this)):
+        raise unsupported(tree, "Write a number that a 64-bit float can hold.")
     return literal(int(tree.this) if whole else float(tree.this))
 
 
@@ -240,7 +242,14 @@ def convert(tree: Tree) -> Node:
     )
 
 
+def _is_trivial(node: Node) -> bool:
+    """TRUE, or the 1 = 1 that generated SQL starts with."""
+    if node.op == "=" and node.args[0] == node.args[1] and node.args[0].op == "literal":
+        return node.args[0].value is not None
+    return node.value is True
+
+
 def conditions(tree: Tree) -> list[Condition]:
     """The terms that AND joins."""
     found = (Condition(convert(term), quoted(term)) for term in _terms(tree, exp.And))
-    return [each for each in found if each.node.value is not True]
+    return [each for each in found if not _is_trivial(each.node)]

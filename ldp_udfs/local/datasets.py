@@ -3,22 +3,26 @@
 import os
 import re
 import typing
-from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
-
-import pyarrow as pa
 
 from ldp_udfs.inputs.columns import resolve_column
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.source import Source
-from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values
 from ldp_udfs.local.readers import FileReader, FrameReader
 from ldp_udfs.local.table import LocalTable
 from ldp_udfs.methods.selection import Selection
 
-_HEAD_ROWS = 200
+_PANDAS_SPELLINGS = {
+    "string": "text",
+    "integer": "integer",
+    "floating": "number",
+    "decimal": "number",
+    "boolean": "boolean",
+    "date": "iso-date",
+    "datetime": "timestamp",
+    "datetime64": "timestamp",
+}
 
 
 class Dataset(typing.Protocol):
@@ -32,6 +36,10 @@ class Dataset(typing.Protocol):
     @property
     def origins(self) -> frozenset[str]:
         """Its files and source relations. Inputs that share one may share rows."""
+
+    @property
+    def stable(self) -> bool:
+        """Whether every scan certainly sees the same values."""
 
     def same_as(self, other: "Dataset") -> bool:
         """Whether the two certainly hold the very same rows."""
@@ -47,12 +55,15 @@ class Dataset(typing.Protocol):
 
 def file_identity(path: str) -> str:
     """One name for a file, however it is reached."""
-    local = re.sub(r"^file:(//)?", "", path)
-    return os.path.realpath(local) if os.path.isabs(local) else path
+    local = re.sub(r"^file:(//)?|^dbfs:(?=/Volumes/)", "", path)
+    local = re.sub(r"^s3[an]:", "s3:", re.sub(r"^dbfs:/+", "/dbfs/", local))
+    return os.path.realpath(local) if os.path.isabs(local) else local
 
 
 class FileDataset:
     """Files that this package's reader reads. They are `local` if Python can open them."""
+
+    stable = True
 
     def __init__(self, source: Source, local: bool = True) -> None:
         self.source, self.local, self.needs_spark = source, local, not local
@@ -82,7 +93,7 @@ class FileDataset:
 class FrameDataset:
     """A pandas DataFrame."""
 
-    needs_spark = False
+    needs_spark, stable = False, True
     files: tuple[FileEntry, ...] = ()
 
     def __init__(self, frame: Any, label: str) -> None:
@@ -99,11 +110,10 @@ class FrameDataset:
         return resolve_column(name, self.columns, self.label)
 
     def spelling(self, column: str) -> str | None:
-        head: Sequence[object] = self._frame[column].iloc[:_HEAD_ROWS].dropna()
-        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
-            texts = [value for value in head if isinstance(value, str)]
-            return spelling_of_values(texts) if texts else spelling_of_type(pa.array(head).type)
-        return None
+        from pandas.api.types import infer_dtype
+
+        values = self._frame[column]
+        return _PANDAS_SPELLINGS.get(infer_dtype(getattr(values.dtype, "categories", values)))
 
     def doubts(self, columns: list[str]) -> list[str]:
         return []

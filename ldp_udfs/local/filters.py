@@ -9,8 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ldp_udfs.core.conditions import MOMENT, NUMBER, Node, typed, unfilterable, unsummable
-from ldp_udfs.local.keys import as_numpy, moment_text, tidy_moment
+from ldp_udfs.core.conditions import (
+    MOMENT_STEPS,
+    SPELLINGS,
+    TRUE_TEXT,
+    Node,
+    as_number,
+    typed,
+    unconvertible,
+    unfilterable,
+)
+from ldp_udfs.local.keys import as_numpy, moment_text
 
 _NULLS = {"boolean": pa.bool_(), "integer": pa.int64(), "number": pa.float64()}
 
@@ -27,18 +36,29 @@ def _unless(missing: pa.Array, values: pa.Array) -> pa.Array:
     return pc.if_else(missing, pa.scalar(None, values.type), values)
 
 
-def _matching(text: pa.Array, pattern: str) -> pa.Array:
-    text = pc.utf8_trim(text, " ")
-    return _unless(pc.invert(pc.match_substring_regex(text, f"^{pattern}$")), text)
+def _from_text(node: Node, text: pa.Array) -> pa.Array:
+    kind, text = node.op.removeprefix("text to "), pc.utf8_trim(text, " ")
+    text = _unless(pc.equal(text, ""), text)
+    if pc.any(pc.invert(pc.match_substring_regex(text, f"^({SPELLINGS[kind]})$"))).as_py():
+        raise unconvertible(node)
+    if kind == "boolean":
+        return pc.match_substring_regex(text, TRUE_TEXT)
+    if kind != "moment":
+        return pc.utf8_ltrim(text, "+").cast(_NULLS[kind])
+    for pattern, replacement in MOMENT_STEPS:
+        text = pc.replace_substring_regex(text, pattern, replacement.replace("$1", r"\1"))
+    return text
 
 
 def _column(array: pa.Array, name: str) -> tuple[pa.Array, str]:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind, types = array.type, pa.types
-    if types.is_integer(kind) and not types.is_uint64(kind):
+    if types.is_uint64(kind) and (pc.max(array).as_py() or 0) >= 2**63:
+        raise unfilterable(name, "integers beyond 2^63")
+    if types.is_integer(kind):
         return array.cast(pa.int64()), "integer"
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+    if types.is_floating(kind) or types.is_decimal(kind):
         return as_floats(array), "number"
     if "string" in str(kind).partition("<")[0]:
         return array.cast(pa.string()), "text"
@@ -54,10 +74,6 @@ def _remainder(left: pa.Array, right: pa.Array) -> pa.Array:
     with np.errstate(all="ignore"):
         values = np.fmod(as_numpy(pc.fill_null(left, 0)), as_numpy(pc.fill_null(right, 1)))
     return _unless(missing, pa.array(values, from_pandas=True))
-
-
-def _to_boolean(text: pa.Array) -> pa.Array:
-    return pc.equal(_matching(pc.ascii_lower(text), "(true|false)"), "true")
 
 
 _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
@@ -82,11 +98,6 @@ _OPERATIONS: dict[str, Callable[..., pa.Array]] = {
     "cast": lambda value: value,
     "integer to number": as_floats,
     "integer to text": lambda value: value.cast(pa.string()),
-    "text to number": lambda text: pc.utf8_ltrim(_matching(text, NUMBER), "+").cast(pa.float64()),
-    "text to moment": lambda text: tidy_moment(
-        pc.replace_substring(_matching(text, MOMENT), "T", " ")
-    ),
-    "text to boolean": _to_boolean,
 }
 
 
@@ -98,6 +109,8 @@ def _evaluate(node: Node, columns: dict[str, Any], rows: int) -> pa.Array:
     if node.op == "null":
         return pa.nulls(rows, _NULLS.get(node.value, pa.string()))
     args = [_evaluate(arg, columns, rows) for arg in node.args]
+    if node.op.startswith("text to "):
+        return _from_text(node, args[0])
     if node.op == "substring":
         start, length = node.value
         return pc.utf8_slice_codeunits(args[0], start - 1, start - 1 + length)
@@ -109,15 +122,7 @@ def _evaluate(node: Node, columns: dict[str, Any], rows: int) -> pa.Array:
 def numbers(array: pa.Array, name: str) -> NDArray[np.float64]:
     """A column to be summed, with NaN for NULL."""
     values, kind = _column(array, name)
-    if kind == "text" and _is_numeric(values):
-        values = _OPERATIONS["text to number"](values)
-    elif kind not in ("integer", "number", "null"):
-        raise unsummable(name, str(array.type))
-    return as_numpy(values.cast(pa.float64(), safe=False))
-
-
-def _is_numeric(text: pa.Array) -> bool:
-    return bool(_matching(text, NUMBER).null_count == text.null_count)
+    return as_numpy(_evaluate(as_number(name, kind), {name: values}, len(array)))
 
 
 def passes(condition: Node, batch: pa.RecordBatch) -> NDArray[np.bool_]:

@@ -89,15 +89,12 @@ def _of_decimals(array: pa.Array) -> Fingerprints:
     return result
 
 
-def tidy_moment(text: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(_without_zeros(text), " 00:00:00$", "")
-
-
 def moment_text(array: pa.Array) -> pa.Array:
     """Dates or timestamps in their canonical form."""
     if pa.types.is_timestamp(array.type):
         # Dropping the zone leaves the stored value, which is in UTC.
-        return tidy_moment(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()))
+        text = _without_zeros(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()))
+        return pc.replace_substring_regex(text, " 00:00:00$", "")
     return array.cast(pa.date32(), safe=False).cast(pa.string())
 
 

@@ -1,12 +1,15 @@
 """Files and pandas frames as pieces."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
 import pyarrow as pa
 
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.local.blocks import Batches
@@ -20,8 +23,27 @@ def signature_of(files: Sequence[FileEntry]) -> str:
     return repr([(PurePosixPath(file.path).parts[-2:], file.size) for file in files])
 
 
+@contextmanager
+def hiding_lines(hide: bool) -> Iterator[None]:
+    """A line number tells of the row count, which is secret when ε protects persons."""
+    try:
+        yield
+    except InputError as error:
+        if not hide:
+            raise
+        raise InputError(
+            re.sub(r"\b([Ll]ine|row) [0-9,]*[0-9]", r"\1 (withheld)", str(error))
+        ) from None
+
+
 def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
-    return read_piece(piece, selection.columns, numeric=selection.numeric, data=data)
+    if piece.dialect and piece.dialect.decimal == "," and selection.numbers - selection.numeric:
+        raise InputError(
+            f"With a decimal comma, a column of {piece.file.path} cannot be both a key and a "
+            "number. Copy it to a second column."
+        )
+    with hiding_lines(bool(selection.person)):
+        yield from read_piece(piece, selection.columns, numeric=selection.numeric, data=data)
 
 
 @dataclass(frozen=True)

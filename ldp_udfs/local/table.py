@@ -105,6 +105,11 @@ class LocalTable:
             return len(self._persons.ids)
         return sum(self._each_piece(lambda piece: sum(map(len, self._blocks(piece, None)))))
 
+    def repeats(self) -> bool:
+        """Whether two rows have one key."""
+        keys = np.sort(self.rows().block.keys[0])
+        return bool(np.any(keys[1:] == keys[:-1]))
+
     def rows(self) -> Rows:
         """All the fingerprinted rows at once."""
 

@@ -46,7 +46,9 @@ def too_small(
         if bounds := sketch.kind.measure.bounds:
             scale = bounds[1] - bounds[0]
     error = _USEFUL_MARGIN * size / scale / normal_margin(confidence)
-    unit = "persons" if any(sketch.kind.measure.unit for sketch in sketches) else "rows"
+    unit = " or ".join(
+        dict.fromkeys("persons" if x.kind.measure.unit else "rows" for x in sketches)
+    )
     remedies = _remedies(tables, epsilon, error, unit)
     how = "" if sketches[0].kind.protocol.method == "auto" else "method auto with "
     if not remedies:

@@ -38,17 +38,22 @@ def _limits(measure: Measure) -> tuple[float, float]:
     return 0.0 if low >= 0 else -math.inf, 0.0 if high <= 0 else math.inf
 
 
-def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) -> list[str]:
+def limits_of(measure: Measure, label: str) -> list[str]:
+    """What a table's reports leave out."""
     said = []
-    for sketch, label in zip(sketches, labels, strict=True):
-        measure = sketch.kind.measure
-        if measure.unit:
-            said.append(
-                f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with "
-                f"no {measure.unit}, are not counted."
-            )
-        if bounds := measure.bounds:
-            said.append(f"{label}: values are clamped to {bounds[0]:g} to {bounds[1]:g}.")
+    if measure.unit:
+        said.append(
+            f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with no "
+            f"{measure.unit}, are not counted."
+        )
+    if bounds := measure.bounds:
+        said.append(f"{label}: values are clamped to between {bounds[0]:g} and {bounds[1]:g}.")
+    return said
+
+
+def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) -> list[str]:
+    pairs = zip(sketches, labels, strict=True)
+    said = [each for sketch, label in pairs for each in limits_of(sketch.kind.measure, label)]
     if alone:
         said.append("Both sides are one table, so each row reported once.")
     counted = "persons" if all(sketch.kind.measure.unit for sketch in sketches) else "rows"
@@ -107,6 +112,12 @@ def conclude(
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
     if found.blind:
         warnings.append("The data is too small: a table sent too few reports. Use more rows.")
+    elif alone and interval.low <= 0 and interval.high < 2 * sides[0].rows:
+        warnings.append(
+            "The data is too small for a self-join: the interval reaches zero. Rows without a key, "
+            "or that fail a private filter, are hidden and so count as matching themselves. No ε "
+            "changes that; if the filter's columns are no secret, name them with --public."
+        )
     else:
         judged = found.parts.get("count", interval)
         warnings += too_small(

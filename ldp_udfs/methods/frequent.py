@@ -11,7 +11,7 @@ from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.candidates import Candidates
-from ldp_udfs.methods.conclusion import SEEDED
+from ldp_udfs.methods.conclusion import SEEDED, limits_of, unit_words
 
 _MOST_ITEMS = 1_000_000
 _FALSE_ALARM = 0.05
@@ -36,6 +36,7 @@ class FrequentItems:
     rows: int
     noise_level: float
     epsilon: float
+    unit: str
     private: bool
     warnings: tuple[str, ...]
 
@@ -103,6 +104,7 @@ def find(
         )
         for each in sorted(kept.values(), key=lambda each: -each.count)
     ]
-    level, warnings = max(levels.values()), () if sketch.private else (SEEDED,)
-    epsilon = sketch.kind.epsilon
-    return FrequentItems(tuple(items), tried, sketch.rows, level, epsilon, sketch.private, warnings)
+    kind, level = sketch.kind, max(levels.values())
+    warnings = (*limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
+    privacy = kind.epsilon, unit_words(kind.measure), sketch.private
+    return FrequentItems(tuple(items), tried, sketch.rows, level, *privacy, warnings)

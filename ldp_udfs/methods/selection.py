@@ -47,9 +47,14 @@ class Selection:
         return keys + [column for column in (self.person, self.row_id) if column]
 
     @property
+    def numbers(self) -> set[str]:
+        """The columns that filters and the sum use only as numbers."""
+        return read_as_numbers(self._filters) | {*filter(None, [self.value])}
+
+    @property
     def numeric(self) -> set[str]:
         """The columns that a text file should give as numbers, whatever its decimal mark."""
-        return (read_as_numbers(self._filters) | {*filter(None, [self.value])}) - set(self.hashed)
+        return self.numbers - set(self.hashed)
 
     @property
     def columns(self) -> list[str]:

@@ -2,13 +2,11 @@
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
-from ldp_udfs.core.conditions import unsummable
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark.filters import passes_sql
+from ldp_udfs.spark.filters import number_sql, passes_sql
 from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
 from ldp_udfs.spark.tasks import key_columns
 
@@ -37,9 +35,7 @@ def prepare(frame: DataFrame, selection: Selection, position: Column | None = No
             extras[alias] = fingerprint(name)
     silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
     if selection.value:
-        if not isinstance(kind := kinds[selection.value], T.NumericType | T.NullType):
-            raise unsummable(selection.value, kind.simpleString())
-        extras["v"] = f"CAST({names[selection.value]} AS DOUBLE)"
+        extras["v"] = number_sql(selection.value, names[selection.value], kinds[selection.value])
         silent.append("v IS NULL OR isnan(v)")
     if selection.private_filter:
         parts.append(f"{passes_sql(selection.private_filter, names, kinds)} AS passes")

@@ -18,17 +18,19 @@ from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset, file_ide
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import lineage, storage
 from ldp_udfs.spark.columns import file_position
-from ldp_udfs.spark.session import arrow_transfer
+from ldp_udfs.spark.session import arrow_transfer, settings
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
 
 _COLUMNAR = ("parquet", "orc")
+_PANDAS_PARTITION = 1 << 20
 _SPELLINGS = (
     (T.IntegralType, "integer"),
     (T.FractionalType, "number"),
     (T.DateType, "iso-date"),
     (T.TimestampType | T.TimestampNTZType, "timestamp"),
     (T.BooleanType, "boolean"),
+    (T.StringType, "text"),
 )
 
 
@@ -61,6 +63,10 @@ class SparkDataset:
     def origins(self) -> frozenset[str]:
         files = map(file_identity, self.paths)
         return frozenset([*files, *lineage.relations(self.frame), f"frame {id(self.frame)}"])
+
+    @property
+    def stable(self) -> bool:
+        return self.source is not None or lineage.is_deterministic(self.frame)
 
     def same_as(self, other: Dataset) -> bool:
         if not isinstance(other, SparkDataset) or not self.origins & other.origins:
@@ -140,7 +146,12 @@ def _from_pandas(
         person=selection.person and "person",
         row_id="id",
     )
-    with arrow_transfer(spark):
+    # Left alone, Spark would put the rows into the query's plan, or cut them into tiny partitions.
+    shipping = {
+        "spark.sql.execution.arrow.localRelationThreshold": "0",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": str(_PANDAS_PARTITION),
+    }
+    with arrow_transfer(spark), settings(spark, shipping):
         return FrameTable(spark.createDataFrame(frame, schema), plain, lambda: None, cleanup)
 
 

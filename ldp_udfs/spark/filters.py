@@ -1,4 +1,4 @@
-"""A condition as Spark SQL that cannot fail. `local/filters.py` must agree with it.
+"""A condition as Spark SQL that quotes no value. `local/filters.py` must agree with it.
 
 Columns appear under this package's names and text constants in hex, so no user's text is in it.
 """
@@ -7,20 +7,41 @@ from collections.abc import Mapping
 
 from pyspark.sql import types as T
 
-from ldp_udfs.core.conditions import COMPARISONS, MOMENT, NUMBER, Node, typed, unfilterable
+from ldp_udfs.core.conditions import (
+    COMPARISONS,
+    MOMENT_STEPS,
+    SPELLINGS,
+    TRUE_TEXT,
+    Node,
+    as_number,
+    typed,
+    unconvertible,
+    unfilterable,
+)
 from ldp_udfs.spark.keys import check_collation, moment_sql, text_sql
+from ldp_udfs.spark.shipping import marked
 
 _NULLS = {"boolean": "BOOLEAN", "integer": "BIGINT", "number": "DOUBLE"}
 
 
-def _matching(pattern: str) -> str:
-    return "nullif(regexp_extract(trim({0}), " + text_sql(rf"\A{pattern}\z") + ", 0), '')"
+def _from_text(node: Node, sql: str) -> str:
+    kind, text = node.op.removeprefix("text to "), f"nullif(trim({sql}), '')"
+    pattern, error = rf"\A({SPELLINGS[kind]})\z", marked("input", str(unconvertible(node)))
+    text = f"IF(NOT {text} RLIKE {text_sql(pattern)}, raise_error({text_sql(error)}), {text})"
+    if kind == "boolean":
+        return f"({text} RLIKE {text_sql(TRUE_TEXT)})"
+    if kind != "moment":
+        return f"try_cast({text} AS {_NULLS[kind]})"
+    for pattern, replacement in MOMENT_STEPS:
+        text = f"regexp_replace({text}, {text_sql(pattern)}, {text_sql(replacement)})"
+    return text
 
 
 _TEMPLATES = {
     **{op: f"({{0}} {op} {{1}})" for op in COMPARISONS},
     **{op: f"nanvl({{0}} {op} {{1}}, NULL)" for op in "+-*"},
-    **{name: f"{name}({{0}})" for name in ("abs", "lower", "upper")},
+    **{name: f"{name}({{0}})" for name in ("lower", "upper")},
+    "abs": "greatest({0}, try_subtract(0, {0}))",
     "not": "(NOT {0})",
     "is null": "({0} IS NULL)",
     "/": "nanvl(try_divide({0}, {1}), NULL)",
@@ -29,11 +50,6 @@ _TEMPLATES = {
     "cast": "{0}",
     "integer to number": "CAST({0} AS DOUBLE)",
     "integer to text": "CAST({0} AS STRING)",
-    "text to number": f"try_cast({_matching(NUMBER)} AS DOUBLE)",
-    "text to moment": "regexp_replace(regexp_replace(replace("
-    + _matching(MOMENT)
-    + ", 'T', ' '), '([.][0-9]*[1-9])0+$|[.]0+$', '$1'), ' 00:00:00$', '')",
-    "text to boolean": f"(lower({_matching('(?i:true|false)')}) = 'true')",
 }
 
 
@@ -70,6 +86,8 @@ def _sql(node: Node, columns: Mapping[str, str]) -> str:
     args = [_sql(arg, columns) for arg in node.args]
     if node.op in ("and", "or"):
         return "(" + f" {node.op} ".join(args) + ")"
+    if node.op.startswith("text to "):
+        return _from_text(node, args[0])
     if node.op == "substring":
         return f"substring({args[0]}, {node.value[0]:d}, {node.value[1]:d})"
     if node.op == "matches":
@@ -82,3 +100,9 @@ def passes_sql(condition: Node, aliases: Mapping[str, str], kinds: Mapping[str, 
     found = {name: _column(aliases[name], kinds[name], name) for name in condition.columns()}
     tree = typed(condition, {name: kind for name, (_, kind) in found.items()})
     return f"coalesce({_sql(tree, {name: sql for name, (sql, _) in found.items()})}, false)"
+
+
+def number_sql(name: str, alias: str, kind: T.DataType) -> str:
+    """A column to be summed, as DOUBLE."""
+    sql, coarse = _column(alias, kind, name)
+    return _sql(as_number(name, coarse), {name: sql})

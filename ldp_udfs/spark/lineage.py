@@ -1,5 +1,6 @@
 """What can be told of where a DataFrame's rows come from, without reading them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -8,6 +9,7 @@ from pyspark.sql import DataFrame
 
 from ldp_udfs.spark.columns import file_position
 
+_CLOCK = re.compile(r"\b(current_|now\(|localtimestamp|unix_timestamp\()")
 _ROW_FOR_ROW = ("Project", "Filter", "SubqueryAlias", "View")
 # Two of these with equal contents are still two tables, unless one derives from the other.
 _BUILT_IN_MEMORY = ("LocalRelation", "LogicalRDD", "Range", "OneRowRelation")
@@ -22,9 +24,23 @@ def _plan(frame: DataFrame) -> Any:
 
 
 def input_files(frame: DataFrame) -> list[str]:
+    files: set[str] = set()
     with suppress(Exception):
-        return frame.inputFiles()
-    return []
+        files.update(frame.inputFiles())
+    # A cached DataFrame lists no files, but its plan still knows them.
+    with suppress(Exception):
+        for leaf in _items(_plan(frame).collectLeaves()) if not files else ():
+            with suppress(Exception):
+                files.update(leaf.relation().inputFiles())
+    return sorted(files)
+
+
+def is_deterministic(frame: DataFrame) -> bool:
+    """Whether Spark vouches that no column changes between scans. Connect does not say."""
+    with suppress(Exception):
+        plan = _plan(frame)
+        return bool(plan.deterministic()) and not _CLOCK.search(plan.treeString())
+    return False
 
 
 def relations(frame: DataFrame) -> set[str]:

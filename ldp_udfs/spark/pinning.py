@@ -1,17 +1,20 @@
 """Fixing rows that have no identity, so that two scans cut them into the same slices."""
 
 import uuid
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.spark import tasks
 from ldp_udfs.spark.merging import apply
+from ldp_udfs.spark.session import rdd_context
 from ldp_udfs.spark.storage import remove_folder
 
 _PACKED = "origin long, data binary"
+_TWO_COPIES = StorageLevel.DISK_ONLY_2  # so that one lost executor loses nothing
 
 
 def _through_scratch(packed: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
@@ -21,10 +24,13 @@ def _through_scratch(packed: DataFrame, scratch: str, cleanup: ExitStack) -> Dat
     return spark.read.schema(_PACKED).parquet(folder)
 
 
-def _release(pinned: DataFrame) -> None:
-    # Connect frees a checkpoint when its DataFrame is collected as garbage.
-    with suppress(Exception):
-        pinned._jdf.queryExecution().analyzed().rdd().unpersist(False)
+def _through_rdd(packed: DataFrame, cleanup: ExitStack) -> DataFrame:
+    """Spark 3.5 can replicate an RDD's checkpoint, but not a DataFrame's."""
+    blocks = packed.rdd.map(tuple).persist(_TWO_COPIES)
+    cleanup.callback(blocks.unpersist)
+    blocks.localCheckpoint()
+    blocks.count()
+    return packed.sparkSession.createDataFrame(blocks, _PACKED, verifySchema=False)
 
 
 def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitStack) -> DataFrame:
@@ -35,14 +41,15 @@ def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitSta
     packed = apply(partial(tasks.pack, feed), rows, _PACKED)
     if scratch:
         return _through_scratch(packed, scratch, cleanup)
+    if rdd_context(rows.sparkSession):
+        return _through_rdd(packed, cleanup)
     try:
-        rows.sparkSession.range(1).localCheckpoint()
+        rows.sparkSession.range(1).localCheckpoint(storageLevel=_TWO_COPIES)
     except Exception:
         raise InputError(
             "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name "
             "a unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
             "or skip the pilot with a protocol file."
         ) from None
-    pinned = packed.localCheckpoint()
-    cleanup.callback(_release, pinned)
-    return pinned
+    # Connect frees a checkpoint when its DataFrame is collected as garbage.
+    return packed.localCheckpoint(storageLevel=_TWO_COPIES)

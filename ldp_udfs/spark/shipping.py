@@ -82,6 +82,11 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def marked(kind: str, text: str) -> str:
+    """A safe message for a task to fail with. Its hex copy survives Spark's wrapping whole."""
+    return f"{text} ldpjoin-{kind}<{text.encode().hex()}>"
+
+
 def _explain(error: Exception) -> Exception:
     text = str(error)
     if found := _MESSAGE.search(text):

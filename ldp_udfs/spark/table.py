@@ -87,6 +87,13 @@ class SparkTable(ABC):
                 partials = apply(partial(tasks.report, feed, kind, stream), rows, PARTIALS)
                 return merge(partials, kind.cells)
 
+    def repeats(self) -> bool:
+        """Whether many rows share a key. An exact answer would take a shuffle."""
+        with self.job():
+            counts = self.prepared().agg(F.count("*"), F.approx_count_distinct("k0", 0.02))
+            rows, distinct = counts.collect()[0]
+        return bool(distinct < 0.85 * rows - 1)
+
     def count(self) -> int:
         with self.job():
             rows, feed = self._inputs(None, 0)

@@ -20,6 +20,7 @@ from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.blocks import Batches, blocks, in_slice, prepare, weigh
 from ldp_udfs.local.readers import read_selection
 from ldp_udfs.methods.selection import Selection
+from ldp_udfs.spark.shipping import marked
 
 Frames = Iterator[pd.DataFrame]
 
@@ -165,5 +166,5 @@ def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{PurePath(place.filename).name}:{place.lineno}"
         kind, text = "job", f"A task failed with {type(error).__name__} at {where}."
-    # Raised out here, it has no chained cause. The hex copy survives Spark's wrapping whole.
-    raise RuntimeError(f"{text} ldpjoin-{kind}<{text.encode().hex()}>")
+    # Raised out here, it has no chained cause.
+    raise RuntimeError(marked(kind, text))

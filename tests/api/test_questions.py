@@ -46,7 +46,6 @@ CASES = {
     ),
     "sum": (f"SELECT SUM(price) {JOIN}", {"bounds": (0, 50)}),
     "sum from below zero": (f"SELECT SUM(price) {JOIN}", {"bounds": {"price": (-30, 50)}}),
-    "average": (f"SELECT AVG(price) {JOIN} JOIN more USING (item)", {"bounds": (0, 50)}),
     "persons": (f"SELECT COUNT(*) {JOIN}", PERSON),
     "persons, self-join": ("SELECT COUNT(*) FROM sales a JOIN sales b USING (item)", PERSON),
     "all at once": (
@@ -62,14 +61,23 @@ def test_no_bias_and_honest_intervals(case):
     query, options = CASES[case]
     shape = {"m": 64} if case == "paper" else {"k": 128}
     results = [ldp.sql(query, TABLES, 4, seed=seed, **shape, **options) for seed in range(200)]
-    truth = duckdb_answer(query, TABLES)
-    if case != "average":
-        assert_sound(results, truth)
-        return
-    assert coverage(results, truth) >= 0.92
-    for part in ("sum", "count"):
-        values = [result.details[part]["mean_of_rows"] for result in results]
-        assert_unbiased(values, duckdb_answer(query.replace("AVG", part), TABLES))
+    assert_sound(results, duckdb_answer(query, TABLES))
+
+
+def test_an_average_over_three_tables():
+    query = f"SELECT AVG(price) {JOIN} JOIN more USING (item)"
+    results = [ldp.sql(query, TABLES, 4, seed=s, k=128, bounds=(0, 50)) for s in range(200)]
+    # DuckDB would enumerate 10^11 rows, so it gets the other tables as counts.
+    counts = {x: TABLES[x].value_counts().reset_index(name=x) for x in ("stock", "more")}
+    truth = {
+        part: duckdb_answer(
+            query.replace("AVG(price)", f"SUM({each} * stock.stock * more.more)"), TABLES | counts
+        )
+        for part, each in (("sum", "price"), ("count", "(price * 0 + 1)"))
+    }
+    assert coverage(results, truth["sum"] / truth["count"]) >= 0.92
+    for part, exact in truth.items():
+        assert_unbiased([result.details[part]["mean_of_rows"] for result in results], exact)
 
 
 @pytest.mark.parametrize("route", ["direct", "general", "pandas"])
@@ -189,20 +197,26 @@ TYPED = pa.table(
         "f": [0.5, float("nan"), 2.0, None],
         "d": pa.array([Decimal("0.10"), Decimal("19.99"), None, Decimal(3)], pa.decimal128(7, 2)),
         "s": ["it's", "Ab_\\\n", "", None],
-        "t": ["10", " 9.5", "9007199254740993", "x"],
+        "t": ["10", " 9.5", "9007199254740993", ""],
         "day": [dt.date(2020, 1, 1), dt.date(2020, 3, 9), None, dt.date(1999, 1, 1)],
         "at": pa.array(
             [dt.datetime(2020, 1, 1), dt.datetime(2020, 1, 1, 0, 0, 10), None, None],
             pa.timestamp("us", "UTC"),
         ),
-        "iso": ["2020-01-01T00:00:00", "2020-03-09", "3/9/2020", None],
+        "iso": ["2020-01-01T00:00:00.000Z", "2020-03-09 00:00", "1999-01-01 10:00:00+00:00", None],
+        "big": ["7", "9007199254740992", "9007199254740993", None],
+        "flag": ["1", "f", None, "Yes"],
         "b": [True, False, None, True],
     }
 )
 FILTERS = {
     "n < 0 OR n IS NULL": [0, 3],
     "n = 9007199254740992": [],
-    "t = 9007199254740993": [2],
+    "big = 9007199254740993": [2],
+    "big % 2 = 1 AND big > 9007199254740992": [2],
+    "iso > '2020-01-01T00:00:00'": [1],
+    "flag AND flag = b": [0, 3],
+    "abs(n) % 10 IN (3, 7)": [0, 2],
     "n % 2 = -1 OR n % 0 = 0 OR f % 2 = 0": [0, 2],
     "NOT f > 1": [0],
     "f / n > 0 OR abs(-n) * 2 - 1 = 13": [0, 2],
@@ -238,14 +252,43 @@ def test_both_engines_read_a_filter_as_sql_does(engine, request, tmp_path):
         assert found == expected, text
 
 
+def test_text_that_does_not_convert_stops_the_run_and_is_not_quoted(engine, tmp_path):
+    pq.write_table(TYPED, tmp_path / "t")
+    for where in ("s > 5", "year(s) = 2020"):
+        with pytest.raises(InputError, match="cannot be read as") as raised:
+            ldp.sketch(tmp_path / "t", "id", TINY, where=where, engine=engine, direct=False)
+        assert "it's" not in str(raised.value)
+
+
+def test_a_row_id_must_be_unique_and_no_secret(engine):
+    with pytest.raises(InputError, match="not unique"):
+        ldp.join_size(SALES, TABLES["stock"], "item", 4, row_id="region", engine=engine)
+    with pytest.raises(InputError, match="keeps secret"):
+        ldp.join_size(SALES, TABLES["stock"], "item", 4, row_id="item", engine=engine)
+
+
+def test_an_error_under_user_privacy_gives_no_line_number(tmp_path):
+    (tmp_path / "t.csv").write_text("x,who\n" + "1,2\n" * 77_775 + "1,2,3\n")
+    with pytest.raises(InputError, match=r"77,?777"):
+        ldp.sketch(tmp_path / "t.csv", "x", TINY)
+    with pytest.raises(InputError, match=r"t\.csv") as raised:
+        ldp.sketch(tmp_path / "t.csv", "x", TINY, user="who", max_rows_per_user=1)
+    assert "777" not in str(raised.value).replace(str(tmp_path), "")
+
+
 def test_numbers_in_text_files(tmp_path):
     (path := tmp_path / "t.csv").write_text("k;v;w\n1;1,5;9\n1;10,25;10\n2;;3\n")
     join = {"left": path, "right": frame(k=[1, 2]), "on": "k", "epsilon": 4, "exact": True}
     assert ldp.join_size(**join, sum="v", bounds=(0, 20)).exact == 11.75
     assert ldp.join_size(**join, where="v > 2").exact == 1
-    assert ldp.join_size(**join, sum="left.k", bounds=(0, 2)).exact == 4
     with pytest.raises(InputError, match="orders the text columns"):
         ldp.join_size(**join, where="v < w")
+    with pytest.raises(InputError, match="Drop the quotes"):
+        ldp.join_size(**join, where="w < '10'")
+    with pytest.raises(InputError, match="decimal comma"):
+        ldp.join_size(**join, where="left.k = 1")
+    path.write_text("k\n1\n1\n2\n")
+    assert ldp.join_size(**join, sum="left.k", bounds=(0, 2)).exact == 4
 
 
 @pytest.mark.parametrize(
@@ -257,7 +300,7 @@ def test_numbers_in_text_files(tmp_path):
         ({"user": "nobody", "max_rows_per_user": 1}, "None of left, right"),
         ({"sum": "price"}, "public bounds"),
         ({"sum": "price", "bounds": (5, 5)}, "LO below HI"),
-        ({"sum": "region", "bounds": (0, 1)}, "cannot be summed"),
+        ({"sum": "region", "bounds": (0, 1)}, "cannot be read as a number"),
         ({"sum": "price", "bounds": (0, 1), "method": "plus"}, "--method auto"),
         ({"bounds": (0, 1)}, "Bounds belong"),
         ({"where": "left.item < right.item"}, "only equalities"),

@@ -127,10 +127,12 @@ def test_a_column_of_report_bytes(tmp_path, engine, form):
 
 
 def test_a_collector_s_file_cannot_be_added_twice(tmp_path):
-    TRIPLES[:600].to_csv(tmp_path / "monday.csv", index=False, header=False)
+    TRIPLES[:60].to_csv(tmp_path / "monday.csv", index=False, header=False)
     TRIPLES.to_csv(tmp_path / "week.csv", index=False, header=False)
     with pytest.raises(InputError, match="same reports"):
         ldp.merge([ldp.aggregate(path, PROTOCOL) for path in tmp_path.iterdir()])
+    with pytest.raises(InputError, match="same reports"):
+        ldp.estimate([ldp.aggregate(TRIPLES.values[:n].tolist(), PROTOCOL) for n in (600, 1000)])
 
 
 def test_a_table_of_raw_keys_is_not_taken_for_reports(tmp_path):

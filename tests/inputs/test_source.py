@@ -162,7 +162,7 @@ def test_remote_files_are_never_opened(tmp_path):
         (["2024-01-02T10:00:00Z"], pa.timestamp("us"), True),
         (["31/01/2024"], pa.date32(), True),
         (["True", "False"], pa.bool_(), True),
-        (["7"], pa.string(), False),
+        (["7"], pa.string(), True),
     ],
 )
 def test_spelling_warnings(values, arrow_type, warns):

@@ -97,7 +97,7 @@ def test_on_spark(spark):
     query, tables = linked_tables(3, 1.5, 20_000, 30)
     spark.createDataFrame(tables.pop("t1").astype("int32")).createOrReplaceTempView("T1")
     truth = counted(*linked_tables(3, 1.5, 20_000, 30))
-    for options in ({"protocol": GRID}, {"epsilon": 4, "exact": True}):
+    for options in ({"protocol": replace(GRID, m=256)}, {"epsilon": 4, "exact": True}):
         result = ldp.sql(query, tables, seed=1, **options)
         assert (result.engine, result.rows) == ("spark", (20_000,) * 3)
         assert result.estimate == pytest.approx(truth, rel=0.2)

@@ -110,7 +110,9 @@ def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_pat
 def steps(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, table in zip("ab", PAIR.frames(), strict=True):
-        table.assign(id=range(len(table))).to_parquet(f"{name}.parquet", row_group_size=7000)
+        table.assign(id=range(len(table)), serial=range(len(table))).to_parquet(
+            f"{name}.parquet", row_group_size=7000
+        )
     assert cli("plan", "--method", "plus", "--epsilon", 4, "--out", "1.json").code == 0
 
     def sketch(name, phase, *flags):
@@ -150,9 +152,9 @@ def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatc
         return perturb(kind, block, noise)
 
     monkeypatch.setattr(local_table, "perturb", spy)
-    steps("a", 1, "--key", "id", *flags)
+    steps("a", 1, "--key", "serial", *flags)
     cli("refine", "a1", "--out", "2.json")
-    steps("a", 2, "--key", "id", *flags)
+    steps("a", 2, "--key", "serial", *flags)
     assert sorted(seen) == list(range(30_000))
     groups = [ldp.load("a1").reports, *ldp.load("a2").counts.reshape(2, -1).sum(axis=1)]
     assert sum(groups) == 30_000
@@ -175,6 +177,9 @@ def test_phase_2_refuses_what_could_make_a_row_report_twice(cli, steps):
     assert "already exists" in steps("a", 1, "--key", "key", "--out", "again").err
     assert "--state" in cli("sketch", "a.parquet", "--key=key", "--protocol=2.json", "--out=x").err
     assert "chose its rows by" in steps("a", 2, "--key", "key", "--row-id", "id").err
+    for out in ("once", "twice"):
+        steps("a", 2, "--key", "key", "--out", out)
+    assert "same reports" in cli("merge", "once", "twice", "--out", "both").err
     pd.read_parquet("a.parquet")[::-1].to_parquet("a.parquet")
     assert "changed since phase 1" in steps("a", 2, "--key", "key").err
 

@@ -1,0 +1,122 @@
+"""Both engines read the same keys from the same file."""
+
+import gzip
+import os
+from functools import reduce
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+from pyarrow import orc
+
+import ldp_udfs as ldp
+from ldp_udfs import InputError, Protocol
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.options import TableOptions
+from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.methods.selection import Selection
+from tests.checks import frame
+from tests.inputs.cases import CASES, REFUSED, SECRET
+
+SMALL = Protocol(4, 16, 1, 16, 1)
+# A folder with the two edge lists from SNAP, which the project does not ship.
+GRAPHS = Path(os.environ.get("LDPJOIN_SNAP", "data"))
+
+
+def saved(case, folder):
+    (path := folder / case.name / case.file_name).parent.mkdir()
+    path.write_bytes(case.data)
+    return path
+
+
+def test_every_variant_gives_the_same_keys(tmp_path, engine):
+    tables = []
+    for case in CASES:
+        with Engines(TableOptions(engine, read=case.options)) as engines:
+            dataset = engines.open(saved(case, tmp_path), "t", [case.column])
+            tables += engines.bind(
+                [(dataset, Selection((("key", (dataset.resolve(case.column),)),)))]
+            )
+    if engine == "local":
+        found = [table.rows().block.keys[0].tolist() for table in tables]
+    else:
+        parts = [x.prepared().selectExpr("k0", f"{i} AS number") for i, x in enumerate(tables)]
+        rows = reduce(lambda left, right: left.union(right), parts).collect()
+        found = [[row.k0 for row in rows if row.number == i] for i in range(len(CASES))]
+    for case, keys in zip(CASES, found, strict=True):
+        assert keys == list(map(fingerprint, case.expected)), case.name
+
+
+def test_every_faulty_file_is_refused_without_its_keys(tmp_path, engine):
+    for case in REFUSED:
+        with pytest.raises(InputError) as raised:
+            ldp.sketch(saved(case, tmp_path), case.column, SMALL, read=case.options, engine=engine)
+        assert case.expected in str(raised.value), case.name
+        assert SECRET not in str(raised.value)
+
+
+def exact(left, right, on, **options):
+    return ldp.join_size(left, right, on, protocol=SMALL, exact=True, **options).exact
+
+
+@pytest.fixture
+def partitioned(tmp_path):
+    for code in ("007", "7"):
+        for kind in ("parquet", "orc", "text"):
+            (tmp_path / kind / f"code={code}").mkdir(parents=True)
+        frame(n=[1, 2]).to_parquet(tmp_path / f"parquet/code={code}/a [1].parquet")
+        orc.write_table(pa.table({"n": [1, 2]}), tmp_path / f"orc/code={code}/a.orc")
+        (tmp_path / f"text/code={code}/a [1].csv.gz").write_bytes(
+            gzip.compress(b"title\n\nn;m\n1;1\n2;2\n")
+        )
+    return tmp_path
+
+
+@pytest.mark.parametrize("kind", ["parquet", "orc", "text"])
+def test_partition_columns_by_every_route(partitioned, remote, kind):
+    other, on = frame(code=["007", "007", "x"], n=1), ["code", "n"]
+    assert exact(partitioned / kind, other, on, engine="local") == 2
+    assert exact(partitioned / kind, other, on, engine="spark", direct=False) == 2
+    assert exact(remote(partitioned / kind) + "/*", other, on) == 2
+
+
+@pytest.mark.parametrize(
+    "log", ["_delta_log/00000000000000000000.json", ".hoodie/hoodie.properties"]
+)
+def test_a_table_with_a_log_is_never_read_as_plain_files(partitioned, remote, log):
+    (path := partitioned / "parquet" / log).parent.mkdir()
+    path.write_text("{}")
+    for table in (partitioned / "parquet", remote(partitioned / "parquet")):
+        with pytest.raises(InputError, match="table, which this Spark cannot open"):
+            exact(table, frame(n=[1]), "n")
+
+
+def test_a_catalogue_table(spark):
+    spark.range(5).createOrReplaceTempView("five")
+    assert exact("table:five", frame(id=[1, 1, 9]), "id") == 2
+
+
+def test_ignoring_case(engine):
+    left, right = frame(x=["Ann", "ÉVA"]), frame(x=["aNN", "éva", "Éva"])
+    options = {"engine": engine, "exact": True, "method": "paper"}
+    assert ldp.join_size(left, right, "x", 4, ignore_case=True, **options).exact == 2
+
+
+def test_keys_spelled_differently_draw_a_warning_on_standard_error_alone(cli, tmp_path):
+    (tmp_path / "a.csv").write_text("day,n\n31/01/2024,1\n")
+    (tmp_path / "b.csv").write_text("day,n\n2024-01-31,1\n")
+    outcome = cli(
+        "join", tmp_path / "a.csv", tmp_path / "b.csv", "--on=day", "--epsilon=4", "--json"
+    )
+    assert "spelled differently" in outcome.err
+    assert "spelled" not in outcome.out
+    assert "2024" not in outcome.err.replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize(
+    ("name", "size"), [("Email-Enron.txt", 51_501_448), ("facebook_combined.txt", 2_690_019)]
+)
+def test_the_snap_graphs_as_they_are(engine, name, size):
+    if not (path := GRAPHS / name).exists():
+        pytest.skip(f"{name} is not in {GRAPHS}")
+    assert exact(path, path, ("_c0", "_c1"), engine=engine) == size

@@ -1,0 +1,162 @@
+"""Driver programs for the cluster tests: `scenarios.py NAME` prints one JSON object."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pandas as pd
+from pyspark import TaskContext
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+import ldp_udfs as ldp
+
+HOME = Path.cwd()
+ROWS, PARTS = 80_000, 8
+# At this ε nearly every report is true, so each partition's key can be counted.
+CLEAR = ldp.Protocol(20, 16, 1, 65_536, 1)
+
+
+def kill_own_executor():
+    pid = os.getpid()
+    while b"CoarseGrainedExecutorBackend" not in Path(f"/proc/{pid}/cmdline").read_bytes():
+        pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    os.kill(pid, signal.SIGKILL)
+    os._exit(1)
+
+
+def troubled(spark, name):
+    """Each partition has its own key. Every task fails once, and one kills its executor."""
+
+    def trouble(frames):
+        context, killed = TaskContext.get(), HOME / f"killed-{name}"
+        for rows in frames:
+            yield rows
+            if context.partitionId() == 5 and not killed.exists():
+                killed.touch()
+                kill_own_executor()
+            if context.attemptNumber() == 0:
+                raise OSError("planned failure")
+
+    rows = spark.range(0, ROWS, 1, PARTS).withColumn("key", F.spark_partition_id().cast("long"))
+    return rows.mapInPandas(trouble, rows.schema)
+
+
+def killing_at(spark, step):
+    """A progress callback that kills an executor between two scans, as `step` begins."""
+    done = []
+
+    def strike(_):
+        try:
+            (HOME / f"killed-{step}").touch(exist_ok=False)
+        except FileExistsError:
+            return
+        kill_own_executor()
+
+    def progress(label, share):
+        if label.endswith(step) and not done:
+            done.append(step)
+            spark.sparkContext.parallelize([0], 1).foreach(strike)
+
+    return progress
+
+
+def failures(spark):
+    ldp.perturb(troubled(spark, "perturb"), "key", CLEAR, out=HOME / "reports")
+    counted = ldp.frequent(ldp.aggregate(HOME / "reports", CLEAR), range(PARTS))
+    other = pd.DataFrame({"key": [0] * 1000, "id": range(1000)})
+    by_id = ldp.join_size(troubled(spark, "ids"), other, "key", 8, row_id="id")
+    shuffled = spark.range(0, ROWS, 1, PARTS).selectExpr("id % 8 AS key").repartition(4)
+    pinned = ldp.join_size(shuffled, shuffled, "key", 8, progress=killing_at(spark, "reports"))
+    return {
+        "report rows": len(pd.read_parquet(HOME / "reports")),
+        "counts": [item.count for item in counted.items],
+        "by id": by_id.to_dict(),
+        "pinned": pinned.to_dict(),
+        "killed": len(list(HOME.glob("killed-*"))),
+    }
+
+
+def partitions(spark):
+    rows = spark.range(0, 200_000, 1, 2000)
+    return {"reports": ldp.sketch(rows, "id", ldp.Protocol(4, 2**14, 1, 64, 1)).reports}
+
+
+def marker(spark):
+    """The marker is in files only, so that it cannot reach a log by way of the query's plan."""
+    errors, protocol = [], ldp.Protocol(4, 16, 1, 16, 1)
+    (out := HOME / "marked").mkdir()
+    frame = spark.read.parquet(str(HOME / "marker.parquet"))
+    said = [
+        ldp.join_size(HOME / "marker.csv", frame, "key", 4, method="plus", engine="spark").to_dict()
+    ]
+    ldp.sketch(
+        frame, "key", protocol, out=out / "sketch", where="key > 5", user="key", max_rows_per_user=2
+    )
+    ldp.perturb(HOME / "marker.parquet", "key", protocol, out=out / "reports", engine="spark")
+    for path, options in (("ragged.csv", {}), ("marker.csv", {"sum": "key", "bounds": (0, 1)})):
+        try:
+            ldp.sketch(HOME / path, "key", protocol, engine="spark", **options)
+        except ldp.InputError as error:
+            errors.append(str(error))
+    return {"errors": errors, "results": said}
+
+
+def grid(spark):
+    from ldp_udfs.evaluation.datasets import linked_tables
+
+    query, tables = linked_tables(4, 1.5, 1_000_000, 100_000)
+    for name, table in tables.items():
+        table.to_parquet(HOME / f"grid-{name}.parquet", row_group_size=100_000)
+    frames = {name: spark.read.parquet(str(HOME / f"grid-{name}.parquet")) for name in tables}
+    exact = ldp.sql(query, tables, 4, exact=True).exact
+    return ldp.sql(query, frames, 4, method="paper").to_dict() | {"exact": exact}
+
+
+def connect(spark):
+    query = (HOME / "query.sql").read_text()
+    paths = {name: str(HOME / f"{name}.parquet") for name in ("t0", "t1", "t2")}
+    frames = {name: spark.read.parquet(path) for name, path in paths.items()}
+    left, right, protocol = frames["t0"], frames["t1"], ldp.Protocol(4, 2**14, 1, 64, 1)
+    before = spark.sql("SET").collect()
+    found = {
+        "auto": ldp.join_size(left, right, "k0", 4),
+        "plus": ldp.join_size(paths["t0"], paths["t1"], "k0", 4, method="plus", engine="spark"),
+        "chain": ldp.sql(query, frames | {"t2": paths["t2"]}, 4),
+    }
+    shared = ldp.join_size(left.where("k0 > 1"), paths["t0"], "k0", protocol=protocol).spent
+    ldp.perturb(left, "k0", protocol, out=HOME / "connect-reports")
+    reports = ldp.aggregate(HOME / "connect-reports", protocol, engine="spark").reports
+
+    def unsupported(*_, **__):
+        raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS]")
+
+    type(left).localCheckpoint = type(left).persist = unsupported
+    try:
+        refusal = str(ldp.join_size(left, right, "k0", 4))
+    except ldp.InputError as error:
+        refusal = str(error)
+    found["scratch"] = ldp.join_size(left, right, "k0", 4, scratch=HOME / "scratch")
+    return {name: result.to_dict() for name, result in found.items()} | {
+        "shared": shared,
+        "reports": reports,
+        "refusal": refusal,
+        "left behind": [str(path) for path in (HOME / "scratch").iterdir()],
+        "settings kept": spark.sql("SET").collect() == before,
+    }
+
+
+if __name__ == "__main__":
+    builder = SparkSession.builder
+    if sys.argv[1] == "connect":
+        settings = {
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.ui.enabled": "false",
+            "spark.sql.shuffle.partitions": "2",
+        }
+        builder = builder.remote("local[2]").config(map=settings)
+    session = builder.getOrCreate()
+    print(json.dumps({name: globals()[name](session) for name in sys.argv[1:]}))
+    session.stop()
