@@ -54,4 +54,4 @@ def too_small(
     if not remedies:
         return [f"{text} No ε up to 20 would measure an answer of {number(size)} on these tables."]
     goal = f"To measure an answer of {number(size)} within ±{_USEFUL_MARGIN:.0%}"
-    return [f"{text} {goal}, try {how}{', or '.join(remedies)}."]
+    return [f"{text} {goal}, try {how}{', or '.join(remedies)}. A smaller one takes more."]

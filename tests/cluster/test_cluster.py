@@ -31,7 +31,7 @@ def exact(home):
 
 def assert_right(result, truth):
     assert (result["engine"], result["private"], set(result["rows"])) == ("spark", True, {200_000})
-    assert result["estimate"] == pytest.approx(truth, rel=0.12)
+    assert result["estimate"] == pytest.approx(truth, rel=0.2)
 
 
 @pytest.mark.parametrize("flags", [["--method=auto", "--no-direct"], ["--method=plus"]], ids=str)

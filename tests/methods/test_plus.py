@@ -21,6 +21,7 @@ from tests import reference
 from tests.checks import assert_follows, assert_sound, assert_within_epsilon, frame
 
 PAIR = datasets.zipf(1.3, 30_000, 2000)
+LARGE = datasets.zipf(1.3, 300_000, 2000)
 FEW = datasets.zipf(0.3, 30_000, 4)
 FLAT = datasets.zipf(0, 30_000, 60)
 FIRST = Protocol(4, 18, 256, 2, 1, "plus", sample_rate=0.1)
@@ -109,9 +110,9 @@ def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_pat
 @pytest.fixture
 def steps(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, table in zip("ab", PAIR.frames(), strict=True):
+    for name, table in zip("ab", LARGE.frames(), strict=True):
         table.assign(id=range(len(table)), serial=range(len(table))).to_parquet(
-            f"{name}.parquet", row_group_size=7000
+            f"{name}.parquet", row_group_size=70_000
         )
     assert cli("plan", "--method", "plus", "--epsilon", 4, "--out", "1.json").code == 0
 
@@ -136,9 +137,9 @@ def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine
         if phase == 1:
             assert "Threshold used" in cli("refine", "a1", "b1", "--out", "2.json").out
     result = cli("estimate", "a2", "b2", "--json").json
-    assert result["estimate"] == pytest.approx(PAIR.exact, rel=0.3)  # over ten standard errors
-    assert (result["method"], result["rows"]) == ("plus", [30_000] * 2)
-    assert ldp.load("a1").reports + ldp.load("a2").reports == 30_000
+    assert result["estimate"] == pytest.approx(LARGE.exact, rel=0.3)  # over ten standard errors
+    assert (result["method"], result["rows"]) == ("plus", [300_000] * 2)
+    assert ldp.load("a1").reports + ldp.load("a2").reports == 300_000
     assert "Frequent keys" in cli("estimate", "a2", "b2").out
     assert "phase" in cli("estimate", "a1", "b2").err
 
@@ -155,10 +156,10 @@ def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatc
     steps("a", 1, "--key", "serial", *flags)
     cli("refine", "a1", "--out", "2.json")
     steps("a", 2, "--key", "serial", *flags)
-    assert sorted(seen) == list(range(30_000))
+    assert sorted(seen) == list(range(300_000))
     groups = [ldp.load("a1").reports, *ldp.load("a2").counts.reshape(2, -1).sum(axis=1)]
-    assert sum(groups) == 30_000
-    assert groups == pytest.approx([3000, 13_500, 13_500], abs=600)  # seven standard deviations
+    assert sum(groups) == 300_000
+    assert groups == pytest.approx([30_000, 135_000, 135_000], abs=2000)  # seven standard deviations
 
 
 def test_ids_cut_the_same_slices_on_both_engines(cli, steps, spark):
@@ -166,7 +167,7 @@ def test_ids_cut_the_same_slices_on_both_engines(cli, steps, spark):
     cli("refine", "a1", "--out", "2.json")
     table = spark.read.parquet(Path("a.parquet").resolve().as_uri()).repartition(3)
     second = ldp.sketch(table, "key", "2.json", state="a.state", row_id="id")
-    assert ldp.load("a1").reports + second.reports == 30_000
+    assert ldp.load("a1").reports + second.reports == 300_000
     with pytest.raises(InputError, match="--row-id"):
         ldp.sketch(table, "key", "2.json", state="a.state")
 
@@ -203,6 +204,6 @@ def test_a_fleet_of_devices(tmp_path):
 
 
 def test_one_call_on_spark(spark):
-    result = ldp.join_size(*PAIR.frames(), "key", 4, method="plus", engine="spark", seed=1)
-    assert result.rows == (30_000, 30_000)
-    assert result.estimate == pytest.approx(PAIR.exact, rel=0.1)
+    result = ldp.join_size(*LARGE.frames(), "key", 4, method="plus", engine="spark", seed=1)
+    assert result.rows == (300_000, 300_000)
+    assert result.estimate == pytest.approx(LARGE.exact, rel=0.1)
