@@ -40,7 +40,8 @@ def _by_dataframe(partials: DataFrame, size: int) -> list[bytes]:
     # The number of leaves is unknown without RDDs, so the tree has a fixed width at each level.
     fan_in = _fan_in(size)
     for width in (fan_in**2, fan_in) if fan_in < 64 else (fan_in,):
-        nodes = partials.repartition(width, F.col("node"))
+        # With no number of partitions given, Spark runs no task for an empty node.
+        nodes = partials.repartition(F.col("node") % width)
         partials = apply(partial(tasks.add_neighbours, size), nodes, PARTIALS)
     return [row.partial for row in partials.collect()]
 
