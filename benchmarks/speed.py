@@ -30,7 +30,7 @@ from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation.datasets import zipf_keys
-from ldp_udfs.spark.session import get_session, settings
+from ldp_udfs.spark.session import any_pandas, get_session, settings
 
 DOMAIN, FILES = 2_800_000, 4
 PAPER = ldp.Protocol(4, 18, 1024, 2, 1, "paper")
@@ -207,7 +207,7 @@ def main() -> None:
     make_tables(folder, given.rows)
     os.environ.setdefault("PYSPARK_SUBMIT_ARGS", "--driver-memory 4g pyspark-shell")
     spark = get_session()
-    with settings(spark, {"spark.sql.shuffle.partitions": "4"}):
+    with any_pandas(), settings(spark, {"spark.sql.shuffle.partitions": "4"}):
         for name in given.only:
             parts[name](spark, folder, given.repeats)
 

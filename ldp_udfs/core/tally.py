@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.mechanism import Cells
 
-_BATCH = 1 << 20
+_BATCH = 1 << 21
 
 
 def narrowest(counts: NDArray[np.int64]) -> NDArray[np.unsignedinteger]:

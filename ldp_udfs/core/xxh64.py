@@ -17,7 +17,7 @@ _P1, _P2, _P3, _P4, _P5 = (
         0x27D4EB2F165667C5,
     )
 )
-_CHUNK = 1 << 14
+_CHUNK = 1 << 15
 
 
 def _rotate(words: _Words, bits: int) -> _Words:
@@ -38,6 +38,14 @@ def _avalanche(state: _Words) -> _Words:
     return state ^ (state >> np.uint64(32))
 
 
+def _read(words: _Words, at: NDArray[np.int64]) -> _Words:
+    """The eight bytes from each byte offset. Two aligned reads are faster than one that is not."""
+    index, shift = at >> 3, (at & 7).view(np.uint64) << np.uint64(3)
+    # Two steps, since a shift by 64 is undefined.
+    high = (words[1:].take(index) << np.uint64(1)) << (np.uint64(63) - shift)
+    return (words.take(index) >> shift) | high
+
+
 def _stripes(
     words: _Words, starts: NDArray[np.int64], turns: NDArray[np.int64], seed: int
 ) -> _Words:
@@ -49,7 +57,7 @@ def _stripes(
     live = np.arange(len(starts))
     for turn in range(int(turns.max())):
         live = live[turns[live] > turn]
-        lanes[:, live] = _round(lanes[:, live], words[starts[live] + within + 32 * turn])
+        lanes[:, live] = _round(lanes[:, live], _read(words, starts[live] + within + 32 * turn))
     state = _rotate(lanes[0], 1) + _rotate(lanes[1], 7)
     state += _rotate(lanes[2], 12) + _rotate(lanes[3], 18)
     for lane in lanes:
@@ -57,36 +65,37 @@ def _stripes(
     return state
 
 
-def _rows(mask: NDArray[np.bool_]) -> slice | NDArray[np.intp] | None:
-    """An index for the rows in `mask`. Equal lengths are common, and a slice copies nothing."""
-    if mask.all():
-        return slice(None)
-    return np.flatnonzero(mask) if mask.any() else None
+def _update(state: _Words, mask: NDArray[np.bool_], changed: _Words) -> None:
+    """Take `changed` where `mask` holds. Arithmetic is faster here than indexing or `where`."""
+    changed ^= state
+    changed *= mask
+    state ^= changed
 
 
 def _hash_chunk(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int) -> _Words:
-    padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(8, np.uint8)])
-    # Overlapping words: element i is the eight bytes that start at byte i.
-    words: _Words = np.ndarray((len(padded) - 7,), "<u8", padded, strides=(1,))
     at, lengths = offsets[:-1] - offsets[0], np.diff(offsets)
+    size = int(offsets[-1] - offsets[0])
+    words = np.zeros(size // 8 + 2, "<u8")
+    words.view(np.uint8)[:size] = data[offsets[0] : offsets[-1]]
     state = np.full(len(at), (seed + int(_P5)) % 2**64, np.uint64)
-    if (rows := _rows(lengths >= 32)) is not None:
+    if len(rows := np.flatnonzero(lengths >= 32)):
         state[rows] = _stripes(words, at[rows], lengths[rows] >> 5, seed)
         at += lengths & ~31
-    state += lengths.astype(np.uint64)
+    state += lengths.view(np.uint64)
+    left = lengths.astype(np.uint8) & 31
     for needed in (8, 16, 24):
-        if (rows := _rows((lengths & 31) >= needed)) is not None:
-            state[rows] = _absorb(state[rows], words[at[rows]])
-            at[rows] += 8
-    tail = words[at]
-    if (rows := _rows((lengths & 4) > 0)) is not None:
-        half = tail[rows] & np.uint64(0xFFFFFFFF)
-        state[rows] = _rotate(state[rows] ^ (half * _P1), 23) * _P2 + _P3
-        tail[rows] >>= np.uint64(32)
+        if (mask := left >= needed).any():
+            _update(state, mask, _absorb(state, _read(words, at)))
+            at += mask.view(np.uint8) << 3
+    tail = _read(words, at)
+    if (mask := (left & 4) > 0).any():
+        half = tail & np.uint64(0xFFFFFFFF)
+        _update(state, mask, _rotate(state ^ (half * _P1), 23) * _P2 + _P3)
+        tail >>= mask.view(np.uint8) << 5
     for index in range(3):
-        if (rows := _rows((lengths & 3) > index)) is not None:
-            byte = (tail[rows] >> np.uint64(8 * index)) & np.uint64(0xFF)
-            state[rows] = _rotate(state[rows] ^ (byte * _P5), 11) * _P1
+        if (mask := (left & 3) > index).any():
+            byte = (tail >> np.uint64(8 * index)) & np.uint64(0xFF)
+            _update(state, mask, _rotate(state ^ (byte * _P5), 11) * _P1)
     return _avalanche(state)
 
 

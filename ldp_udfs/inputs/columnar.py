@@ -12,6 +12,7 @@ from ldp_udfs.core.errors import InputError
 
 PIECE_ROWS = 2_000_000
 BATCH_ROWS = 1 << 18
+_SMALL_CHUNK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,15 @@ def _opened(path: str, format: str, data: bytes | None) -> Iterator[pa.NativeFil
         ) from None
 
 
+def _is_all_dictionary(chunk: Any) -> bool:
+    """Writers go on in plain text once a dictionary is full, and Arrow is slow to rebuild one.
+
+    Plain text takes over four bytes a value, and an index takes less.
+    """
+    encoded = any("DICTIONARY" in encoding for encoding in chunk.encodings)
+    return encoded and bool(chunk.total_uncompressed_size < 4 * chunk.num_values + _SMALL_CHUNK)
+
+
 def _batches(file: pa.NativeFile, span: Span | None, names: list[str]) -> Iterator[pa.RecordBatch]:
     metadata = pq.read_metadata(file)
     groups = span.groups if span else range(metadata.num_row_groups)
@@ -79,7 +89,7 @@ def _batches(file: pa.NativeFile, span: Span | None, names: list[str]) -> Iterat
             for chunk in chunks
             if chunk.path_in_schema in names
             and chunk.physical_type == "BYTE_ARRAY"
-            and any("DICTIONARY" in encoding for encoding in chunk.encodings)
+            and _is_all_dictionary(chunk)
         ],
         coerce_int96_timestamp_unit="us",
         buffer_size=1 << 20,
