@@ -37,10 +37,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[spark,demo,dev]'
+	$(BIN)/python -m pip install --quiet -e '.[spark,demo,evaluate,dev]'
 	@touch $@ $(VENV)/.demo
 
 $(OLDEST)/.dev: pyproject.toml .ci/oldest.txt
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet -c .ci/oldest.txt -e '.[spark,demo,dev]'
+	$(OLDEST)/bin/python -m pip install --quiet -c .ci/oldest.txt -e '.[spark,demo,evaluate,dev]'
 	@touch $@

@@ -21,8 +21,8 @@ def main() -> None:
     given = parser.parse_args()
     pairs = [datasets.first_names(), datasets.tpcds(given.data)]
     if given.enron:
-        sides = (datasets.column(given.enron, name) for name in ("_c0", "_c1"))
-        pairs.append(datasets.Pair("Enron", *sides))
+        sides = [(given.enron, [name]) for name in ("_c0", "_c1")]
+        pairs.append(datasets.from_files("Enron", sides))
     pairs += [datasets.gaussian(4_000_000), *(datasets.zipf(a, 4_000_000) for a in (1.1, 1.5))]
     print(HEAD)
     for pair in pairs:

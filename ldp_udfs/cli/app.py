@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import demo, frequencies, jobs, joins, steps
+from ldp_udfs.cli import demo, evaluation, frequencies, jobs, joins, steps
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -44,5 +44,5 @@ for _command in (
     frequencies.refine,
 ):
     app.command()(jobs.runnable(_command, configurable=True))
-for _command in (steps.inspect, demo.demo):
+for _command in (steps.inspect, demo.demo, evaluation.evaluate, evaluation.audit):
     app.command()(jobs.runnable(_command, configurable=False))

@@ -76,6 +76,11 @@ def split(text: str, flag: str, form: str) -> tuple[Text, str]:
     return (before[0] if before else None), after
 
 
+def column_pairs(on: list[str]) -> list[tuple[str, str]]:
+    pairs = (split(each, "--on", "COL or LEFT_COL=RIGHT_COL") for each in on)
+    return [(left or right, right) for left, right in pairs]
+
+
 def shape(
     method: Annotated[Text, Option(help="auto (the default), paper or plus.")] = None,
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,

@@ -31,10 +31,9 @@ def join(
     """Estimate the number of rows in the join of two tables."""
     from ldp_udfs.api.join import join_size
 
-    pairs = [flags.split(each, "--on", "COL or LEFT_COL=RIGHT_COL") for each in on]
+    columns = flags.column_pairs(on)
     file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
-        columns = [(first or second, second) for first, second in pairs]
         result = join_size(left, right, columns, progress=progress, **options)
     render.print_result(result, as_json)
     file.write(result.to_dict())

@@ -42,8 +42,9 @@ def _read(words: _Words, at: NDArray[np.int64]) -> _Words:
     """The eight bytes from each byte offset. Two aligned reads are faster than one that is not."""
     index, shift = at >> 3, (at & 7).view(np.uint64) << np.uint64(3)
     # Two steps, since a shift by 64 is undefined.
-    high = (words[1:].take(index) << np.uint64(1)) << (np.uint64(63) - shift)
-    return (words.take(index) >> shift) | high
+    high: _Words = (words[1:].take(index) << np.uint64(1)) << (np.uint64(63) - shift)
+    high |= words.take(index) >> shift
+    return high
 
 
 def _stripes(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.evaluation import names
 from ldp_udfs.inputs.options import ReadOptions
@@ -61,10 +61,20 @@ def first_names() -> Pair:
     return Pair("First names", fingerprints(left), fingerprints(right))
 
 
-def column(path: str | Path, name: str, read: ReadOptions | None = None) -> Fingerprints:
-    """One column of any table that the product can read."""
-    dataset = FileDataset(describe(str(path), read or ReadOptions(), wanted=[name]))
-    return dataset.table(Selection((("key", (dataset.resolve(name),)),))).rows().block.keys[0]
+def _keys(path: str | Path, names: Sequence[str], read: ReadOptions) -> Fingerprints:
+    dataset = FileDataset(describe(str(path), read, wanted=names))
+    selection = Selection((("key", tuple(map(dataset.resolve, names))),))
+    for doubt in dataset.doubts(selection.columns):
+        log.warning(doubt)
+    return dataset.table(selection).rows().block.keys[0]
+
+
+def from_files(
+    name: str, sides: Sequence[tuple[str | Path, Sequence[str]]], read: ReadOptions | None = None
+) -> Pair:
+    """From the path and the key's columns of each of two local tables."""
+    left, right = (_keys(path, columns, read or ReadOptions()) for path, columns in sides)
+    return Pair(name, left, right)
 
 
 def tpcds_tables(folder: Path, tables: Sequence[str], scale: float = 1) -> list[Path]:
@@ -90,7 +100,7 @@ def tpcds_tables(folder: Path, tables: Sequence[str], scale: float = 1) -> list[
 
 def tpcds(folder: Path, scale: float = 1) -> Pair:
     store, catalog = tpcds_tables(folder, ["store_sales", "catalog_sales"], scale)
-    return Pair("TPC-DS items", column(store, "ss_item_sk"), column(catalog, "cs_item_sk"))
+    return from_files("TPC-DS items", [(store, ["ss_item_sk"]), (catalog, ["cs_item_sk"])])
 
 
 def linked_tables(

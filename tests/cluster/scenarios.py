@@ -93,7 +93,13 @@ def marker(spark):
         ldp.join_size(HOME / "marker.csv", frame, "key", 4, method="plus", engine="spark").to_dict()
     ]
     ldp.sketch(
-        frame, "key", protocol, out=out / "sketch", where="key LIKE 'z%'", user="key", max_rows_per_user=2
+        frame,
+        "key",
+        protocol,
+        out=out / "sketch",
+        where="key LIKE 'z%'",
+        user="key",
+        max_rows_per_user=2,
     )
     ldp.perturb(HOME / "marker.parquet", "key", protocol, out=out / "reports", engine="spark")
     for path, options in (("ragged.csv", {}), ("marker.csv", {"sum": "key", "bounds": (0, 1)})):

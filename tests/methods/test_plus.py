@@ -159,7 +159,9 @@ def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatc
     assert sorted(seen) == list(range(300_000))
     groups = [ldp.load("a1").reports, *ldp.load("a2").counts.reshape(2, -1).sum(axis=1)]
     assert sum(groups) == 300_000
-    assert groups == pytest.approx([30_000, 135_000, 135_000], abs=2000)  # seven standard deviations
+    assert groups == pytest.approx(
+        [30_000, 135_000, 135_000], abs=2000
+    )  # seven standard deviations
 
 
 def test_ids_cut_the_same_slices_on_both_engines(cli, steps, spark):

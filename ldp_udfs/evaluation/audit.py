@@ -1,0 +1,200 @@
+"""An attack on the shipped code as a black box, which bounds from below the ε that it really has.
+
+The attacker picks two inputs and a set of reports from one sample, then counts that set in a fresh
+sample. Clopper–Pearson limits on the two rates bound their ratio, and so ε.
+"""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import permutations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ldp_udfs.api.aggregating import aggregate
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.holding import HolderOptions, sketch
+from ldp_udfs.api.question import Question, places
+from ldp_udfs.api.scope import Scope
+from ldp_udfs.client import Client
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.methods.table import Progress, Role
+
+Counts = NDArray[np.int64]
+Row = Mapping[str, Any]
+Sampler = Callable[[Row, int], Counts]
+EPSILONS = (0.5, 1.0, 4.0)
+ROUTES = ("client", "local", "spark")
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """A way to report. The shapes are tiny, so that a sample fills every cell.
+
+    The attacker tries `inputs`: two keys that differ in every cell, and one that sends a blank.
+    """
+
+    protocol: Protocol
+    keys: tuple[str, ...] = ("key",)
+    inputs: Sequence[Row] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def _opposite(mechanism: Mechanism) -> Mechanism:
+    """The mechanism with the first hash seed under which keys 1 and 2 differ in every cell."""
+    for seed in range(100_000):
+        clear = replace(
+            mechanism.protocol,
+            epsilon=20,
+            seed=seed,
+            method="paper" if mechanism.protocol.m > 1 else "auto",
+            sample_rate=None,
+            frequent=None,
+        )
+        one, two = (
+            sketch(
+                pd.DataFrame({"key": [x] * 400}), dict.fromkeys(mechanism.keys, "key"), clear
+            ).counts
+            for x in (1, 2)
+        )
+        if not np.any(one * two):
+            return replace(mechanism, protocol=replace(mechanism.protocol, seed=seed))
+    raise AssertionError("the hash never separates two keys")
+
+
+def mechanisms() -> dict[str, Mechanism]:
+    paper, auto = Protocol(1, 2, 2, 2, 0, "paper"), Protocol(1, 2, 1, 4, 0)
+    both = np.array([1, 2], ">i8").tobytes()
+    frequent = FrequentSet("0" * 64, "key", 0, 2, 2, (0.1,), items=both)
+    plus = replace(paper, method="plus", sample_rate=0.1, frequent=frequent)
+    keyed: list[Row] = [{"key": 1, "v": 1}, {"key": 2, "v": 1}]
+    plain: list[Row] = [*keyed, {"key": None, "v": 1}]
+    silent: list[Row] = [*keyed, {"key": 1, "v": 0}]
+    found = {
+        "paper": Mechanism(paper, inputs=plain),
+        "auto": Mechanism(auto, inputs=plain),
+        "plus": Mechanism(plus, inputs=[*plain, {"key": 3, "v": 1}]),
+        "grid": Mechanism(paper, ("a", "b"), plain),
+        "folded": Mechanism(auto, ("a", "b"), plain),
+        "filter": Mechanism(auto, inputs=silent, options={"where": "v = 1"}),
+        "sum": Mechanism(auto, inputs=silent, options={"sum": "v", "bounds": (0, 1)}),
+        "person": Mechanism(auto, inputs=plain, options={"user": "id", "max_rows_per_user": 1}),
+    }
+    return {name: _opposite(each) for name, each in found.items()}
+
+
+class _Fleet(Client):
+    """Stands for many devices in the protocol's phase, none of which has reported yet."""
+
+    takes_part = True
+
+    def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
+        return draw()
+
+
+def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
+    protocol, keys = mechanism.protocol, mechanism.keys
+    fleet, value = (
+        _Fleet(protocol, max_epsilon=20, keys=keys, memory=""),
+        dict.fromkeys(keys, row["key"]),
+    )
+    return aggregate((fleet.report(value) for _ in range(count)), protocol, keys=keys).counts
+
+
+def _on_engine(mechanism: Mechanism, engine: str, row: Row, count: int) -> Counts:
+    table = pd.DataFrame({"id": np.arange(count)}).assign(
+        **{k: np.nan if v is None else v for k, v in row.items()}
+    )
+    options = HolderOptions(engine=engine, **mechanism.options)
+    keys: dict[str, tuple[str, ...]] = dict.fromkeys(mechanism.keys, ("key",))
+    with Engines(options) as engines:
+        scope = Scope(["table"], [engines.open(table, "table", [])])
+        (place,) = places(scope, [keys], Question.of(options), fold_case=False)
+        (bound,) = engines.bind([(place.dataset, place.selection)])
+        return (
+            Role("", bound, mechanism.protocol.epsilon, Randomness())
+            .sketch("", mechanism.protocol)
+            .counts
+        )
+
+
+def _bound(hits: int, other_hits: int, count: int, risk: float) -> float:
+    try:
+        from scipy.stats import beta
+    except ImportError:
+        raise InputError(
+            "The audit needs the extra [evaluate]: pip install '.[evaluate]'."
+        ) from None
+    least = beta.ppf(risk / 2, hits, count - hits + 1) if hits else 0
+    most = beta.isf(risk / 2, other_hits + 1, count - other_hits) if other_hits < count else 1
+    return max(math.log(least / most), 0.0) if least else 0.0
+
+
+def lower_bound(sample: Sampler, inputs: Sequence[Row], count: int, risk: float) -> float:
+    """The true ε is at least this, except with probability `risk`."""
+    practice = [sample(row, count // 8).ravel() for row in inputs]
+    attacks = []
+    for one, other in permutations(range(len(inputs)), 2):
+        order = np.argsort(-(practice[one] + 1) / (practice[other] + 1))
+        for size in range(1, len(order)):
+            hits = (int(practice[index][order[:size]].sum()) for index in (one, other))
+            attacks.append(
+                (
+                    _bound(next(hits), next(hits), count // 8, risk),
+                    one,
+                    other,
+                    order[:size].tolist(),
+                )
+            )
+    _, one, other, cells = max(attacks)
+    hits = (int(sample(inputs[index], count).ravel()[cells].sum()) for index in (one, other))
+    return _bound(next(hits), next(hits), count, risk)
+
+
+def _reports_needed(epsilon: float, risk: float) -> int:
+    """Enough for the bound to come within 0.1 ε, even if the attack uses half of the cells."""
+    rare, margin = 1 / (2 * (math.exp(epsilon) + 3)), normal_margin(1 - risk)
+    spread = math.sqrt(1 / rare) + math.sqrt(1 / (rare * math.exp(epsilon)))
+    return math.ceil((1.6 * margin * spread / (0.1 * epsilon)) ** 2)
+
+
+def attack(mechanism: Mechanism, epsilon: float, route: str, risk: float) -> float:
+    aimed = replace(mechanism, protocol=replace(mechanism.protocol, epsilon=epsilon))
+    sample = partial(_on_devices, aimed) if route == "client" else partial(_on_engine, aimed, route)
+    return lower_bound(sample, mechanism.inputs, _reports_needed(epsilon, risk), risk)
+
+
+def noise_is_independent(engine: str) -> bool:
+    """Whether identical partitions send different reports. If not, nearly no count is odd."""
+    with tempfile.TemporaryDirectory() as folder:
+        for index in range(8):
+            pd.DataFrame({"key": [1] * 100}).to_parquet(Path(folder, f"{index}.parquet"))
+        counts = sketch(folder, "key", Protocol(1, 2**14, 1, 64, 0), engine=engine).counts
+    return bool(np.count_nonzero(counts == 1) > 0.9 * counts.sum())
+
+
+def audit(
+    routes: Sequence[str], risk: float, progress: Progress
+) -> Iterator[tuple[str, str, list[float]]]:
+    """The route, the mechanism and its bound at each of `EPSILONS`. Devices have no options."""
+    if unknown := set(routes) - set(ROUTES):
+        raise InputError(f"There is no route {min(unknown)!r}. Choose from: {', '.join(ROUTES)}.")
+    every = mechanisms()
+    for route in routes:
+        chosen = {
+            name: each for name, each in every.items() if route != "client" or not each.options
+        }
+        for done, (name, mechanism) in enumerate(chosen.items()):
+            progress(f"Attacking: {route}", done / len(chosen))
+            yield route, name, [attack(mechanism, each, route, risk) for each in EPSILONS]
+        progress(f"Attacking: {route}", 1.0)

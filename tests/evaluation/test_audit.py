@@ -1,0 +1,63 @@
+"""The audit on real noise. A bound passes the true ε with probability below `RISK`, and falls
+under 0.9 ε with less."""
+
+import numpy as np
+import pytest
+
+from ldp_udfs.core import mechanism
+from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.randomness import Noise, Stream
+from ldp_udfs.evaluation import audit
+
+RISK = 1e-8
+MECHANISMS = audit.mechanisms()
+
+
+@pytest.mark.parametrize("name", MECHANISMS)
+def test_every_mechanism_spends_its_epsilon_and_no_more(name):
+    for epsilon in audit.EPSILONS:
+        assert 0.9 * epsilon < audit.attack(MECHANISMS[name], epsilon, "local", RISK) <= epsilon
+
+
+def test_through_the_client():
+    assert 3.6 < audit.attack(MECHANISMS["plus"], 4, "client", RISK) <= 4
+
+
+def test_through_spark(spark):
+    assert 0.9 < audit.attack(MECHANISMS["sum"], 1, "spark", RISK) <= 1
+
+
+def test_it_catches_a_skipped_flip(monkeypatch):
+    monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
+    assert audit.attack(MECHANISMS["paper"], 4, "local", RISK) > 5
+
+
+def test_it_catches_a_blank_sent_as_a_constant(monkeypatch):
+    sound = mechanism._perturb_chunk
+
+    def leaky(kind, block, noise):
+        cells = sound(kind, block, noise)
+        return np.where(block.keys[0] == BLANK, cells - cells % kind.protocol.g, cells)
+
+    monkeypatch.setattr(mechanism, "_perturb_chunk", leaky)
+    assert audit.attack(MECHANISMS["filter"], 1, "local", RISK) > 5
+
+
+class SharedStream(Stream):
+    def noise(self, *partition):
+        return Noise(b"one state for every task")
+
+
+def test_it_catches_noise_shared_between_partitions(monkeypatch, engine):
+    assert audit.noise_is_independent(engine)
+    monkeypatch.setattr("ldp_udfs.core.randomness.Stream", SharedStream)
+    assert not audit.noise_is_independent(engine)
+
+
+def test_the_command_fails_on_a_leak(cli, monkeypatch):
+    monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
+    assert cli("audit", "--route", "local", "--risk", RISK).code == 0
+    monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
+    outcome = cli("audit", "--route", "local")
+    assert (outcome.code, "LEAKS" in outcome.out) == (1, True)
