@@ -58,6 +58,8 @@ class Experiment:
         setting = replace(self.base, **{self.varies: value})  # type: ignore[arg-type]
         if method in ("auto", "k-RR", "FLH"):
             return Setting(setting.epsilon)
+        if method != "plus":
+            setting = Setting(setting.epsilon, setting.k, setting.m)
         return replace(setting, epsilon=4) if method in (FAGMS, COMPASS) else setting
 
 

@@ -118,7 +118,7 @@ def _draw(chart: _Chart, path: Path) -> None:
         axes = figure.add_subplot(down, across, index + 1)
         _lines(axes, chart, rows) if chart.across else _bars(axes, chart)
         values = rows[chart.measure]
-        if values.min() > 0 and values.max() > 10 * values.min():
+        if values.min() > 0 and values.max() > 50 * values.min():
             axes.set_yscale("log")
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:

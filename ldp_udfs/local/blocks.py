@@ -37,7 +37,7 @@ def in_slice(part: Slice, origin: int, first: int, count: int) -> NDArray[np.boo
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     """Fingerprint a batch. A row that the join cannot count is blank in every key."""
     if selection.public_filter:
-        batch = batch.filter(passes(selection.public_filter, batch))
+        batch = batch.filter(pa.array(passes(selection.public_filter, batch)))
     keys = [
         combine([fingerprints(batch.column(column), selection.fold_case) for column in columns])
         for _, columns in selection.keys

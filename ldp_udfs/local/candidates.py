@@ -37,7 +37,10 @@ class FileCandidates:
                 for start in range(0, batch.num_rows, CHUNK):
                     array = batch.column(0)[start : start + CHUNK]
                     keys = fingerprints(array, fold_case)
-                    yield keys[keys != BLANK], partial(_value, array.filter(keys != BLANK))
+                    yield (
+                        keys[keys != BLANK],
+                        partial(_value, array.filter(pa.array(keys != BLANK))),
+                    )
 
 
 @dataclass(frozen=True)

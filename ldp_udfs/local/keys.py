@@ -85,7 +85,7 @@ def _of_decimals(array: pa.Array) -> Fingerprints:
     text = array.cast(pa.string())
     result = _of_text(_without_zeros(text))
     scientific = as_numpy(pc.match_substring(text, "E"))
-    result[scientific] = _each_distinct(as_numpy(text.filter(scientific)), Decimal)
+    result[scientific] = _each_distinct(as_numpy(text.filter(pa.array(scientific))), Decimal)
     return result
 
 

@@ -174,6 +174,6 @@ def test_explain_reads_no_row(cli, tmp_path, monkeypatch):
     flags = ["--table", f"a={tmp_path / 'a.parquet'}", "--epsilon", 4]
     outcome = cli("sql", query, *flags, "--explain")
     for words in ("p.k = q.x", "q (", "spends ε = 2 for each row", "private filter on year"):
-        assert words in outcome.out
+        assert words in " ".join(outcome.out.split())
     refused = cli("sql", query + " GROUP BY 1", *flags)
     assert (refused.code, refused.err.splitlines()[0]) == (2, "Error: Not supported: GROUP BY 1")
