@@ -28,11 +28,11 @@ def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
     for side, moment in zip(sides, moments, strict=True):
         rows -= centre / 2 * ((self_pairs(side, 0).values + side.rows) / moment.centre - 1)
     linear = RowEstimates(rows, joined.noise / scale**2).summary(protocol, confidence)
-    # A line understates a ratio whose divisor is uncertain, and blanks may have inflated each F2.
+    # A line understates how far a smaller divisor lifts a ratio, and blanks may inflate each F2.
     doubt = scale / math.sqrt(moments[0].low * moments[1].low)
     pairs = zip(sides, moments, strict=True)
     blanks = math.prod(math.sqrt(x.centre / (x.centre - side.rows)) for side, x in pairs)
-    low = centre - (linear.centre - linear.low) * doubt
+    low = centre - (linear.centre - linear.low)
     high = (centre + (linear.high - linear.centre) * doubt) * blanks
     centre, low, high = (min(max(value, 0.0), 1.0) for value in (centre, low, high))
     return Interval(centre, low, high, linear.mean)

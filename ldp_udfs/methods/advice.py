@@ -36,8 +36,8 @@ def too_small(
         return []
     symptom = "reaches zero" if reaches_zero else "is wider than the estimate"
     text = f"The data is too small for ε = {epsilon:g}: the interval {symptom}."
-    # The true size is unknown, so name the size that the advice is for.
-    size = float(f"{max(size, width / 4, 1):.2g}")
+    # Noise may have inflated the estimate, so advise for the low end, and name that size.
+    size = float(f"{max(size - width / 2, width / 8, 1):.2g}")
     scale = 1.0
     tables = []
     for sketch in sketches:

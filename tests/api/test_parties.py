@@ -63,8 +63,8 @@ def test_overlaps_are_refused_and_a_copy_is_a_self_join(tmp_path):
     with pytest.raises(InputError, match="same reports"):
         ldp.estimate(a, replace(a, streams=frozenset(["renamed"])))
     keys = np.concatenate([PAIR.left, PAIR.right])
-    result = ldp.estimate(both, tmp_path / "both")
-    assert result.estimate == pytest.approx(datasets.Pair("", keys, keys).exact, rel=0.06)
+    result = ldp.estimate(both, tmp_path / "both", confidence=0.9999)
+    assert result.low < datasets.Pair("", keys, keys).exact < result.high < 1.25 * result.low
     assert not result.private
 
 

@@ -44,7 +44,7 @@ def test_a_self_join_allows_for_blanks_in_its_interval():
 def test_two_columns_of_one_table_split_epsilon_and_stay_unbiased():
     pair = flat(keys=50)
     table = frame(a=pair.left, b=pair.right)
-    results = [join_size(table, table, ("a", "b"), 4, seed=seed) for seed in range(200)]
+    results = [join_size(table, table, ("a", "b"), 4, seed=seed) for seed in range(600)]
     assert results[0].spent == (2, 2)
     assert_sound(results, pair.exact)
 
@@ -92,8 +92,11 @@ def test_theorem_5_holds_and_follows_its_formula():
 
 def test_the_advice_for_small_data_works():
     pair = flat(keys=500)
-    warning = join_size(*pair.frames(), "key", 1, seed=0).warnings[-1]
-    assert "too small for ε = 1" in warning
-    assert "rows on the same keys" in warning
-    advised = float(warning.split("try ε = ")[1].split(",")[0])
-    assert not join_size(*pair.frames(), "key", advised, seed=0).warnings[1:]
+    helped = []
+    for seed in range(20):
+        warning = join_size(*pair.frames(), "key", 1, seed=seed).warnings[-1]
+        assert "too small for ε = 1" in warning
+        assert "rows on the same keys" in warning
+        advised = float(warning.split("try ε = ")[1].split(",")[0])
+        helped.append(not join_size(*pair.frames(), "key", advised, seed=seed).warnings[1:])
+    assert np.mean(helped) >= 0.9

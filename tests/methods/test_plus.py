@@ -47,9 +47,11 @@ def test_no_bias_at_any_threshold(threshold, candidates):
     assert details["high"]["estimate"] + details["low"]["estimate"] == results[0].unclipped
 
 
-@pytest.mark.parametrize(("pair", "size"), [(FLAT, 0), (FEW, 4)], ids=["empty", "every key"])
-def test_no_bias_when_the_frequent_set_is_empty_or_holds_every_key(pair, size):
-    results = runs(pair, threshold=0.1, candidates=range(1, 61))
+@pytest.mark.parametrize(
+    ("pair", "threshold", "size"), [(FLAT, 0.5, 0), (FEW, 0.1, 4)], ids=["empty", "every key"]
+)
+def test_no_bias_when_the_frequent_set_is_empty_or_holds_every_key(pair, threshold, size):
+    results = runs(pair, threshold=threshold, candidates=range(1, 61))
     assert {result.details["frequent_items"] for result in results} == {size}
     assert_sound(results, pair.exact)
 
