@@ -34,6 +34,7 @@ Counts = NDArray[np.int64]
 Row = Mapping[str, Any]
 Sampler = Callable[[Row, int], Counts]
 EPSILONS = (0.5, 1.0, 4.0)
+_FEWEST_REPORTS = 60_000
 ROUTES = ("client", "local", "spark")
 
 
@@ -142,36 +143,33 @@ def _bound(hits: int, other_hits: int, count: int, risk: float) -> float:
 
 def lower_bound(sample: Sampler, inputs: Sequence[Row], count: int, risk: float) -> float:
     """The true ε is at least this, except with probability `risk`."""
-    practice = [sample(row, count // 8).ravel() for row in inputs]
+    practice = [sample(row, count // 2).ravel() for row in inputs]
     attacks = []
     for one, other in permutations(range(len(inputs)), 2):
         order = np.argsort(-(practice[one] + 1) / (practice[other] + 1))
         for size in range(1, len(order)):
+            # Judging a set by its bound keeps a few lucky cells from winning.
             hits = (int(practice[index][order[:size]].sum()) for index in (one, other))
-            attacks.append(
-                (
-                    _bound(next(hits), next(hits), count // 8, risk),
-                    one,
-                    other,
-                    order[:size].tolist(),
-                )
-            )
+            expected = _bound(next(hits), next(hits), count // 2, risk)
+            attacks.append((expected, one, other, order[:size].tolist()))
     _, one, other, cells = max(attacks)
     hits = (int(sample(inputs[index], count).ravel()[cells].sum()) for index in (one, other))
     return _bound(next(hits), next(hits), count, risk)
 
 
-def _reports_needed(epsilon: float, risk: float) -> int:
+def _reports_needed(epsilon: float, risk: float, slack: float) -> int:
     """Enough for the bound to come within 0.1 ε, even if the attack uses half of the cells."""
     rare, margin = 1 / (2 * (math.exp(epsilon) + 3)), normal_margin(1 - risk)
     spread = math.sqrt(1 / rare) + math.sqrt(1 / (rare * math.exp(epsilon)))
-    return math.ceil((1.6 * margin * spread / (0.1 * epsilon)) ** 2)
+    return max(math.ceil((slack * margin * spread / (0.1 * epsilon)) ** 2), _FEWEST_REPORTS)
 
 
 def attack(mechanism: Mechanism, epsilon: float, route: str, risk: float) -> float:
     aimed = replace(mechanism, protocol=replace(mechanism.protocol, epsilon=epsilon))
     sample = partial(_on_devices, aimed) if route == "client" else partial(_on_engine, aimed, route)
-    return lower_bound(sample, mechanism.inputs, _reports_needed(epsilon, risk), risk)
+    # A client makes one report a call, so it gets a smaller sample than an engine.
+    count = _reports_needed(epsilon, risk, 1.5 if route == "client" else 3)
+    return lower_bound(sample, mechanism.inputs, count, risk)
 
 
 def noise_is_independent(engine: str) -> bool:

@@ -21,7 +21,7 @@ def test_every_mechanism_spends_its_epsilon_and_no_more(name):
 
 
 def test_through_the_client():
-    assert 3.6 < audit.attack(MECHANISMS["plus"], 4, "client", RISK) <= 4
+    assert 3.6 < audit.attack(MECHANISMS["auto"], 4, "client", RISK) <= 4
 
 
 def test_through_spark(spark):
