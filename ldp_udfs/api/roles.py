@@ -44,7 +44,7 @@ def _may_overlap(one: Place, other: Place) -> bool:
     same_rows = one.dataset is other.dataset or one.dataset.same_as(other.dataset)
     # Both filters must also see the same values, in each of their scans.
     filtered = set(mine.computed) & set(theirs.computed)
-    alike = same_rows and one.dataset.stable and not filtered & (mine.numeric ^ theirs.numeric)
+    alike = same_rows and one.dataset.stable and not filtered & (mine.numbers ^ theirs.numbers)
     apart = alike and plainly_disjoint(mine.public_filter, theirs.public_filter)
     return bool(mine.person) or not apart
 

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.header import find_start, starts_with_number
 from ldp_udfs.inputs.jsonl import as_text, parse_object
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.profile import ColumnProfile, Detection, number_warnings, profile_column
+from ldp_udfs.inputs.profile import ColumnProfile, profile_column
 from ldp_udfs.inputs.records import BLANKS, Dialect
 from ldp_udfs.inputs.sample import Record, choose_delimiter, split_head
 
@@ -22,6 +22,21 @@ _FRACTIONS = {
     ",": re.compile(_FRACTION.format(",", r"\.")),
     ".": re.compile(_FRACTION.format(r"\.", ",")),
 }
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.' \xa0\u202f]\d{3})+([.,]0+)?")
+_DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A text file's dialect, with its columns' profiles in the order of its names.
+
+    `quotable` says that the names are known not to be data. `warnings` continue the file's name.
+    """
+
+    dialect: Dialect
+    profiles: tuple[ColumnProfile, ...] = ()
+    quotable: bool = True
+    warnings: tuple[str, ...] = ()
 
 
 def detect_delimited(
@@ -151,4 +166,17 @@ def _profile(values: Sequence[str], dialect: Dialect, options: ReadOptions) -> C
     profile = profile_column(values, options.null_values)
     if options.decimal:
         return profile
-    return replace(profile, warnings=profile.warnings + number_warnings(values, dialect.decimal))
+    return replace(profile, warnings=profile.warnings + _number_warnings(values, dialect.decimal))
+
+
+def _number_warnings(values: Sequence[str], decimal: str | None) -> tuple[str, ...]:
+    """Warnings about marks in numbers, for a file whose decimal mark the user did not give."""
+    marked = [value for value in set(values) if not value.isalnum()]
+    if marked and all(map(_GROUPED.fullmatch, marked)):
+        return (
+            "may have thousands separators, which are not removed from keys. Export the numbers "
+            "without them, or name the decimal mark with --decimal",
+        )
+    if decimal != "," and marked and all(map(_DECIMAL_COMMA.fullmatch, marked)):
+        return ("may have decimal commas. As keys they stay text unless you pass --decimal ','",)
+    return ()

@@ -5,7 +5,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 from urllib.parse import unquote
 
@@ -24,6 +24,12 @@ class FileEntry:
     size: int
     modified: int
     partition: tuple[tuple[str, str | None], ...] = ()
+    secret: bool = field(default=False, compare=False)  # its folders name a value in use
+
+    @property
+    def label(self) -> str:
+        """The path for messages."""
+        return masked(self.path) if self.secret else self.path
 
 
 class Storage(Protocol):
@@ -34,6 +40,16 @@ class Storage(Protocol):
 
     def head(self, entry: FileEntry, size: int) -> bytes:
         """The first `size` bytes as stored, or all of a shorter file."""
+
+
+def masked(path: str) -> str:
+    """A path without its partitions' values, or the names below them, which may repeat them."""
+    parts = path.replace(os.sep, "/").split("/")
+    first = next((i for i, part in enumerate(parts) if "=" in part[1:]), len(parts))
+    shown = [part.partition("=")[0] + "=*" if "=" in part[1:] else "*" for part in parts[first:]]
+    if shown[-1:] == ["*"] and (kind := re.search(r"\.(csv|tsv|jsonl?|parquet|orc)(\.gz)?$", path)):
+        shown[-1] += kind[0]
+    return "/".join(parts[:first] + shown)
 
 
 def is_hidden(name: str) -> bool:
@@ -68,12 +84,12 @@ def check_unchanged(entry: FileEntry) -> None:
         status = os.stat(_local_path(entry.path))
     except OSError as error:
         raise InputError(
-            f"{entry.path} changed after it was listed ({error.strerror}). Run again on files "
+            f"{entry.label} changed after it was listed ({error.strerror}). Run again on files "
             "that stay in place and that every worker can see."
         ) from None
     if (status.st_size, status.st_mtime_ns) != (entry.size, entry.modified):
         raise InputError(
-            f"{entry.path} changed after it was listed. Run again when nothing is writing to it."
+            f"{entry.label} changed after it was listed. Run again when nothing is writing to it."
         )
 
 
@@ -96,7 +112,7 @@ class _LocalStorage:
                 for file, status in _walk(match, seen)
             ]
         except OSError as error:
-            raise unreadable(error.filename or path, error) from None
+            raise unreadable(masked(error.filename or path), error) from None
         return sorted(entries, key=lambda entry: entry.path)
 
     def head(self, entry: FileEntry, size: int) -> bytes:
@@ -104,7 +120,7 @@ class _LocalStorage:
             with open(entry.path, "rb") as file:
                 return file.read(size)
         except OSError as error:
-            raise unreadable(entry.path, error) from None
+            raise unreadable(entry.label, error) from None
 
 
 LOCAL: Storage = _LocalStorage()
@@ -145,7 +161,9 @@ def _walk(path: str, seen: set[object]) -> Iterator[tuple[str, os.stat_result]]:
     # Some mounted stores give every file the same inode, so the real path is the identity.
     identity = os.path.realpath(path)
     if not stat.S_ISDIR(status.st_mode) and not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path} is a pipe or device, which cannot be read twice. Save it first.")
+        raise InputError(
+            f"{masked(path)} is a pipe or device, which cannot be read twice. Save it first."
+        )
     if identity in seen:
         return
     seen.add(identity)

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ldp_udfs.inputs.records import Dialect
 from ldp_udfs.inputs.spelling import MISSING_TOKENS, spelling_of_values
 
 _COMMON = 0.05
@@ -36,8 +35,6 @@ _SIGNS = (
         "letters: convert both tables to one form",
     ),
 )
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}([,.' \xa0\u202f]\d{3})+([.,]0+)?")
-_DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
 
 
 @dataclass(frozen=True)
@@ -45,19 +42,6 @@ class ColumnProfile:
     """A column's spelling, and warnings that each continue the words "column X"."""
 
     spelling: str | None = None
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Detection:
-    """A text file's dialect, with its columns' profiles in the order of its names.
-
-    `quotable` says that the names are known not to be data. `warnings` continue the file's name.
-    """
-
-    dialect: Dialect
-    profiles: tuple[ColumnProfile, ...] = ()
-    quotable: bool = True
     warnings: tuple[str, ...] = ()
 
 
@@ -72,16 +56,3 @@ def profile_column(values: Sequence[str], null_values: Sequence[str]) -> ColumnP
             "itself: if it means missing, name it with --null-value"
         )
     return ColumnProfile(spelling_of_values(list(counts)[:_SPELLING_SAMPLE]), tuple(warnings))
-
-
-def number_warnings(values: Sequence[str], decimal: str | None) -> tuple[str, ...]:
-    """Warnings about marks in numbers, for a file whose decimal mark the user did not give."""
-    marked = [value for value in set(values) if not value.isalnum()]
-    if marked and all(map(_GROUPED.fullmatch, marked)):
-        return (
-            "may have thousands separators, which are not removed from keys. Export the numbers "
-            "without them, or name the decimal mark with --decimal",
-        )
-    if decimal != "," and marked and all(map(_DECIMAL_COMMA.fullmatch, marked)):
-        return ("may have decimal commas. As keys they stay text unless you pass --decimal ','",)
-    return ()

@@ -9,22 +9,16 @@ from dataclasses import dataclass, field, replace
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
-from ldp_udfs.inputs.decoding import GZIP, MAX_LINE, decode_head, detect_encoding, unzip_head
-from ldp_udfs.inputs.detection import detect_delimited, detect_jsonl
-from ldp_udfs.inputs.formats import COLUMNAR, binary_format, format_by_name, looks_like_json
+from ldp_udfs.inputs.detection import Detection
+from ldp_udfs.inputs.formats import COLUMNAR, format_by_name
 from ldp_udfs.inputs.listing import LOCAL, FileEntry, Storage
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.profile import ColumnProfile, Detection
+from ldp_udfs.inputs.profile import ColumnProfile
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values, spelling_warning
+from ldp_udfs.inputs.text_files import detect
 
-# The larger head is for long lines, long preambles and sparse JSON members.
-_HEAD_SIZES = (256 << 10, MAX_LINE)
 _GUESS = ReadOptions()
-_CODE_PAGE = (
-    "is not UTF-8, and is read as Windows-1252: pass --encoding to confirm that, or to name "
-    "another code page"
-)
 
 
 @dataclass(frozen=True)
@@ -127,7 +121,10 @@ def describe(
         return Source(path, table_format)
     partitions = _partition_names(entries)
     _check_partitions(path, entries)
-    names = {fold(name) for name in wanted} - set(map(fold, partitions))
+    names = {fold(name) for name in wanted}
+    if names & set(map(fold, partitions)):
+        entries = tuple(replace(entry, secret=True) for entry in entries)
+        names -= set(map(fold, partitions))
     details: list[_File] = []
     for index, entry in enumerate(entries):
         if entry.size and (file := _inspect(entry, index, options, storage, names)):
@@ -192,47 +189,12 @@ def _inspect(
     entry: FileEntry, index: int, options: ReadOptions, storage: Storage, wanted: Collection[str]
 ) -> _File | None:
     """Look into one file. None if it holds nothing."""
-    claimed = options.format or format_by_name(entry.path)
-    for size in _HEAD_SIZES:
-        head = storage.head(entry, size)
-        complete = entry.size <= size
-        if zipped := head.startswith(GZIP):
-            head = unzip_head(entry.path, head, size)
-            complete = complete and len(head) < size
-        signed = binary_format(entry.path, head)
-        if signed and zipped:
-            raise InputError(f"{entry.path} is {signed} inside gzip. Unpack it first.")
-        if signed and options.format not in (None, signed):
-            raise InputError(f"{entry.path} is {signed}, not {claimed}. Leave out --format.")
-        if format := signed or (claimed if claimed in COLUMNAR else None):
-            if storage is not LOCAL:
-                return _File(entry.path, format)
-            return _columnar_file(entry, index, format, options)
-        encoding, guessed = detect_encoding(entry.path, head, options.encoding)
-        text = decode_head(head, encoding, complete)
-        is_json = claimed == "jsonl" or (options.format is None and looks_like_json(text))
-        if is_json:
-            found = detect_jsonl(entry.path, text, encoding, options)
-        else:
-            found = detect_delimited(entry.path, text, encoding, claimed, options, wanted)
-        if complete or (found and _is_enough(found, text, wanted)):
-            break
-    if found is None and complete:
-        return None
-    if found is None:
-        raise InputError(
-            f"{entry.path} has no whole row in its first 16 MB, and a field above 1 MB is "
-            "refused. Check --format and --encoding."
-        )
-    if guessed:
-        found = replace(found, warnings=(_CODE_PAGE, *found.warnings))
-    return _text_file(entry, index, found, options)
-
-
-def _is_enough(found: Detection, text: str, wanted: Collection[str]) -> bool:
-    if found.dialect.delimiter:
-        return text.count("\n") > found.dialect.data_line + 3
-    return set(map(fold, found.dialect.names)).issuperset(wanted)
+    found = detect(entry, options, storage, wanted)
+    if isinstance(found, str):
+        if storage is not LOCAL:
+            return _File(entry.label, found)
+        return _columnar_file(entry, index, found, options)
+    return None if found is None else _text_file(entry, index, found, options)
 
 
 def _columnar_file(entry: FileEntry, index: int, format: str, options: ReadOptions) -> _File:
@@ -245,7 +207,7 @@ def _columnar_file(entry: FileEntry, index: int, format: str, options: ReadOptio
         for span in spans
     )
     profiles = {fold(item.name): ColumnProfile(spelling_of_type(item.type)) for item in schema}
-    return _File(entry.path, format, names, pieces, profiles)
+    return _File(entry.label, format, names, pieces, profiles)
 
 
 def _text_file(entry: FileEntry, index: int, found: Detection, options: ReadOptions) -> _File:
@@ -255,7 +217,7 @@ def _text_file(entry: FileEntry, index: int, found: Detection, options: ReadOpti
         entry, index, entry.size, format, dialect.names, dialect, null_values=options.null_values
     )
     return _File(
-        entry.path,
+        entry.label,
         format,
         dialect.names,
         (piece,),

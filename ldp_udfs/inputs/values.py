@@ -43,7 +43,7 @@ def as_keys(values: pa.Array, decimal: str | None) -> pa.Array:
 
 
 def as_numbers(values: pa.Array, decimal: str | None, delimiter: str) -> tuple[pa.Array, list[int]]:
-    """Values as float64, and the positions of those that are not one certain number."""
+    """Values as plain numerals, and the positions of those that are not one certain number."""
     if decimal is None and delimiter != ";" and not _holds(values, ","):
         numbers = _parse(values, ".", ",")
     elif decimal is None:
@@ -52,11 +52,11 @@ def as_numbers(values: pa.Array, decimal: str | None, delimiter: str) -> tuple[p
         doubtful = pc.fill_null(pc.not_equal(point, comma), False)
         if delimiter != ";":
             doubtful = pc.and_(doubtful, pc.match_substring(values, ","))
-        numbers = pc.if_else(doubtful, pa.scalar(None, pa.float64()), pc.coalesce(point, comma))
+        numbers = pc.if_else(doubtful, _NULL, pc.coalesce(point, comma))
     else:
         numbers = _parse(values, decimal, "," if decimal == "." else ".")
-    bad = pc.and_(pc.is_valid(values), pc.invert(pc.fill_null(pc.is_finite(numbers), False)))
-    return numbers, pc.indices_nonzero(bad).to_pylist()
+    finite = pc.fill_null(pc.is_finite(numbers.cast(pa.float64())), False)
+    return numbers, pc.indices_nonzero(pc.and_(pc.is_valid(values), pc.invert(finite))).to_pylist()
 
 
 def _any(flags: pa.Array) -> bool:
@@ -85,4 +85,4 @@ def _parse(values: pa.Array, decimal: str, group: str) -> pa.Array:
     if decimal == ",":
         values = pc.replace_substring(values, ",", ".")
     values = pc.if_else(pc.match_substring_regex(values, _NUMBER), values, _NULL)
-    return pc.cast(pc.utf8_ltrim(values, characters="+"), pa.float64())
+    return pc.utf8_ltrim(values, characters="+")

@@ -24,12 +24,19 @@ class Rows:
     persons: Fingerprints | None
 
 
+def as_key(column: str) -> str:
+    """A batch's name for a column that is hashed. Filters see the values under the plain name."""
+    return f"\x1fkey {column}"
+
+
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     """Fingerprint a batch. A row that the join cannot count is blank in every key."""
     if selection.public_filter:
         batch = batch.filter(pa.array(passes(selection.public_filter, batch)))
     keys = [
-        combine([fingerprints(batch.column(column), selection.fold_case) for column in columns])
+        combine(
+            [fingerprints(batch.column(as_key(column)), selection.fold_case) for column in columns]
+        )
         for _, columns in selection.keys
     ]
     silent = [key == BLANK for key in keys] if len(keys) > 1 else []
@@ -42,7 +49,7 @@ def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     if silent:
         blank = np.logical_or.reduce(silent)
         keys = [np.where(blank, BLANK, key) for key in keys]
-    persons = fingerprints(batch.column(selection.person)) if selection.person else None
+    persons = fingerprints(batch.column(as_key(selection.person))) if selection.person else None
     return Rows(Block(tuple(keys), values), persons)
 
 
@@ -64,7 +71,7 @@ def blocks(
             yield weigh(prepare(batch, selection).block, selection)
             continue
         if selection.row_id:
-            mask = part.holds_ids(fingerprints(batch.column(selection.row_id)))
+            mask = part.holds_ids(fingerprints(batch.column(as_key(selection.row_id))))
         else:
             mask = part.holds_run(origin, first, batch.num_rows)
         # A small slice is cheaper to cut before hashing, and a large one after.

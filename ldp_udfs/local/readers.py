@@ -12,7 +12,8 @@ import pyarrow as pa
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.reading import Piece, read_piece
-from ldp_udfs.local.blocks import Batches
+from ldp_udfs.inputs.text_files import Form
+from ldp_udfs.local.blocks import Batches, as_key
 from ldp_udfs.local.parallel import cores, read_ahead
 from ldp_udfs.methods.selection import Selection
 
@@ -38,13 +39,13 @@ def hiding_lines(hide: bool) -> Iterator[None]:
 
 
 def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
-    if piece.dialect and piece.dialect.decimal == "," and selection.numbers - selection.numeric:
-        raise InputError(
-            f"With a decimal comma, a column of {piece.file.path} cannot be both a key and a "
-            "number. Copy it to a second column."
-        )
+    hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
+    forms: list[Form] = ["key"] * len(hashed)
+    forms += ["number" if name in numbers else "text" for name in computed]
+    names = [*map(as_key, hashed), *computed]
     with hiding_lines(bool(selection.person)):
-        yield from read_piece(piece, selection.columns, numeric=selection.numeric, data=data)
+        for first, batch in read_piece(piece, hashed + computed, forms=forms, data=data):
+            yield first, pa.RecordBatch.from_arrays(batch.columns, names)
 
 
 @dataclass(frozen=True)
@@ -79,15 +80,12 @@ class FrameReader:
         from ldp_udfs.local.frames import key_array, value_array
 
         first = piece * _FRAME_PIECE
-        arrays = []
-        for name in selection.columns:
-            column = self.frame[name].iloc[first : first + _FRAME_PIECE]
-            if name in selection.computed:
-                arrays.append(value_array(column, name))
-            else:
-                is_key = any(name in columns for _, columns in selection.keys)
-                arrays.append(key_array(column, selection.fold_case and is_key))
-        yield first, pa.RecordBatch.from_arrays(arrays, selection.columns)
+        rows = self.frame.iloc[first : first + _FRAME_PIECE]
+        arrays = {name: value_array(rows[name], name) for name in selection.computed}
+        for name in selection.hashed:
+            is_key = any(name in columns for _, columns in selection.keys)
+            arrays[as_key(name)] = key_array(rows[name], selection.fold_case and is_key)
+        yield first, pa.RecordBatch.from_pydict(arrays)
 
     def signature(self) -> None:
         return None

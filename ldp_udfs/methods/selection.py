@@ -44,17 +44,12 @@ class Selection:
     def hashed(self) -> list[str]:
         """The columns that are fingerprinted."""
         keys = [column for _, columns in self.keys for column in columns]
-        return keys + [column for column in (self.person, self.row_id) if column]
+        return list(dict.fromkeys([*keys, *filter(None, (self.person, self.row_id))]))
 
     @property
     def numbers(self) -> set[str]:
         """The columns that filters and the sum use only as numbers."""
         return read_as_numbers(self._filters) | {*filter(None, [self.value])}
-
-    @property
-    def numeric(self) -> set[str]:
-        """The columns that a text file should give as numbers, whatever its decimal mark."""
-        return self.numbers - set(self.hashed)
 
     @property
     def columns(self) -> list[str]:

@@ -285,8 +285,7 @@ def test_numbers_in_text_files(tmp_path):
         ldp.join_size(**join, where="v < w")
     with pytest.raises(InputError, match="Drop the quotes"):
         ldp.join_size(**join, where="w < '10'")
-    with pytest.raises(InputError, match="decimal comma"):
-        ldp.join_size(**join, where="left.k = 1")
+    assert ldp.join_size(**join, where="left.k = 1").exact == 2
     path.write_text("k\n1\n1\n2\n")
     assert ldp.join_size(**join, sum="left.k", bounds=(0, 2)).exact == 4
 

@@ -90,13 +90,14 @@ def test_a_json_member_may_change_case_below_the_head(tmp_path):
     ],
 )
 def test_summed_columns(tmp_path, text, options, expected):
-    assert keys(tmp_path, case("", text, "v", None, **options), numeric=["v"]) == expected
+    found = keys(tmp_path, case("", text, "v", None, **options), forms=["number"])
+    assert [value and float(value) for value in found] == expected
 
 
 @pytest.mark.parametrize("value", [SECRET, "1,234", "1.234", "inf", "1e999", "1,2,3"])
 def test_a_doubtful_number_names_its_line(tmp_path, value):
     with pytest.raises(InputError, match="line 4 has a value in column 'v'") as caught:
-        keys(tmp_path, case("", f"k;v\na;1\n\nb;{value}\n", "v", None), numeric=["v"])
+        keys(tmp_path, case("", f"k;v\na;1\n\nb;{value}\n", "v", None), forms=["number"])
     assert value not in str(caught.value)
 
 

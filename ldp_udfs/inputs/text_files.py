@@ -1,0 +1,139 @@
+"""One file from end to end: what its head shows, and the rows of a text file."""
+
+import io
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import BinaryIO, Literal
+
+import pyarrow as pa
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.decoding import (
+    GZIP,
+    MAX_LINE,
+    decode_head,
+    detect_encoding,
+    line_blocks,
+    unzip_head,
+)
+from ldp_udfs.inputs.delimited import parse_delimited
+from ldp_udfs.inputs.detection import Detection, detect_delimited, detect_jsonl
+from ldp_udfs.inputs.formats import COLUMNAR, binary_format, format_by_name, looks_like_json
+from ldp_udfs.inputs.jsonl import parse_jsonl
+from ldp_udfs.inputs.listing import FileEntry, Storage, unreadable
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.records import Dialect
+from ldp_udfs.inputs.values import as_keys, as_numbers, nullify, tidy
+
+# How text is wanted: spelled as a key, as the file holds it, or as a number with a decimal point.
+Form = Literal["key", "text", "number"]
+# The index of the first row, the number of rows, and an array for each column.
+Run = tuple[int, int, list[pa.Array]]
+
+# The larger head is for long lines, long preambles and sparse JSON members.
+_HEAD_SIZES = (256 << 10, MAX_LINE)
+_CODE_PAGE = (
+    "is not UTF-8, and is read as Windows-1252: pass --encoding to confirm that, or to name "
+    "another code page"
+)
+
+
+def detect(
+    entry: FileEntry, options: ReadOptions, storage: Storage, wanted: Collection[str]
+) -> Detection | str | None:
+    """How a text file is written, or the name of a columnar format. None if it holds nothing."""
+    label, claimed = entry.label, options.format or format_by_name(entry.path)
+    for size in _HEAD_SIZES:
+        head = storage.head(entry, size)
+        complete = entry.size <= size
+        if zipped := head.startswith(GZIP):
+            head = unzip_head(label, head, size)
+            complete = complete and len(head) < size
+        signed = binary_format(label, head)
+        if signed and zipped:
+            raise InputError(f"{label} is {signed} inside gzip. Unpack it first.")
+        if signed and options.format not in (None, signed):
+            raise InputError(f"{label} is {signed}, not {claimed}. Leave out --format.")
+        if format := signed or (claimed if claimed in COLUMNAR else None):
+            return format
+        encoding, guessed = detect_encoding(label, head, options.encoding)
+        text = decode_head(head, encoding, complete)
+        is_json = claimed == "jsonl" or (options.format is None and looks_like_json(text))
+        if is_json:
+            found = detect_jsonl(label, text, encoding, options)
+        else:
+            found = detect_delimited(label, text, encoding, claimed, options, wanted)
+        if complete or (found and _is_enough(found, text, wanted)):
+            break
+    if found is None and complete:
+        return None
+    if found is None:
+        raise InputError(
+            f"{label} has no whole row in its first 16 MB, and a field above 1 MB is "
+            "refused. Check --format and --encoding."
+        )
+    return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if guessed else found
+
+
+def _is_enough(found: Detection, text: str, wanted: Collection[str]) -> bool:
+    if found.dialect.delimiter:
+        return text.count("\n") > found.dialect.data_line + 3
+    return set(map(fold, found.dialect.names)).issuperset(wanted)
+
+
+def text_runs(
+    entry: FileEntry,
+    dialect: Dialect,
+    columns: Sequence[tuple[str, Form]],
+    null_values: Sequence[str],
+    data: bytes | None,
+    on_bad_row: Callable[[], None] | None,
+) -> Iterator[Run]:
+    """Strings for `columns`, which have the file's own names. A name may come in several forms."""
+
+    def reject(line: int, fault: str) -> None:
+        if on_bad_row is None:
+            raise InputError(f"{entry.label}, line {line} {fault}.")
+        on_bad_row()
+
+    names, is_json = [name for name, _ in columns], not dialect.delimiter
+    row = 0
+    with _open(entry, data) as file:
+        blocks = line_blocks(file, entry.label, dialect.encoding, dialect.data_line - 1)
+        if is_json:
+            parsed = parse_jsonl(blocks, dialect, names, (), reject)
+        else:
+            parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
+        for rows in parsed:
+            arrays, faults = [], dict[int, str]()
+            for (name, form), values in zip(columns, rows.arrays, strict=True):
+                values = (nullify if is_json and form != "number" else tidy)(values, null_values)
+                if form == "number":
+                    values, bad = as_numbers(values, dialect.decimal, dialect.delimiter)
+                    faults |= dict.fromkeys(bad, name)
+                elif form == "key" and not is_json:
+                    values = as_keys(values, dialect.decimal)
+                arrays.append(values)
+            # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
+            lines, start = rows.lines() if faults else (), 0
+            for index in sorted(faults):
+                reject(lines[index], _not_a_number(faults[index]))
+                yield row + start, index - start, [array[start:index] for array in arrays]
+                start = index + 1
+            yield row + start, rows.count - start, [array[start:] for array in arrays]
+            row += rows.count
+
+
+def _not_a_number(column: str) -> str:
+    return (
+        f"has a value in column {column!r} that is not a number, or whose decimal mark is in "
+        "doubt. Mend it, name the mark with --decimal, or pass --null-value if it means missing"
+    )
+
+
+def _open(entry: FileEntry, data: bytes | None) -> BinaryIO:
+    try:
+        return open(entry.path, "rb") if data is None else io.BytesIO(data)
+    except OSError as error:
+        raise unreadable(entry.label, error) from None
