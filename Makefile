@@ -3,13 +3,16 @@ VENV ?= .venv
 OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster test-oldest lint benchmark
+.PHONY: demo test test-all test-cluster test-oldest lint benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/ldpjoin demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(ARGS)
+
+test-all: test
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m cluster $(ARGS)
@@ -42,5 +45,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(OLDEST)/.dev: pyproject.toml .ci/oldest.txt
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet -c .ci/oldest.txt -e '.[spark,demo,evaluate,dev]'
+	$(OLDEST)/bin/python -m pip install --quiet -c .ci/oldest.txt -e '.[spark,demo,evaluate,dev]' \
+	  snowpark-connect-deps-iceberg
 	@touch $@

@@ -7,6 +7,7 @@ import argparse
 import math
 import os
 import random
+import shutil
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -220,8 +221,9 @@ def scale(spark: SparkSession, folder: Path, repeats: int) -> None:
         (large := folder / f"large-{side}").mkdir(exist_ok=True)
         for copy in range(10):
             for file in (folder / f"int-{side}").iterdir():
-                with suppress(FileExistsError):
-                    os.link(file, large / f"{copy}-{file.name}")
+                # Hard links would be read once, as one file.
+                (target := large / f"{copy}-{file.name}").unlink(missing_ok=True)
+                shutil.copyfile(file, target)
     peaks: dict[str, list[int]] = {"int": [], "large": []}
 
     def run(name: str) -> None:

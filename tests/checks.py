@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ldp_udfs import Protocol, join_size
+
 # Each check on real noise fails by chance less often than this.
 CHANCE = 1e-9
 
@@ -51,6 +53,13 @@ def relative_error(results, truth):
 
 def frame(**columns):
     return pd.DataFrame(columns)
+
+
+def exact(left, right, on, **options):
+    """The product's own exact answer."""
+    return join_size(
+        left, right, on, protocol=Protocol(4, 16, 1, 16, 1), exact=True, **options
+    ).exact
 
 
 def duckdb_answer(query, tables):

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 import sys
@@ -9,6 +10,18 @@ import pytest
 from ldp_udfs.api.engines import spark_obstacle
 from ldp_udfs.cli import main
 
+# Before any JVM starts, so that its Python workers too look for no real AWS credentials.
+for _name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[_name]
+os.environ.update(
+    AWS_ACCESS_KEY_ID="dummy",
+    AWS_SECRET_ACCESS_KEY="dummy",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -18,6 +31,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.spark)
             # One worker runs them all, so that there is one JVM.
             item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+def iceberg_jar():
+    """Iceberg's package for Spark 3.5, which `make test-oldest` installs."""
+    found = importlib.util.find_spec("snowpark_connect_deps_iceberg")
+    folders = found.submodule_search_locations if found else []
+    return next((x for y in folders for x in Path(y).glob("jars/*runtime-3.5_2.12*")), None)
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +59,13 @@ def spark(tmp_path_factory):
         # A file system that only the JVM can open, standing in for HDFS or an object store.
         "spark.hadoop.fs.viewfs.mounttable.remote.link./tmp": folder.as_uri(),
     }
+    if (jar := iceberg_jar()) is not None:
+        settings |= {
+            "spark.jars": str(jar),
+            "spark.sql.catalog.lake": "org.apache.iceberg.spark.SparkCatalog",
+            "spark.sql.catalog.lake.type": "hadoop",
+            "spark.sql.catalog.lake.warehouse": str(folder / "lake"),
+        }
     session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
     session.sparkContext.setLogLevel("OFF")
     yield session

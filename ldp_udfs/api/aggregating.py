@@ -4,7 +4,6 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from ldp_udfs.api import stores
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import TableOptions
+from ldp_udfs.api.report_files import TELLING, ReportFiles, name_by_counts, name_by_start
 from ldp_udfs.api.saved import as_protocol, save
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError, log
@@ -24,52 +24,21 @@ from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import batches
 from ldp_udfs.formats.batches import Stamp
 from ldp_udfs.inputs.columns import fold
-from ldp_udfs.inputs.listing import LOCAL, FileEntry, Storage
-from ldp_udfs.inputs.source import Source, describe
+from ldp_udfs.inputs.listing import LOCAL
+from ldp_udfs.inputs.source import Source
 from ldp_udfs.local import reports as in_process
 
 _MOST_INVALID = 0.01
 _BYTES_COLUMN = "report"
-_TELLING = 32  # reports; two runs of this many do not agree by chance
-_TEXT_HEAD, _COLUMNAR_HEAD, _TINY_COLUMNAR = 64 << 10, 2 << 20, 2048
-
-
-@dataclass(frozen=True)
-class _Files:
-    """Report files, and the stamps of those that `perturb` wrote."""
-
-    source: Source
-    storage: Storage
-    stamps: dict[FileEntry, Stamp | None]
-
-    @property
-    def stamped(self) -> list[Stamp]:
-        return [stamp for stamp in self.stamps.values() if stamp]
-
-
-def _survey(path: str, engines: Engines, options: TableOptions) -> _Files:
-    storage = LOCAL
-    if engines.only_spark_sees(path):
-        from ldp_udfs.spark.storage import SparkStorage
-
-        storage = SparkStorage(engines.spark(path))
-    source = describe(path, options.read, storage, wanted=[*batches.COLUMNS, _BYTES_COLUMN])
-    stamps: dict[FileEntry, Stamp | None] = {}
-    for file in source.files:
-        if source.format == "parquet":
-            tail = stores.read(file.path, batches.FOOTER_BYTES, -batches.FOOTER_BYTES)
-            stamps[file] = batches.read_stamp(tail, file.path)
-        elif file.size:
-            stamps[file] = None
-    return _Files(source, storage, stamps)
 
 
 def _columns(source: Source, engines: Engines) -> list[str]:
     columns: Sequence[str] = source.columns
-    if not columns:
+    if source.root:
+        spark = engines.spark(source.path)
         from ldp_udfs.spark.storage import load
 
-        columns = load(engines.spark(source.path), source).columns
+        columns = load(spark, source).columns
     known = {fold(column): column for column in columns}
     for choice in ([_BYTES_COLUMN], batches.COLUMNS):
         if all(name in known for name in choice):
@@ -83,10 +52,23 @@ def _columns(source: Source, engines: Engines) -> list[str]:
     )
 
 
-def _kind_of(files: _Files, plain: Kind, keys_given: bool) -> Kind:
+def _notes(files: ReportFiles, engines: Engines) -> dict[str, Stamp | None]:
+    source = files.source
+    if not source.root:
+        return files.notes()
+    from ldp_udfs.spark.reports import kind_notes
+
+    texts = kind_notes(engines.spark(source.path), source)
+    return {
+        f"part {index} of {source.path}": batches.read_note(text, source.path) if text else None
+        for index, text in enumerate(texts, 1)
+    }
+
+
+def _kind_of(notes: dict[str, Stamp | None], plain: Kind, keys_given: bool) -> Kind:
     kinds = {
-        file.path: stamp.kind_under(plain.protocol, file.path) if stamp else plain
-        for file, stamp in files.stamps.items()
+        label: stamp.kind_under(plain.protocol, label) if stamp else plain
+        for label, stamp in notes.items()
     } or {"": plain}
     summaries = [kind.summary() for kind in kinds.values()]
     check_alike(summaries, list(kinds), "Aggregate each kind of report separately.")
@@ -99,37 +81,7 @@ def _kind_of(files: _Files, plain: Kind, keys_given: bool) -> Kind:
     return kind
 
 
-def _name_by_start(file: FileEntry, files: _Files, preamble: int) -> str:
-    """A file without a stamp is known by its first reports, which noise makes unique.
-
-    A few reports can agree by chance, so the path helps to name a tiny file.
-    """
-    if files.source.format in ("parquet", "orc"):
-        start, tiny = files.storage.head(file, _COLUMNAR_HEAD), file.size < _TINY_COLUMNAR
-    else:
-        lines = files.storage.head(file, _TEXT_HEAD).splitlines()[preamble : preamble + _TELLING]
-        start, tiny = b"\n".join(lines), len(lines) < _TELLING
-    return _name(file.path.encode() if tiny else start)
-
-
-def _name(data: bytes | memoryview) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
-
-
-def _streams(files: _Files) -> frozenset[str]:
-    owners: dict[str, str] = {}
-    preambles = {x.file: x.dialect.data_line - 1 for x in files.source.pieces() if x.dialect}
-    for file, stamp in files.stamps.items():
-        stream = stamp.stream if stamp else _name_by_start(file, files, preambles.get(file, 0))
-        if owners.setdefault(stream, file.path) != file.path:
-            raise InputError(
-                f"{owners[stream]} and {file.path} hold the same reports. Remove one: a report "
-                "must be counted once."
-            )
-    return frozenset(owners)
-
-
-def _check_whole(files: _Files, tally: Tally, invalid: int) -> None:
+def _check_whole(files: ReportFiles, tally: Tally, invalid: int) -> None:
     stamps = files.stamped
     present = Counter((stamp.batch, stamp.files) for stamp in stamps)
     for (batch, expected), found in present.items():
@@ -159,19 +111,30 @@ def _check_invalid(valid: int, invalid: int) -> None:
 def _from_files(
     path: str, plain: Kind, keys_given: bool, engines: Engines, options: TableOptions
 ) -> Sketch:
-    files = _survey(path, engines, options)
-    source, kind, streams = files.source, _kind_of(files, plain, keys_given), _streams(files)
-    columns = _columns(source, engines)
+    wanted = [*batches.COLUMNS, _BYTES_COLUMN, batches.KIND_COLUMN]
+    files = ReportFiles.of(*engines.describe(path, wanted, footers=True))
+    source, columns = files.source, _columns(files.source, engines)
+    notes = _notes(files, engines)
+    kind = _kind_of(notes, plain, keys_given)
+    streams = files.streams(columns, kind)
+    if len(columns) > 1 and not keys_given and not all(notes.values()):
+        log.warning(
+            f"{source.path} does not say what its reports are, so they are taken for private "
+            f"counts of rows at ε = {plain.epsilon:g}. If perturb made them, use the files that it "
+            f"wrote. Otherwise confirm with --key {DEFAULT_KEY}."
+        )
 
     def advance(done: float) -> None:
         options.progress("Counting reports", done)
 
     advance(0.0)
-    on_spark = not source.files or files.storage is not LOCAL or options.engine == "spark"
-    if not on_spark and engines.prefers_spark(sum(file.size for file in source.files)):
+    on_spark = not source.files or not files.storage.direct
+    if files.storage is LOCAL and options.engine == "spark":
+        on_spark = True
+    elif files.storage is LOCAL and engines.prefers_spark(sum(x.size for x in source.files)):
         from ldp_udfs.spark.reports import jvm_can_read
 
-        on_spark = jvm_can_read(source)
+        on_spark |= jvm_can_read(source)
     if on_spark:
         spark = engines.spark(path)
         from ldp_udfs.spark.reports import count_files
@@ -185,7 +148,7 @@ def _from_files(
     stamps = files.stamped
     rows = _population(kind, tally.reports - sum(stamp.reports for stamp in stamps))
     rows += sum(stamp.rows for stamp in stamps)
-    private = all(stamp.private for stamp in stamps)
+    private = all(stamp.private for stamp in notes.values() if stamp)
     return Sketch(kind, tally.counts(), rows, streams or _content_id(tally), private)
 
 
@@ -195,15 +158,18 @@ def _population(kind: Kind, reports: int) -> int:
 
 
 def _content_id(tally: Tally) -> frozenset[str]:
-    return frozenset([_name(tally.counts().data)] * bool(tally.reports))
+    return frozenset([name_by_counts(tally.counts())] * bool(tally.reports))
 
 
 def _from_memory(reports: Iterator[object], kind: Kind) -> Sketch:
-    start = list(islice(reports, _TELLING))
+    start = list(islice(reports, TELLING))
     tally, invalid = in_process.count_values(chain(start, reports), kind)
     _check_invalid(tally.reports, invalid)
-    stream = _name(repr(start).encode()) if len(start) == _TELLING else Randomness().stream().id
-    return Sketch(kind, tally.counts(), _population(kind, tally.reports), frozenset([stream]))
+    stream = name_by_start(in_process.cells_in(start, kind)) or Randomness().stream().id
+    # Sketches from earlier releases know a list by how its first reports print.
+    earlier = [hashlib.sha256(repr(start).encode()).hexdigest()[:32]]
+    streams = frozenset([stream, *earlier * (len(start) == TELLING)])
+    return Sketch(kind, tally.counts(), _population(kind, tally.reports), streams)
 
 
 def aggregate(

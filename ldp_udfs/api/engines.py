@@ -5,13 +5,16 @@ import importlib.util
 import os
 import shutil
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from ldp_udfs.api.options import TableOptions
-from ldp_udfs.api.stores import is_remote, running_session, under_spark
+from ldp_udfs.api.stores import is_remote, running_session, spark_reaches, under_spark
 from ldp_udfs.core.errors import InputError, log
-from ldp_udfs.inputs.source import describe
+from ldp_udfs.inputs import object_stores
+from ldp_udfs.inputs.listing import LOCAL, Storage
+from ldp_udfs.inputs.source import Source, describe
+from ldp_udfs.local import foreign
 from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
 from ldp_udfs.local.readers import hiding_lines
 from ldp_udfs.methods.selection import Selection
@@ -26,7 +29,7 @@ def spark_obstacle() -> str | None:
     if running_session() is not None:
         return None
     if importlib.util.find_spec("pyspark") is None:
-        return "pyspark is not installed (it is the extra [spark])"
+        return "pyspark is not installed (pip install 'pyspark[sql]')"
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     return None if java or under_spark() else "Java was not found (Spark needs Java 17)"
@@ -39,6 +42,10 @@ def _is_a(value: object, package: str) -> bool:
     )
 
 
+def _is_large(table: Source) -> bool:
+    return is_remote(table.root) or sum(x.size for x in LOCAL.list(table.root)) >= _SPARK_FROM_BYTES
+
+
 class Engines(ExitStack):
     """One run's inputs. It starts Spark only when it must, and cleans up on exit."""
 
@@ -46,6 +53,7 @@ class Engines(ExitStack):
         super().__init__()
         self._options = options
         self._spark: Any = None
+        self._opened: dict[object, Dataset] = {}
         self.name = "local"
 
     def spark(self, need: str) -> Any:
@@ -64,10 +72,13 @@ class Engines(ExitStack):
             self._options.progress("Starting Spark", 1.0)
         return self._spark
 
+    def _may_use_spark(self) -> bool:
+        return self._options.engine != "local" and not spark_obstacle()
+
     def reach(self, *paths: object) -> None:
         """Start Spark now if it is wanted anyway, so that it can serve these small files."""
         remote = any(isinstance(path, str) and is_remote(path) for path in paths)
-        if remote and self._options.engine != "local" and not spark_obstacle():
+        if remote and self._may_use_spark():
             self.spark("A URI")
 
     def open(self, table: object, label: str, wanted: list[str]) -> Dataset:
@@ -80,14 +91,27 @@ class Engines(ExitStack):
             self._spark = self._spark or table.sparkSession  # type: ignore[attr-defined]
             self.spark("A Spark DataFrame")
             return SparkDataset(table, label)  # type: ignore[arg-type]
-        if not isinstance(table, str | os.PathLike):
+        is_path = isinstance(table, str | os.PathLike)
+        if not is_path and not foreign.is_stream(table):
+            kind = f"{type(table).__module__.partition('.')[0]}.{type(table).__name__}"
             raise InputError(
-                f"{label} is a {type(table).__name__}. Pass a Spark or pandas DataFrame, or a path."
+                f"{label} is a {kind.removeprefix('builtins.')}. Pass a Spark or pandas DataFrame, "
+                "a path, or an Arrow stream such as a collected polars frame or a DuckDB relation."
             )
+        # A table named twice is one version of it, and a stream may have only one pass.
+        name = os.fspath(table) if isinstance(table, str | os.PathLike) else id(table)
+        if name in self._opened:
+            return self._opened[name]
         with hiding_lines(bool(getattr(self._options, "user", None))):
-            return self._open_path(os.fspath(table), wanted)
+            if isinstance(name, str):
+                dataset = self._open_path(name, wanted)
+            else:
+                dataset = foreign.open_stream(table, label)
+        if not dataset.files:
+            self._opened[name] = dataset
+        return dataset
 
-    def only_spark_sees(self, path: str) -> bool:
+    def _only_spark_sees(self, path: str) -> bool:
         if is_remote(path):
             return True
         # On a cluster a bare path may be on the default file system.
@@ -99,20 +123,77 @@ class Engines(ExitStack):
         store = HadoopStore.of(self.spark(path))
         return store is None or store.scheme(path) != "file"
 
-    def _open_path(self, path: str, wanted: list[str]) -> Dataset:
-        read, source = self._options.read, None
-        if not path.startswith(CATALOGUE) and not self.only_spark_sees(path):
-            source = describe(path, read, wanted=wanted)
-            if source.files:
-                return FileDataset(source)
-        spark = self.spark(path)
-        from ldp_udfs.spark import datasets
+    def describe(
+        self, path: str, wanted: list[str], footers: bool = False
+    ) -> tuple[Source, Storage]:
+        """What a path holds, and the storage that found it."""
+        storage = LOCAL
+        if self._only_spark_sees(path):
+            by_arrow = path.partition(":")[0] in object_stores.SCHEMES
+            if by_arrow and not (self._may_use_spark() and spark_reaches(self.spark(path), path)):
+                storage, path = object_stores.ArrowStorage(path), object_stores.split_query(path)[0]
+            else:
+                spark = self.spark(path)
+                from ldp_udfs.spark.storage import SparkStorage
 
-        if source:
-            return datasets.open_source(spark, source, read)
+                storage = SparkStorage(spark)
+        return describe(path, self._options.read, storage, wanted=wanted, footers=footers), storage
+
+    def _open_path(self, path: str, wanted: list[str]) -> Dataset:
         if path.startswith(CATALOGUE):
-            return datasets.open_table(spark, path.removeprefix(CATALOGUE))
-        return datasets.open_path(spark, path, read, wanted)
+            spark = self.spark(path)
+            from ldp_udfs.spark.datasets import open_table
+
+            return open_table(spark, path.removeprefix(CATALOGUE))
+        source, storage = self.describe(path, wanted)
+        if source.root:
+            return self._open_logged(source, storage)
+        if not source.columns:
+            # This package's reader takes more types than Spark's, but must fetch whole files.
+            if not self._options.read.null_values:
+                with suppress(InputError):
+                    return self._on_spark(source)
+            source, _ = self.describe(path, wanted, footers=True)
+        elif storage is LOCAL and self._may_use_spark() and not self._options.read.null_values:
+            options = self._options
+            asked = source.format == "orc" and options.engine == "spark" and not options.direct
+            if asked or source.calls_for_spark(wanted):
+                return self._on_spark(source)
+        return FileDataset(source, storage.direct)
+
+    def _on_spark(self, source: Source) -> Dataset:
+        spark = self.spark(source.path)
+        from ldp_udfs.spark.datasets import open_source
+
+        return open_source(spark, source)
+
+    def _open_logged(self, source: Source, storage: Storage) -> Dataset:
+        """Delta, Hudi or Iceberg: by Spark where it is in use and able, and else by a library."""
+        if self._options.read.null_values:
+            raise InputError(f"--null-value does not apply to {source.path}. Use nullif in a view.")
+        in_process = storage.direct and foreign.can_open(source)
+        library = foreign.LIBRARIES.get(source.format) if storage.direct else None
+        cure = f" To read it without Spark, pip install '{library}[pyarrow]'." if library else ""
+        wanted = self._options.engine == "spark" or under_spark() or _is_large(source)
+        if not in_process or (wanted and self._may_use_spark()):
+            try:
+                return self._on_spark(source)
+            except InputError as error:
+                if not in_process:
+                    raise InputError(f"{error}{cure}") from None
+        return foreign.open_table(source)
+
+    def time_zone(self, datasets: Sequence[Dataset]) -> str:
+        """The zone in which dates and wall clocks meet instants: the Spark session's, or UTC."""
+        spark = self.spark("--engine spark") if self._wants_spark(datasets) else running_session()
+        if spark is None:
+            return "UTC"
+        from ldp_udfs.spark.datasets import SparkDataset
+        from ldp_udfs.spark.session import time_zone
+
+        # Spark takes the timestamps of ORC to be local times.
+        sources = [each.source for each in datasets if isinstance(each, SparkDataset)]
+        return time_zone(spark, any(x is None or x.format == "orc" for x in sources))
 
     def _wants_spark(self, datasets: Sequence[Dataset]) -> bool:
         if any(each.needs_spark for each in datasets):

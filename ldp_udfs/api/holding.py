@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ldp_udfs.api import phases, stores
+from ldp_udfs.api import matching, phases, stores
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import QuestionOptions
 from ldp_udfs.api.question import Question, places
 from ldp_udfs.api.saved import as_protocol, inspect, save
 from ldp_udfs.api.scope import Scope, wanted_by
 from ldp_udfs.api.stores import PathLike
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
@@ -62,6 +62,8 @@ def _report(
         (place,) = places(Scope(["table"], [dataset]), [resolved], question, agreed.fold_case)
         selection = place.selection
         Kind(agreed, epsilon, selection.names, selection.measure)
+        for doubt in matching.doubts([place], engines.time_zone([dataset])):
+            log.warning(doubt)
         (bound,) = engines.bind([(dataset, selection)])
         role = Role(dataset.label, bound, epsilon, Randomness(options.seed), options.progress)
         if options.state is None:

@@ -17,7 +17,8 @@ from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import fields
-from ldp_udfs.local.datasets import Dataset, file_identity
+from ldp_udfs.inputs.origins import file_identity
+from ldp_udfs.local.datasets import Dataset
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import Role
 
@@ -37,6 +38,11 @@ def check_state(protocol: Protocol, state: PathLike | None, overwrite: bool) -> 
 def _identity(role: Role, dataset: Dataset, selection: Selection) -> dict[str, Any]:
     """All that must be the same for a salt to cut the same slices."""
     if column := selection.person or selection.row_id:
+        if not dataset.keeps(column):
+            raise InputError(
+                f"Column {column!r} is numbered or drawn anew in each run, so a row might report "
+                "in both phases. Save the table with that column first."
+            )
         return {"sliced by": f"column {column}", "files": []}
     if not dataset.files or role.table.positions is None:
         raise InputError(

@@ -8,7 +8,6 @@ from ldp_udfs.core.budget import share
 from ldp_udfs.core.disjoint import plainly_disjoint
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import Measure
-from ldp_udfs.inputs.spelling import spelling_warning
 from ldp_udfs.local.datasets import Dataset
 from ldp_udfs.methods.selection import Selection
 
@@ -33,7 +32,7 @@ def is_self_join(places: Sequence[Place]) -> bool:
 
 def _may_overlap(one: Place, other: Place) -> bool:
     """Whether one row, or one person, could report in both places."""
-    if not one.dataset.origins & other.dataset.origins:
+    if not one.dataset.origins.meet(other.dataset.origins):
         return False
     mine, theirs = one.selection, other.selection
     if mine.person != theirs.person:
@@ -41,10 +40,13 @@ def _may_overlap(one: Place, other: Place) -> bool:
             f"{one.name} and {other.name} are one table, so ε can cover a person only if both "
             "protect the same column. Give --user without a table's name."
         )
-    same_rows = one.dataset is other.dataset or one.dataset.same_as(other.dataset)
     # Both filters must also see the same values, in each of their scans.
     filtered = set(mine.computed) & set(theirs.computed)
-    alike = same_rows and one.dataset.stable and not filtered & (mine.numbers ^ theirs.numbers)
+    alike = (
+        one.dataset.same_as(other.dataset)
+        and one.dataset.stable
+        and not filtered & (mine.numbers ^ theirs.numbers)
+    )
     apart = alike and plainly_disjoint(mine.public_filter, theirs.public_filter)
     return bool(mine.person) or not apart
 
@@ -76,7 +78,7 @@ def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) 
         f"{p.name} ε = {e:.4g}" for p, e in zip(places, spent, strict=True) if e < epsilon
     ]:
         said.append(f"One table plays several roles, so it splits ε: {', '.join(split)}.")
-    if any(not a.dataset.origins & b.dataset.origins for a, b in combinations(places, 2)):
+    if any(not a.dataset.origins.meet(b.dataset.origins) for a, b in combinations(places, 2)):
         who = "person" if any(place.selection.person for place in places) else "row"
         said.append(f"Separate inputs count as separate tables: a {who} in two spends ε twice.")
     for place in places:
@@ -84,21 +86,3 @@ def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) 
             columns = ", ".join(public.columns()) or "a constant"
             said.append(f"{place.name} is filtered on {columns} in public: ε does not cover that.")
     return said
-
-
-def spelling_doubts(places: Sequence[Place]) -> list[str]:
-    """Warnings about joined columns that seem to write the same key differently."""
-    doubts = []
-    for one, other in combinations(places, 2):
-        theirs = dict(other.selection.keys)
-        for name, columns in one.selection.keys:
-            for left, right in zip(columns, theirs.get(name, ()), strict=False):
-                doubts.append(
-                    spelling_warning(
-                        f"{left!r} of {one.name}",
-                        one.dataset.spelling(left),
-                        f"{right!r} of {other.name}",
-                        other.dataset.spelling(right),
-                    )
-                )
-    return list(filter(None, doubts))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ldp_udfs.api import roles
+from ldp_udfs.api import matching, roles
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import JoinOptions, as_candidates
 from ldp_udfs.api.roles import Place
@@ -51,7 +51,9 @@ def run(
     if options.candidates is not None:
         # The options for reading describe the tables, not this file.
         candidates = as_candidates(options.candidates, options.column, None)
-    for doubt in roles.spelling_doubts(places):
+    zone = engines.time_zone([place.dataset for place in places])
+    places = matching.matched(places, zone)
+    for doubt in matching.doubts(places, zone):
         log.warning(doubt)
     tables = engines.bind([(place.dataset, place.selection) for place in places])
     names, randomness = [place.name for place in places], Randomness(options.seed)

@@ -115,18 +115,37 @@ class _ArrowStore:
             self._system.delete_dir(path)
 
 
+def spark_reaches(spark: Any, path: str) -> bool:
+    """Whether a session has the connector for a URI. Connect does not say, so it is trusted."""
+    from ldp_udfs.spark.hadoop import HadoopStore
+
+    store = HadoopStore.of(spark)
+    return store is None or store.supports(path)
+
+
 def _find(path: str) -> tuple[Store, str]:
+    if path.startswith("dbfs:/Volumes/") and "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        path = path.removeprefix("dbfs:")
     if not is_remote(path):
-        return _LocalStore(), os.path.expanduser(re.sub(r"^file:(//(?=/))?", "", path))
+        return _LocalStore(), os.path.expanduser(re.sub(r"^file:(//(localhost)?(?=/))?", "", path))
+    from ldp_udfs.inputs import object_stores
+
     if (spark := running_session()) is not None:
         from ldp_udfs.spark.hadoop import HadoopStore
+        from ldp_udfs.spark.storage import ConnectStore
 
-        if store := HadoopStore.of(spark):
-            return store, path
-    from pyarrow import fs
-
-    system, inner = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
+        store, by_arrow = HadoopStore.of(spark), path.partition(":")[0] in object_stores.SCHEMES
+        if not by_arrow or (store and store.supports(path)):
+            return store or ConnectStore(spark), path
+    system, inner = object_stores.file_system(path)
     return _ArrowStore(system), inner
+
+
+def inside(folder: PathLike, name: str) -> str:
+    """The path of a file in a folder, whose URI may end in options."""
+    path = os.fspath(folder)
+    path, mark, options = path.partition("?") if is_remote(path) else (path, "", "")
+    return f"{path.rstrip('/')}/{name}{mark}{options}"
 
 
 @contextmanager

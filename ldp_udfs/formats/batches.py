@@ -17,16 +17,18 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import hash_keys
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.kind import Kind, Measure
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import fields, protocols
 
 COLUMNS = ("j", "l", "y")
+KIND_COLUMN = "ldpjoin_kind"
 REPORTS_PER_FILE = 1 << 21
 FOOTER_BYTES = 1 << 20
 _METADATA_KEY = b"ldpjoin"
+_NOTED = ("protocol_digest", "kind", "private")
 _ROUNDS, _CHUNK = 6, 1 << 16
 
 
@@ -88,12 +90,20 @@ def _shuffled(positions: NDArray[np.int64], total: int, keys: list[int]) -> NDAr
 def _parquet(kind: Kind, cells: NDArray[np.intp], stamp: Stamp) -> bytes:
     columns = [part.astype(np.int32) for part in np.unravel_index(cells, kind.shape)]
     schema = pa.schema([pa.field(name, pa.int32(), nullable=False) for name in COLUMNS])
+    constant = ["l"] * (kind.shape[1] == 1)
+    if kind.measure != Measure() or kind.epsilon != kind.protocol.epsilon:
+        # A rewrite drops the footer, and these reports would then pass for plain counts.
+        note = json.dumps({name: vars(stamp)[name] for name in _NOTED}, separators=(",", ":"))
+        columns.append(pa.DictionaryArray.from_arrays(np.zeros(len(cells), np.int8), [note]))
+        schema = schema.append(
+            pa.field(KIND_COLUMN, pa.dictionary(pa.int8(), pa.string()), nullable=False)
+        )
+        constant.append(KIND_COLUMN)
     table = pa.table(
         columns, schema=schema.with_metadata({_METADATA_KEY: json.dumps(stamp.fields())})
     )
     sink = pa.BufferOutputStream()
     # Plain encoding makes a file's size depend on the number of reports alone.
-    constant = ["l"] if kind.shape[1] == 1 else False
     pq.write_table(table, sink, compression="none", use_dictionary=constant, write_statistics=False)
     return bytes(sink.getvalue())
 
@@ -136,3 +146,11 @@ def read_stamp(tail: bytes, label: str) -> Stamp | None:
         stamp = Stamp(*names, **numbers, private=private, checksum=check)
         fields.check_equal(stored, stamp.fields() | {"reports": footer.num_rows})
     return stamp
+
+
+def read_note(text: object, label: str) -> Stamp:
+    """What the kind column still says of reports whose footer is gone. It counts none of them."""
+    with fields.decoding(label):
+        stored = json.loads(str(text))
+        digest, kind, private = (stored[name] for name in _NOTED)
+        return Stamp(str(digest), dict(kind), "", 0, 0, 0, 0, fields.flag(private))

@@ -6,40 +6,67 @@ import re
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, BinaryIO, Protocol
 from urllib.parse import unquote
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_WILDCARD = re.compile(r"[*?\[{]")
+WILDCARD = re.compile(r"[*?\[{]")
 
 
 @dataclass(frozen=True)
 class FileEntry:
-    """A file as it was when listed. For local files, `modified` is in nanoseconds."""
+    """A file as it was when listed. For local files, `modified` is in nanoseconds.
+
+    It is `secret` if its folders name a value that the run reads. A file in an object store has
+    a `handle`: pyarrow's file system, and the file's name there.
+    """
 
     path: str
     size: int
     modified: int
     partition: tuple[tuple[str, str | None], ...] = ()
-    secret: bool = field(default=False, compare=False)  # its folders name a value in use
+    secret: bool = field(default=False, compare=False)
+    handle: tuple[Any, str] | None = field(default=None, compare=False, repr=False)
 
     @property
     def label(self) -> str:
         """The path for messages."""
         return masked(self.path) if self.secret else self.path
 
+    def open(self) -> BinaryIO:
+        """A file that Python can reach by itself."""
+        try:
+            if self.handle is None:
+                return open(self.path, "rb")
+            file: BinaryIO = self.handle[0].open_input_file(self.handle[1])
+        except OSError as error:
+            raise unreadable(self.label, error) from None
+        return file
+
 
 class Storage(Protocol):
     """Where files live."""
 
+    direct: bool  # whether Python can open them, in any process
+
     def list(self, path: str) -> list[FileEntry]:
         """The sorted data files of a file, folder or glob. InputError if nothing is there."""
 
+    def open(self, entry: FileEntry) -> BinaryIO: ...
+
+    def exists(self, path: str) -> bool:
+        """False also where it may not look."""
+
+    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...] | None:
+        """A folder's own files with this prefix, hidden or not. None if it cannot see them all."""
+
     def head(self, entry: FileEntry, size: int) -> bytes:
         """The first `size` bytes as stored, or all of a shorter file."""
+        with self.open(entry) as file:
+            return file.read(min(size, entry.size))
 
 
 def masked(path: str) -> str:
@@ -65,7 +92,7 @@ def hive_partition(root: str, path: str) -> tuple[tuple[str, str | None], ...]:
     """The `name=value` folders between `root` (a folder or a glob) and the file `path`."""
     root, path = root.replace(os.sep, "/").rstrip("/"), path.replace(os.sep, "/")
     if not f"{path}/".startswith(f"{root}/"):
-        root = _fixed_part(root)
+        root = fixed_part(root)
     if not path.startswith(f"{root}/"):
         return ()
     pairs = (folder.partition("=") for folder in path[len(root) :].split("/")[:-1])
@@ -78,55 +105,83 @@ def hive_partition(root: str, path: str) -> tuple[tuple[str, str | None], ...]:
 
 def check_unchanged(entry: FileEntry) -> None:
     """Stop if a local file differs from its listing: its rows might then report twice."""
-    if _URI.match(entry.path) and not entry.path.startswith("file:"):
+    if not entry.handle and _URI.match(entry.path) and not entry.path.startswith("file:"):
         return
     try:
-        status = os.stat(_local_path(entry.path))
+        if entry.handle:
+            info = entry.handle[0].get_file_info(entry.handle[1])
+            now = info.size, info.mtime_ns
+        else:
+            status = os.stat(local_path(entry.path))
+            now = status.st_size, status.st_mtime_ns
     except OSError as error:
         raise InputError(
-            f"{entry.label} changed after it was listed ({error.strerror}). Run again on files "
+            f"{entry.label} changed after it was listed ({_reason(error)}). Run again on files "
             "that stay in place and that every worker can see."
         ) from None
-    if (status.st_size, status.st_mtime_ns) != (entry.size, entry.modified):
+    # A store lists times to the millisecond, and gives one file's to the second.
+    grain = 10**9 if entry.handle else 1
+    if now[0] != entry.size or now[1] // grain != entry.modified // grain:
         raise InputError(
             f"{entry.label} changed after it was listed. Run again when nothing is writing to it."
         )
 
 
+def _reason(error: OSError) -> str:
+    """Without the path, which pyarrow's own words would hold."""
+    return os.strerror(error.errno) if error.errno else "the store refused"
+
+
 def unreadable(path: str, error: OSError) -> InputError:
     """The error for a file that the system would not open."""
-    return InputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.")
+    return InputError(f"Cannot read {path}: {_reason(error)}. Check the path and its permissions.")
 
 
-class _LocalStorage:
+class _LocalStorage(Storage):
+    direct = True
+
     def list(self, path: str) -> list[FileEntry]:
-        root = _local_path(path)
+        root = local_path(path)
         seen: set[object] = set()
         try:
             matches = [root] if os.path.lexists(root) else _expand(root)
             if not matches:
                 raise InputError(f"{path} does not exist or matches no file. Check the path.")
-            entries = [
-                FileEntry(file, status.st_size, status.st_mtime_ns, hive_partition(root, file))
-                for match in matches
-                for file, status in _walk(match, seen)
-            ]
+            found = sorted(each for match in matches for each in _walk(match, seen))
         except OSError as error:
             raise unreadable(masked(error.filename or path), error) from None
-        return sorted(entries, key=lambda entry: entry.path)
+        once = {inode(status) or file: (file, status) for file, status in reversed(found)}
+        if len(once) < len(found):
+            log.warning(
+                f"{path} holds hard links to one file. It is read once, so that no row reports "
+                "twice: copy the file if its rows should count again."
+            )
+        return [
+            FileEntry(file, status.st_size, status.st_mtime_ns, hive_partition(root, file))
+            for file, status in sorted(once.values())
+        ]
 
-    def head(self, entry: FileEntry, size: int) -> bytes:
-        try:
-            with open(entry.path, "rb") as file:
-                return file.read(size)
-        except OSError as error:
-            raise unreadable(entry.label, error) from None
+    def open(self, entry: FileEntry) -> BinaryIO:
+        return entry.open()
+
+    def exists(self, path: str) -> bool:
+        return os.path.exists(local_path(path))
+
+    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...]:
+        paths = glob.glob(os.path.join(glob.escape(folder), f"{prefix}*"))
+        return tuple(FileEntry(x, os.path.getsize(x), 0) for x in paths if os.path.isfile(x))
+
+
+def inode(status: os.stat_result) -> str | None:
+    """A name that a file shares with its hard links, if it has any."""
+    linked = status.st_nlink > 1 and status.st_size
+    return f"inode {status.st_dev} {status.st_ino} {status.st_size}" if linked else None
 
 
 LOCAL: Storage = _LocalStorage()
 
 
-def _local_path(path: str) -> str:
+def local_path(path: str) -> str:
     if path.startswith("file:"):
         path = re.sub(r"^file:(//(localhost)?(?=/))?", "", path)
         path = path if os.path.lexists(path) else unquote(path)
@@ -137,9 +192,9 @@ def _local_path(path: str) -> str:
     return os.path.abspath(os.path.expanduser(path))
 
 
-def _fixed_part(pattern: str) -> str:
+def fixed_part(pattern: str) -> str:
     """The folder above a glob's first wildcard."""
-    wildcard = _WILDCARD.search(pattern)
+    wildcard = WILDCARD.search(pattern)
     return pattern[: wildcard.start()].rpartition("/")[0] if wildcard else pattern
 
 

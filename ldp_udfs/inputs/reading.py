@@ -1,7 +1,10 @@
 """Read one piece of a table. Both engines call this, so they read the same keys."""
 
-from collections.abc import Callable, Iterator, Sequence
+import io
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import BinaryIO
 
 import pyarrow as pa
 
@@ -35,17 +38,18 @@ def read_piece(
     columns: Sequence[str],
     *,
     forms: Sequence[Form] | None = None,
-    data: bytes | None = None,
+    data: bytes | Callable[[], BinaryIO] | None = None,
     on_bad_row: Callable[[], None] | None = None,
-) -> Iterator[tuple[int, pa.RecordBatch]]:
+) -> Generator[tuple[int, pa.RecordBatch], None, None]:
     """Stream batches of `columns`, each with the index in the file of its first row.
 
     Text and partition columns are strings, spelled as keys unless `forms` says otherwise. `data`
-    is the whole file as stored, read in place of the path. With `on_bad_row`, a malformed line
-    calls it once and is skipped; without, it is an InputError that names the line.
+    is the whole file as stored, or opens it, in place of the path. With `on_bad_row`, a malformed
+    line calls it once and is skipped; without, it is an InputError that names the line.
     """
     if data is None:
         check_unchanged(piece.file)
+    source = partial(io.BytesIO, data) if isinstance(data, bytes) else data
     own = set(map(fold, piece.names))
     folders = {
         fold(name): nullify(pa.array([value], pa.string()), piece.null_values)[0]
@@ -59,9 +63,9 @@ def read_piece(
         if fold(column) not in folders
     ]
     if piece.dialect is None:
-        runs = _columnar_runs(piece, [name for name, _ in stored], data)
+        runs = _columnar_runs(piece, [name for name, _ in stored], source)
     else:
-        runs = text_runs(piece.file, piece.dialect, stored, piece.null_values, data, on_bad_row)
+        runs = text_runs(piece.file, piece.dialect, stored, piece.null_values, source, on_bad_row)
     for first_row, count, arrays in runs:
         found = iter(arrays)
         ordered = [
@@ -82,9 +86,11 @@ def _own_name(piece: Piece, column: str) -> str:
     return resolve_column(column, piece.names, piece.file.label, quotable=piece.dialect is None)
 
 
-def _columnar_runs(piece: Piece, names: Sequence[str], data: bytes | None) -> Iterator[Run]:
+def _columnar_runs(
+    piece: Piece, names: Sequence[str], source: Callable[[], BinaryIO] | None
+) -> Iterator[Run]:
     row = piece.span.first_row if piece.span else 0
-    for count, arrays in read_columnar(piece.file.path, piece.format, piece.span, names, data):
+    for count, arrays in read_columnar(piece.file, piece.format, piece.span, names, source):
         if piece.null_values:
             arrays = [_without_tokens(array, piece.null_values) for array in arrays]
         yield row, count, arrays

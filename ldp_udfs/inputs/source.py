@@ -2,22 +2,28 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs import logs
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
 from ldp_udfs.inputs.detection import Detection
-from ldp_udfs.inputs.formats import COLUMNAR, format_by_name
-from ldp_udfs.inputs.listing import LOCAL, FileEntry, Storage
+from ldp_udfs.inputs.formats import COLUMNAR
+from ldp_udfs.inputs.listing import LOCAL, FileEntry, Storage, local_path
+from ldp_udfs.inputs.mismatches import mismatch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.profile import ColumnProfile
-from ldp_udfs.inputs.reading import Piece
-from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values, spelling_warning
+from ldp_udfs.inputs.profile import ColumnProfile, profile_array, profile_column
+from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.text_files import detect
 
+# Notes that people and tools leave beside the parts of an export.
+_NOTE = re.compile(
+    r"(?i)(readme|licen[cs]e|notice|changelog|citation)(\.(txt|cff))?|.*\.(md|rst|pdf|md5|sha\d+)"
+    r"|sha\d+sums|md5sums|thumbs\.db|desktop\.ini"
+)
 _GUESS = ReadOptions()
 
 
@@ -33,17 +39,23 @@ class _File:
     header: bool | None = None
     quotable: bool = True
     warnings: tuple[str, ...] = ()
+    for_spark: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Source:
-    """A table of files, listed once. It holds names and conclusions, and no row."""
+    """A table of files, listed once. It holds names and conclusions, and no row.
+
+    A table with a log has no files. It has a `root` folder, and is opened at its `location`.
+    """
 
     path: str
     format: str
     files: tuple[FileEntry, ...] = ()
     columns: tuple[str, ...] = field(default=(), repr=False)
     _details: tuple[_File, ...] = field(default=(), repr=False)
+    root: str = ""
+    location: str = ""
 
     def resolve(self, name: str) -> str:
         """The column that `name` means. Every file must have it, except in JSON Lines."""
@@ -79,28 +91,51 @@ class Source:
             for text, (first, *others) in paths.items()
         ]
         for column in columns:
-            found = self._spellings(column)
-            clashes = (spelling_warning(*found[0], *other) for other in found[1:])
+            # Files are often sorted or split by key, so only their classes of spelling compare.
+            found = [(path, replace(x, styles={})) for path, x in self._profiles(column)]
+            clashes = (mismatch((found[0][0], path), found[0][1], x) for path, x in found[1:])
             warnings += list(filter(None, clashes))[:1]
         return warnings
 
-    def spelling(self, column: str) -> str | None:
-        """How a resolved column's values are written, as a coarse class. None if unknown."""
-        if found := self._spellings(column):
-            return found[0][1]
+    def types(self, column: str) -> set[str]:
+        """The types that a resolved column has in the files. It reads no value."""
+        if self.format not in COLUMNAR:
+            return {"text"}
+        held = (x.profiles.get(fold(column), ColumnProfile("text")) for x in self._details)
+        return {profile.type for profile in held if profile.type}
+
+    def profile(self, column: str) -> ColumnProfile:
+        """How a resolved column is written. For strings in Parquet or ORC it reads the first."""
         pairs = (pair for file in self.files for pair in file.partition)
-        return spelling_of_values([v for name, v in pairs if v and fold(name) == fold(column)])
+        folders = [value for name, value in pairs if value and fold(name) == fold(column)]
+        if not (found := self._profiles(column)):
+            return replace(profile_column(folders, ()), warnings=())
+        if self.format in COLUMNAR and found[0][1].type == "text":
+            for piece in self.pieces()[:1]:
+                for _, batch in read_piece(piece, [column]) if _reachable(piece.file) else ():
+                    return profile_array(batch.column(0))
+        return replace(found[0][1], warnings=())
+
+    def calls_for_spark(self, names: Iterable[str]) -> bool:
+        """Whether the files' metadata says that Spark alone is sure to read these columns."""
+        odd = {fold(name) for file in self._details for name in file.for_spark}
+        return not odd.isdisjoint(map(fold, names))
 
     def pieces(self) -> list[Piece]:
         """The units of work, in the order of the files. An empty file has none."""
         return [piece for file in self._details for piece in file.pieces]
 
-    def _spellings(self, column: str) -> list[tuple[str, str]]:
+    def _profiles(self, column: str) -> list[tuple[str, ColumnProfile]]:
         return [
-            (file.path, profile.spelling)
+            (file.path, profile)
             for file in self._details
-            if (profile := file.profiles.get(fold(column))) and profile.spelling
+            if (profile := file.profiles.get(fold(column)))
+            and (profile.spelling or (profile.type and file.format in COLUMNAR))
         ]
+
+
+def _reachable(entry: FileEntry) -> bool:
+    return entry.handle is not None or os.path.isabs(entry.path)
 
 
 def describe(
@@ -109,16 +144,20 @@ def describe(
     storage: Storage = LOCAL,
     *,
     wanted: Sequence[str] = (),
+    footers: bool = False,
 ) -> Source:
     """List a file, folder or glob, and detect how each file is written.
 
     `wanted` holds the names of the columns that will be read. They are the best evidence of where
-    the header is, and the only columns of delimited text that are profiled.
+    the header is, and the only columns of delimited text that are profiled. Parquet and ORC that
+    only Spark can reach are left to it, unless their `footers` are asked for.
     """
     path = os.fspath(path)
-    entries = tuple(storage.list(path))
-    if table_format := _table_format(path, entries, storage):
-        return Source(path, table_format)
+    if table := logs.table_at(local_path(path) if storage is LOCAL else path, storage):
+        return Source(path, table[0], root=table[1], location=table[2])
+    listed = storage.list(path)
+    listed = [x for x in listed if not _NOTE.fullmatch(x.path.rpartition("/")[2])] or listed
+    entries = tuple(logs.live_files(path, listed, storage))
     partitions = _partition_names(entries)
     _check_partitions(path, entries)
     names = {fold(name) for name in wanted}
@@ -127,11 +166,15 @@ def describe(
         names -= set(map(fold, partitions))
     details: list[_File] = []
     for index, entry in enumerate(entries):
-        if entry.size and (file := _inspect(entry, index, options, storage, names)):
-            if file.format in COLUMNAR and storage is not LOCAL:
-                return Source(path, file.format, entries)
-            details.append(file)
-            _check_alike(details[0], file)
+        found = detect(entry, options, storage, names) if entry.size else None
+        if isinstance(found, str):
+            if not (storage.direct or footers):
+                return Source(path, found, entries)
+            details.append(_columnar_file(entry, index, found, options, storage))
+        elif found:
+            details.append(_text_file(entry, index, found, options))
+        if found:
+            _check_alike(details[0], details[-1])
     if not details:
         raise InputError(f"{path} is empty: it has no header and no row. Check the path.")
     columns = list(details[0].names)
@@ -141,19 +184,6 @@ def describe(
             known.add(fold(name))
             columns.append(name)
     return Source(path, details[0].format, entries, tuple(columns), tuple(details))
-
-
-def _table_format(path: str, entries: Sequence[FileEntry], storage: Storage) -> str | None:
-    """The files of a Delta, Hudi or Iceberg table hold deleted rows, so its log must be read."""
-    if any(re.search(r"/metadata/[^/]*\.metadata\.json(\.gz)?$", entry.path) for entry in entries):
-        return "iceberg"
-    if entries and not any(format_by_name(entry.path) == "parquet" for entry in entries):
-        return None
-    for name, log in (("delta", "_delta_log"), ("hudi", ".hoodie")):
-        with suppress(InputError):
-            if storage.list(f"{path.rstrip('/')}/{log}"):
-                return name
-    return None
 
 
 def _partition_names(entries: Sequence[FileEntry]) -> list[str]:
@@ -185,29 +215,18 @@ def _check_alike(first: _File, other: _File) -> None:
     )
 
 
-def _inspect(
-    entry: FileEntry, index: int, options: ReadOptions, storage: Storage, wanted: Collection[str]
-) -> _File | None:
-    """Look into one file. None if it holds nothing."""
-    found = detect(entry, options, storage, wanted)
-    if isinstance(found, str):
-        if storage is not LOCAL:
-            return _File(entry.label, found)
-        return _columnar_file(entry, index, found, options)
-    return None if found is None else _text_file(entry, index, found, options)
-
-
-def _columnar_file(entry: FileEntry, index: int, format: str, options: ReadOptions) -> _File:
-    schema, spans = read_footer(entry.path, format)
-    names = tuple(schema.names)
-    rows = max(1, sum(span.rows for span in spans if span))
+def _columnar_file(
+    entry: FileEntry, index: int, format: str, options: ReadOptions, storage: Storage
+) -> _File:
+    footer = read_footer(entry, format, None if storage.direct else partial(storage.open, entry))
+    names, rows = footer.names, max(1, sum(span.rows for span in footer.spans if span))
     whole = Piece(entry, index, entry.size, format, names, null_values=options.null_values)
     pieces = tuple(
         replace(whole, span=span, size=entry.size * span.rows // rows) if span else whole
-        for span in spans
+        for span in footer.spans
     )
-    profiles = {fold(item.name): ColumnProfile(spelling_of_type(item.type)) for item in schema}
-    return _File(entry.label, format, names, pieces, profiles)
+    profiles = dict(zip(map(fold, names), map(ColumnProfile, footer.types), strict=True))
+    return _File(entry.label, format, names, pieces, profiles, for_spark=footer.for_spark)
 
 
 def _text_file(entry: FileEntry, index: int, found: Detection, options: ReadOptions) -> _File:

@@ -1,6 +1,5 @@
 """One file from end to end: what its head shows, and the rows of a text file."""
 
-import io
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import BinaryIO, Literal
@@ -21,7 +20,7 @@ from ldp_udfs.inputs.delimited import parse_delimited
 from ldp_udfs.inputs.detection import Detection, detect_delimited, detect_jsonl
 from ldp_udfs.inputs.formats import COLUMNAR, binary_format, format_by_name, looks_like_json
 from ldp_udfs.inputs.jsonl import parse_jsonl
-from ldp_udfs.inputs.listing import FileEntry, Storage, unreadable
+from ldp_udfs.inputs.listing import FileEntry, Storage
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.records import Dialect
 from ldp_udfs.inputs.values import as_keys, as_numbers, nullify, tidy
@@ -87,7 +86,7 @@ def text_runs(
     dialect: Dialect,
     columns: Sequence[tuple[str, Form]],
     null_values: Sequence[str],
-    data: bytes | None,
+    source: Callable[[], BinaryIO] | None,
     on_bad_row: Callable[[], None] | None,
 ) -> Iterator[Run]:
     """Strings for `columns`, which have the file's own names. A name may come in several forms."""
@@ -99,7 +98,7 @@ def text_runs(
 
     names, is_json = [name for name, _ in columns], not dialect.delimiter
     row = 0
-    with _open(entry, data) as file:
+    with (source or entry.open)() as file:
         blocks = line_blocks(file, entry.label, dialect.encoding, dialect.data_line - 1)
         if is_json:
             parsed = parse_jsonl(blocks, dialect, names, (), reject)
@@ -130,10 +129,3 @@ def _not_a_number(column: str) -> str:
         f"has a value in column {column!r} that is not a number, or whose decimal mark is in "
         "doubt. Mend it, name the mark with --decimal, or pass --null-value if it means missing"
     )
-
-
-def _open(entry: FileEntry, data: bytes | None) -> BinaryIO:
-    try:
-        return open(entry.path, "rb") if data is None else io.BytesIO(data)
-    except OSError as error:
-        raise unreadable(entry.label, error) from None

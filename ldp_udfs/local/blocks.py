@@ -11,7 +11,7 @@ from ldp_udfs.core.mechanism import Block
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.local.filters import numbers, passes
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.selection import Hashed, Selection
 
 Batches = Generator[tuple[int, pa.RecordBatch], None, None]
 
@@ -24,21 +24,15 @@ class Rows:
     persons: Fingerprints | None
 
 
-def as_key(column: str) -> str:
-    """A batch's name for a column that is hashed. Filters see the values under the plain name."""
-    return f"\x1fkey {column}"
+def _hashed(batch: pa.RecordBatch, part: Hashed) -> Fingerprints:
+    return fingerprints(batch.column(part.alias), part.fold_case, part.reading)
 
 
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     """Fingerprint a batch. A row that the join cannot count is blank in every key."""
     if selection.public_filter:
         batch = batch.filter(pa.array(passes(selection.public_filter, batch)))
-    keys = [
-        combine(
-            [fingerprints(batch.column(as_key(column)), selection.fold_case) for column in columns]
-        )
-        for _, columns in selection.keys
-    ]
+    keys = [combine([_hashed(batch, part) for part in key]) for key in selection.parts]
     silent = [key == BLANK for key in keys] if len(keys) > 1 else []
     if selection.private_filter:
         silent.append(~passes(selection.private_filter, batch))
@@ -49,7 +43,7 @@ def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     if silent:
         blank = np.logical_or.reduce(silent)
         keys = [np.where(blank, BLANK, key) for key in keys]
-    persons = fingerprints(batch.column(as_key(selection.person))) if selection.person else None
+    persons = _hashed(batch, Hashed(selection.person)) if selection.person else None
     return Rows(Block(tuple(keys), values), persons)
 
 
@@ -71,7 +65,7 @@ def blocks(
             yield weigh(prepare(batch, selection).block, selection)
             continue
         if selection.row_id:
-            mask = part.holds_ids(fingerprints(batch.column(as_key(selection.row_id))))
+            mask = part.holds_ids(_hashed(batch, Hashed(selection.row_id)))
         else:
             mask = part.holds_run(origin, first, batch.num_rows)
         # A small slice is cheaper to cut before hashing, and a large one after.

@@ -26,6 +26,8 @@ class FileCandidates:
 
     def __init__(self, path: str, column: str | None, read: ReadOptions) -> None:
         self._source = source = describe(path, read, wanted=[column] if column else [])
+        if not source.files:
+            raise InputError(f"{path} is a {source.format} table. Export its keys to a file first.")
         if column is None and len(source.columns) != 1:
             raise InputError(f"{path} has {len(source.columns)} columns. Choose one with --column.")
         self._column = source.resolve(column) if column else source.columns[0]

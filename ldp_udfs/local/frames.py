@@ -1,6 +1,8 @@
 """pandas columns as Arrow arrays, with no key changed on the way."""
 
 import datetime as dt
+import uuid
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,20 @@ import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import Fingerprints, fingerprint
+from ldp_udfs.core.readings import Reading
+from ldp_udfs.inputs.key_types import type_of
 from ldp_udfs.local.keys import fingerprints
 
 _PLAIN_TYPES = (str, bytes, int, float, bool, dt.date, type(None))
 _UNMIXED = ("string", "bytes", "integer", "floating", "boolean", "empty")
+_OBJECT_TYPES = (
+    (Decimal, "decimal"),
+    (dt.datetime, "timestamp"),
+    (dt.date, "date"),
+    (uuid.UUID, "uuid"),
+    (bytes | bytearray, "bytes"),
+    (bool | np.bool_, "boolean"),
+)
 
 
 def _convert(column: pd.Series) -> pa.Array | None:
@@ -23,15 +35,23 @@ def _convert(column: pd.Series) -> pa.Array | None:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def _of_objects(column: pd.Series, fold_case: bool) -> Fingerprints:
+def _wall_clocks(moments: pd.Series) -> pa.Array | None:
+    """Arrow would take them all to be in the zone of the first."""
+    return None if any(each.tzinfo for each in moments) else _convert(moments)
+
+
+def _of_objects(column: pd.Series, fold_case: bool, reading: Reading | None) -> Fingerprints:
     """Each Python type on its own: together, Arrow would turn text to bytes and ints to floats."""
     result = np.empty(len(column), np.int64)
     codes, types = pd.factorize(np.frompyfunc(type, 1, 1)(column.to_numpy()))
+    plain = (*_PLAIN_TYPES, np.str_) if reading else _PLAIN_TYPES
     for code, kind in enumerate(types):
         rows = codes == code
-        array = _convert(column[rows]) if kind in _PLAIN_TYPES else None
+        array = _convert(column[rows]) if kind in plain else None
+        if reading and issubclass(kind, dt.datetime):
+            array = _wall_clocks(column[rows])
         if array is not None:
-            result[rows] = fingerprints(array, fold_case)
+            result[rows] = fingerprints(array, fold_case, reading)
         elif kind.__hash__ is None:
             result[rows] = [fingerprint(value, fold_case) for value in column[rows]]
         else:
@@ -50,12 +70,38 @@ def _unpacked(column: pd.Series) -> pd.Series:
     return column
 
 
-def key_array(column: pd.Series, fold_case: bool) -> pa.Array:
+def key_array(column: pd.Series, fold_case: bool, reading: Reading | None = None) -> pa.Array:
     """An array with the column's fingerprints. An int64 is its own, so it may be those."""
     column = _unpacked(column)
     plain = column.dtype != object or pd.api.types.infer_dtype(column) in _UNMIXED
     array = _convert(column) if plain else None
-    return pa.array(_of_objects(column.astype(object), fold_case)) if array is None else array
+    if array is None:
+        return pa.array(_of_objects(column.astype(object), fold_case, reading))
+    return array
+
+
+def _type_of_objects(column: pd.Series) -> str | None:
+    if (inferred := pd.api.types.infer_dtype(column)) in ("string", "empty"):
+        return "text" if inferred == "string" else None
+    values = column.dropna()
+    found = {
+        next((name for kinds, name in _OBJECT_TYPES if issubclass(kind, kinds)), "text")
+        for kind in set(map(type, values))
+    }
+    if "timestamp" in found:
+        moments = (each for each in values if isinstance(each, dt.datetime))
+        found = found - {"timestamp"} | {"instant" if x.tzinfo else "timestamp" for x in moments}
+    return "mixed" if len(found) > 1 else next(iter(found), None)
+
+
+def column_type(column: pd.Series) -> str | None:
+    """Plain numbers among objects count as text, as they do in a column of codes from a sheet."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.dtype.categories)
+    if column.dtype == object:
+        return _type_of_objects(column)
+    empty = _convert(_unpacked(column.iloc[:0]))
+    return None if empty is None else type_of(empty.type)
 
 
 def value_array(column: pd.Series, name: str) -> pa.Array:

@@ -18,7 +18,9 @@ from ldp_udfs.core.keys import (
     fingerprint,
     unsupported_key,
 )
+from ldp_udfs.core.readings import Reading
 from ldp_udfs.core.xxh64 import hash_strings
+from ldp_udfs.local.readings import convert
 
 
 def as_numpy(array: pa.Array) -> NDArray[Any]:
@@ -122,16 +124,29 @@ def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
     raise unsupported_key(str(kind))
 
 
-def fingerprints(array: pa.Array, fold_case: bool = False) -> Fingerprints:
+def _of_converted(array: pa.Array, fold_case: bool, reading: Reading) -> Fingerprints:
+    converted = convert(array, reading)
+    if converted is None:
+        return _of_values(array, fold_case)
+    result = fingerprints(converted, fold_case)
+    if converted.null_count:
+        failed = converted.is_null()
+        result[as_numpy(failed)] = fingerprints(array.filter(failed), fold_case)
+    return result
+
+
+def fingerprints(
+    array: pa.Array, fold_case: bool = False, reading: Reading | None = None
+) -> Fingerprints:
     """One fingerprint a row, and `BLANK` for NULL. The result may share the column's memory."""
     if array.null_count == len(array):
         return np.full(len(array), BLANK, np.int64)
     if array.null_count:
         result = np.full(len(array), BLANK, np.int64)
-        result[as_numpy(array.is_valid())] = fingerprints(array.drop_null(), fold_case)
+        result[as_numpy(array.is_valid())] = fingerprints(array.drop_null(), fold_case, reading)
         return result
     if not pa.types.is_dictionary(array.type):
-        return _of_values(array, fold_case)
+        return _of_converted(array, fold_case, reading) if reading else _of_values(array, fold_case)
     if len(array.dictionary) > len(array):
-        return fingerprints(array.dictionary_decode(), fold_case)
-    return fingerprints(array.dictionary, fold_case).take(as_numpy(array.indices))
+        return fingerprints(array.dictionary_decode(), fold_case, reading)
+    return fingerprints(array.dictionary, fold_case, reading).take(as_numpy(array.indices))

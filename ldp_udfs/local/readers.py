@@ -1,4 +1,4 @@
-"""Files and pandas frames as pieces."""
+"""Files, pandas frames and Arrow tables as pieces."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.text_files import Form
-from ldp_udfs.local.blocks import Batches, as_key
+from ldp_udfs.local.blocks import Batches
 from ldp_udfs.local.parallel import cores, read_ahead
 from ldp_udfs.methods.selection import Selection
 
@@ -42,9 +42,10 @@ def read_selection(piece: Piece, selection: Selection, data: bytes | None = None
     hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
     forms: list[Form] = ["key"] * len(hashed)
     forms += ["number" if name in numbers else "text" for name in computed]
-    names = [*map(as_key, hashed), *computed]
+    columns = [*(part.column for part in hashed), *computed]
+    names = [*(part.alias for part in hashed), *computed]
     with hiding_lines(bool(selection.person)):
-        for first, batch in read_piece(piece, hashed + computed, forms=forms, data=data):
+        for first, batch in read_piece(piece, columns, forms=forms, data=data):
             yield first, pa.RecordBatch.from_arrays(batch.columns, names)
 
 
@@ -82,10 +83,40 @@ class FrameReader:
         first = piece * _FRAME_PIECE
         rows = self.frame.iloc[first : first + _FRAME_PIECE]
         arrays = {name: value_array(rows[name], name) for name in selection.computed}
-        for name in selection.hashed:
-            is_key = any(name in columns for _, columns in selection.keys)
-            arrays[as_key(name)] = key_array(rows[name], selection.fold_case and is_key)
+        for part in selection.hashed:
+            arrays[part.alias] = key_array(rows[part.column], part.fold_case, part.reading)
         yield first, pa.RecordBatch.from_pydict(arrays)
 
     def signature(self) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class ArrowReader:
+    table: pa.Table
+
+    @property
+    def sizes(self) -> list[int]:
+        return [1] * -(-len(self.table) // _FRAME_PIECE)
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        return 0, self._batches(piece * _FRAME_PIECE, selection)
+
+    def _batches(self, first: int, selection: Selection) -> Batches:
+        names = {part.alias: part.column for part in selection.hashed}
+        names |= {name: name for name in selection.computed}
+        rows = self.table.slice(first, _FRAME_PIECE)
+        for batch in pa.table({x: rows[name] for x, name in names.items()}).to_batches():
+            yield first, pa.RecordBatch.from_arrays(list(map(_plain, batch.columns)), list(names))
+            first += batch.num_rows
+
+    def signature(self) -> None:
+        return None
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """Few of Arrow's kernels take view types, which polars uses."""
+    if pa.types.is_dictionary(array.type):
+        return pa.DictionaryArray.from_arrays(array.indices, _plain(array.dictionary))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return array.cast(views[str(array.type)]) if str(array.type) in views else array

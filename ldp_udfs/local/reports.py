@@ -47,10 +47,17 @@ def _from_bytes(kind: Kind, reports: pa.Array) -> NDArray[np.int64]:
     return valid
 
 
+def cells_of(kind: Kind, batch: pa.RecordBatch) -> NDArray[np.int64]:
+    """The valid reports among the columns j, l and y, or in one of bytes."""
+    if batch.num_columns == 1:
+        return _from_bytes(kind, batch.column(0))
+    return _from_triples(kind, [fingerprints(column) for column in batch.columns])
+
+
 def count_files(
     pieces: Sequence[Piece], columns: Sequence[str], kind: Kind, advance: Advance
 ) -> tuple[Tally, int]:
-    """The valid reports, and the number of others. `columns` are j, l and y, or one of bytes."""
+    """The valid reports, and the number of others."""
     tally, lock, malformed = Tally(kind.cells), threading.Lock(), [0] * len(pieces)
 
     def count(index: int) -> Iterator[int]:
@@ -58,10 +65,7 @@ def count_files(
             malformed[index] += 1
 
         for _, batch in read_piece(pieces[index], columns, on_bad_row=skip):
-            if len(columns) == 1:
-                cells = _from_bytes(kind, batch.column(0))
-            else:
-                cells = _from_triples(kind, [fingerprints(column) for column in batch.columns])
+            cells = cells_of(kind, batch)
             with lock:
                 tally.add(cells.astype(np.uint32))
             yield batch.num_rows
@@ -78,18 +82,24 @@ def _is_triple(report: object) -> bool:
     )
 
 
-def count_values(reports: Iterable[object], kind: Kind) -> tuple[Tally, int]:
-    """The same for reports in memory: `Report`s, their bytes or hex, or plain tuples."""
-    tally, seen, remaining = Tally(kind.cells), 0, iter(reports)
-    while batch := list(islice(remaining, _BATCH)):
-        seen += len(batch)
-        encoded = [bytes(x) for x in batch if isinstance(x, wire.Report | bytes | bytearray)]
-        texts = [x for x in batch if isinstance(x, str) and x.isascii()]
-        triples = [x for x in batch if not isinstance(x, wire.Report) and _is_triple(x)]
-        for cells in (
+def cells_in(reports: Sequence[object], kind: Kind) -> NDArray[np.int64]:
+    """The valid ones of reports in memory: `Report`s, their bytes or hex, or plain tuples."""
+    encoded = [bytes(x) for x in reports if isinstance(x, wire.Report | bytes | bytearray)]
+    texts = [x for x in reports if isinstance(x, str) and x.isascii()]
+    triples = [x for x in reports if not isinstance(x, wire.Report) and _is_triple(x)]
+    return np.concatenate(
+        [
             _from_bytes(kind, pa.array(encoded, pa.binary())),
             _from_bytes(kind, pa.array(texts, pa.string())),
             _from_triples(kind, list(np.array(triples, np.int64).reshape(-1, 3).T)),
-        ):
-            tally.add(cells.astype(np.uint32))
+        ]
+    )
+
+
+def count_values(reports: Iterable[object], kind: Kind) -> tuple[Tally, int]:
+    """`count_files` for reports in memory."""
+    tally, seen, remaining = Tally(kind.cells), 0, iter(reports)
+    while batch := list(islice(remaining, _BATCH)):
+        seen += len(batch)
+        tally.add(cells_in(batch, kind).astype(np.uint32))
     return tally, seen - tally.reports

@@ -1,9 +1,24 @@
 """Which columns of a table become its clients' inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.kind import Measure
+from ldp_udfs.core.readings import Reading
+
+
+@dataclass(frozen=True)
+class Hashed:
+    """A column, and how it becomes fingerprints."""
+
+    column: str
+    fold_case: bool = False
+    reading: Reading | None = None
+
+    @property
+    def alias(self) -> str:
+        """Its name in a batch. Filters see the column's values under the plain name."""
+        return repr(self)
 
 
 @dataclass(frozen=True)
@@ -23,6 +38,8 @@ class Selection:
     row_id: str | None = None
     private_filter: Node | None = None
     public_filter: Node | None = None
+    # By a join key's name and a column's place in it, where the other table has another type.
+    readings: tuple[tuple[tuple[str, int], Reading], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
@@ -41,10 +58,19 @@ class Selection:
         return Node("and", tuple(filter(None, (self.private_filter, self.public_filter))))
 
     @property
-    def hashed(self) -> list[str]:
-        """The columns that are fingerprinted."""
-        keys = [column for _, columns in self.keys for column in columns]
-        return list(dict.fromkeys([*keys, *filter(None, (self.person, self.row_id))]))
+    def parts(self) -> list[list[Hashed]]:
+        """The columns of each join key."""
+        readings = dict(self.readings)
+        return [
+            [Hashed(x, self.fold_case, readings.get((name, i))) for i, x in enumerate(columns)]
+            for name, columns in self.keys
+        ]
+
+    @property
+    def hashed(self) -> list[Hashed]:
+        """All that is fingerprinted."""
+        others = (Hashed(column) for column in (self.person, self.row_id) if column)
+        return list(dict.fromkeys([*(part for key in self.parts for part in key), *others]))
 
     @property
     def numbers(self) -> set[str]:
@@ -54,4 +80,4 @@ class Selection:
     @property
     def columns(self) -> list[str]:
         """Every column to read, once."""
-        return list(dict.fromkeys(self.hashed + self.computed))
+        return list(dict.fromkeys([*(part.column for part in self.hashed), *self.computed]))

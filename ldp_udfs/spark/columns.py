@@ -8,6 +8,7 @@ from ldp_udfs.core.randomness import Slice
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark.filters import number_sql, passes_sql
 from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
+from ldp_udfs.spark.readings import convert_sql
 from ldp_udfs.spark.tasks import key_columns
 
 # A Parquet row's identity, which is the same however the files are split. State files depend on it.
@@ -30,8 +31,18 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     def fingerprint(name: str, fold_case: bool = False) -> str:
         return fingerprint_sql(names[name], kinds[name], fold_case)
 
-    keyed = {name: f"f{names[name]}" for _, columns in selection.keys for name in columns}
-    parts = [f"{fingerprint(name, selection.fold_case)} AS {keyed[name]}" for name in keyed]
+    keyed = {part: f"f{i}" for i, part in enumerate(x for key in selection.parts for x in key)}
+    parts, conversions = [], []
+    for part, alias in keyed.items():
+        field, sql = frame.schema[part.column], fingerprint(part.column, part.fold_case)
+        if part.reading and (found := convert_sql(names[field.name], field, part.reading)):
+            # In a step of its own, since a fingerprint names its column many times.
+            conversions.append(f"{found[0]} AS r{alias}")
+            read = fingerprint_sql(f"r{alias}", found[1], part.fold_case)
+            sql = f"IF(r{alias} IS NULL, {sql}, {read})"
+        parts.append(f"{sql} AS {alias}")
+    if conversions:
+        renamed = renamed.selectExpr("*", *conversions)
     extras = {"id": "id"} if placed else {}
     for alias, name in (("id", selection.row_id), ("person", selection.person)):
         if name:
@@ -44,7 +55,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
         parts.append(f"{passes_sql(selection.private_filter, names, kinds)} AS passes")
         silent.append("NOT passes")
     hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
-    keys = [combine_sql([keyed[name] for name in columns]) for _, columns in selection.keys]
+    keys = [combine_sql([keyed[part] for part in key]) for key in selection.parts]
     if silent:
         keys = [f"IF({' OR '.join(silent)}, {BLANK_SQL}, {key})" for key in keys]
     aliased = (f"{key} AS {alias}" for key, alias in zip(keys, key_columns(selection), strict=True))

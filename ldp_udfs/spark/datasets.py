@@ -1,104 +1,101 @@
 """Inputs as the Spark engine opens them, and the route that each takes."""
 
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cached_property
-from urllib.parse import unquote
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs.columns import resolve_column
+from ldp_udfs.inputs import origins
+from ldp_udfs.inputs.formats import COLUMNAR
 from ldp_udfs.inputs.listing import LOCAL, FileEntry, check_unchanged
-from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.source import Source, describe
-from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset, file_identity
+from ldp_udfs.inputs.origins import Origins
+from ldp_udfs.inputs.profile import ColumnProfile
+from ldp_udfs.inputs.source import Source
+from ldp_udfs.local.datasets import ArrowDataset, Dataset, FileDataset, FrameDataset
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import batching, lineage, storage
+from ldp_udfs.spark.pinning import can_pin
+from ldp_udfs.spark.readings import type_of
 from ldp_udfs.spark.session import arrow_transfer, settings
+from ldp_udfs.spark.shipping import cause_of, guarded
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
 
-_COLUMNAR = ("parquet", "orc")
 _PANDAS_PARTITION = 1 << 20
-_SPELLINGS = (
-    (T.IntegralType, "integer"),
-    (T.FractionalType, "number"),
-    (T.DateType, "iso-date"),
-    (T.TimestampType | T.TimestampNTZType, "timestamp"),
-    (T.BooleanType, "boolean"),
-    (T.StringType, "text"),
-)
 
 
-class SparkDataset:
+class SparkDataset(Dataset):
     """A DataFrame, given by the user or loaded from a path or the catalogue."""
 
     needs_spark = True
 
     def __init__(self, frame: DataFrame, label: str, source: Source | None = None) -> None:
-        if frame.isStreaming:
+        with guarded():
+            streaming, self.columns = frame.isStreaming, tuple(frame.columns)
+        if streaming:
             raise InputError(f"{label} is a stream. Pass a batch, for example in foreachBatch.")
         self.frame, self.label, self.source = frame, label, source
-        self.columns, self.files = tuple(frame.columns), source.files if source else ()
+        self.files = source.files if source else ()
 
-    def resolve(self, name: str) -> str:
-        return resolve_column(name, self.columns, self.label)
+    def types(self, column: str) -> set[str]:
+        return set(filter(None, [type_of(self.frame.schema[column])]))
 
-    def spelling(self, column: str) -> str | None:
-        kind = self.frame.schema[column].dataType
-        return next((name for kinds, name in _SPELLINGS if isinstance(kind, kinds)), None)
-
-    def doubts(self, columns: list[str]) -> list[str]:
-        return []
+    def profile(self, column: str) -> ColumnProfile:
+        """The type alone: no raw value may come to the driver."""
+        return ColumnProfile(type_of(self.frame.schema[column]))
 
     @cached_property
     def paths(self) -> list[str]:
-        return [unquote(path) for path in lineage.input_files(self.frame)]
+        return lineage.input_files(self.frame)
 
     @cached_property
-    def origins(self) -> frozenset[str]:
-        files = map(file_identity, self.paths)
-        return frozenset([*files, *lineage.relations(self.frame), f"frame {id(self.frame)}"])
+    def origins(self) -> Origins:
+        found = origins.of_files(self.paths) | lineage.sources(self.frame)
+        root = origins.of_folders([self.source.root] if self.source and self.source.root else [])
+        return found | root | origins.named(f"frame {id(self.frame)}")
 
-    @property
+    @cached_property
     def stable(self) -> bool:
-        return self.source is not None or lineage.is_deterministic(self.frame)
+        if self.source is not None:
+            return True
+        return lineage.is_deterministic(self.frame) and not lineage.is_drawn(
+            self.frame, *self.columns
+        )
+
+    def keeps(self, column: str) -> bool:
+        return self.source is not None or not lineage.is_drawn(self.frame, column)
 
     def same_as(self, other: Dataset) -> bool:
-        if not isinstance(other, SparkDataset) or not self.origins & other.origins:
+        if not isinstance(other, SparkDataset) or not self.origins.meet(other.origins):
             return False
-        with suppress(Exception):
-            return self.frame is other.frame or self.frame.sameSemantics(other.frame)
-        return False
+        if self.frame is other.frame:
+            return True
+        return self.paths == other.paths and lineage.same_rows(self.frame, other.frame)
 
 
-def open_path(spark: SparkSession, path: str, read: ReadOptions, wanted: list[str]) -> Dataset:
-    """A path that the driver's Python cannot open."""
-    source = describe(path, read, storage.SparkStorage(spark), wanted=wanted)
-    return open_source(spark, source, read) if not source.columns else FileDataset(source, False)
-
-
-def open_source(spark: SparkSession, source: Source, read: ReadOptions) -> SparkDataset:
-    if read.null_values:
-        raise InputError(f"--null-value does not apply to {source.path}. Use nullif in a view.")
+def open_source(spark: SparkSession, source: Source) -> SparkDataset:
     return SparkDataset(storage.load(spark, source), source.path, source)
 
 
 def open_table(spark: SparkSession, name: str) -> SparkDataset:
     """A table or view in the catalogue. Spark parses `name` as an identifier, never as a query."""
     try:
-        dataset = SparkDataset(spark.table(name), name)
-    except InputError:
-        raise
-    except Exception:
+        frame = spark.table(name)
+        _ = frame.schema  # Connect resolves lazily
+    except Exception as error:
+        if (cause := cause_of(error)) in ("TABLE_OR_VIEW_NOT_FOUND", "PARSE_SYNTAX_ERROR"):
+            raise InputError(
+                f"The Spark catalogue has no table or view {name}. Check the name, or give a path."
+            ) from None
         raise InputError(
-            f"The Spark catalogue has no table or view {name}. Check the name, or give a path."
+            f"Spark cannot open the table {name} ({cause}). Check its name, your rights to it, and "
+            "that the session has the package for its format."
         ) from None
-    dataset.origins |= {f"table {name.replace('`', '').lower()}"}
-    return dataset
+    return SparkDataset(frame, name)
 
 
 def _verifier(spark: SparkSession, source: Source, local: bool) -> Callable[[], None]:
@@ -116,7 +113,9 @@ def _verifier(spark: SparkSession, source: Source, local: bool) -> Callable[[], 
 
 def _frame_verifier(dataset: SparkDataset, by_position: bool) -> Callable[[], None]:
     if dataset.source and dataset.source.files:
-        return _verifier(dataset.frame.sparkSession, dataset.source, local=False)
+        return _verifier(
+            dataset.frame.sparkSession, dataset.source, os.path.isabs(dataset.source.files[0].path)
+        )
     files: list[FileEntry] = []
     for path in dataset.paths if by_position else []:
         with suppress(InputError):
@@ -124,8 +123,11 @@ def _frame_verifier(dataset: SparkDataset, by_position: bool) -> Callable[[], No
     return _verifier(dataset.frame.sparkSession, Source("", "parquet", tuple(files)), local=True)
 
 
-def _from_pandas(
-    spark: SparkSession, dataset: FrameDataset, selection: Selection, cleanup: ExitStack
+def _from_memory(
+    spark: SparkSession,
+    dataset: FrameDataset | ArrowDataset,
+    selection: Selection,
+    cleanup: ExitStack,
 ) -> SparkTable:
     """Fingerprint here, so that no key is lost in conversion: an int64 is its own fingerprint."""
     rows = dataset.table(selection).rows()
@@ -167,16 +169,30 @@ def _from_files(
     if not dataset.local:
         return PieceTable(spark, pieces, selection, verify, fetch=True)
     seen = not pieces or executors_see(spark, pieces[0])
-    if not seen and source.format not in _COLUMNAR:
+    # Only this package's reader knows text, --null-value, and stores that Spark cannot reach.
+    own = source.format not in COLUMNAR or any(p.null_values or p.file.handle for p in pieces)
+    if not seen and own:
         raise InputError(
             f"The executors cannot see {source.path}. Put it on storage that they share, or use "
             "--engine local."
         )
-    # Only this package's reader knows --null-value.
-    if seen and (direct or source.format not in _COLUMNAR or any(p.null_values for p in pieces)):
+    # Spark gives some ORC columns other types than those that the keys' readings were chosen for.
+    if seen and (direct or own or source.format == "orc"):
         return PieceTable(spark, pieces, selection, verify)
-    frame = storage.load(spark, source)
+    try:
+        frame = storage.load(spark, source)
+    except InputError:
+        if not seen:
+            raise
+        return PieceTable(spark, pieces, selection, verify)
     return FrameTable(frame, selection, verify, cleanup, source.format == "parquet", scratch)
+
+
+def _trusts_ids(dataset: SparkDataset, column: str | None, scratch: str | None) -> bool:
+    """An id that changes between two scans would let rows report twice, so pin where in doubt."""
+    if column is None or dataset.source is not None or lineage.is_stored(dataset.frame, column):
+        return True
+    return dataset.keeps(column) and not can_pin(dataset.frame.sparkSession, scratch)
 
 
 def bind(
@@ -188,12 +204,18 @@ def bind(
     scratch: str | None = None,
 ) -> SparkTable:
     """The table that reports `selection` of `dataset` by the fastest route that is safe."""
-    if isinstance(dataset, FrameDataset):
-        return _from_pandas(spark, dataset, selection, cleanup)
+    if isinstance(dataset, FrameDataset | ArrowDataset):
+        return _from_memory(spark, dataset, selection, cleanup)
     if isinstance(dataset, FileDataset):
         return _from_files(spark, dataset, selection, cleanup, direct, scratch)
     assert isinstance(dataset, SparkDataset)
     loaded = dataset.source is not None and dataset.source.format == "parquet"
     positioned = loaded or lineage.has_positions(dataset.frame)
     verify = _frame_verifier(dataset, positioned)
-    return FrameTable(dataset.frame, selection, verify, cleanup, positioned, scratch)
+    if selection.person and not dataset.keeps(selection.person):
+        raise InputError(
+            f"Column {selection.person!r} of {dataset.label} is numbered or drawn anew in each "
+            "scan, so it cannot name a person. Save the table with that column first."
+        )
+    trusted = _trusts_ids(dataset, selection.row_id, scratch)
+    return FrameTable(dataset.frame, selection, verify, cleanup, positioned, scratch, trusted)

@@ -28,6 +28,20 @@ class HadoopStore:
     def scheme(self, path: str) -> str:
         return str(self._locate(path)[0].getUri().getScheme())
 
+    def supports(self, path: str) -> bool:
+        """Whether the JVM has a connector for this scheme. The Spark that pip installs has few."""
+        scheme, systems = path.partition(":")[0], self._apache.hadoop.fs.FileSystem
+        try:
+            return bool(systems.getFileSystemClass(scheme, self._configuration))
+        except Exception:
+            return False
+
+    def glob(self, pattern: str) -> list[tuple[str, int]]:
+        """The paths and sizes of the files that match."""
+        system, location = self._locate(pattern)
+        found = system.globStatus(location) or ()
+        return [(x.getPath().toString(), x.getLen()) for x in found if x.isFile()]
+
     def names(self, path: str) -> list[str] | None:
         system, location = self._locate(path)
         if not system.isDirectory(location):

@@ -1,11 +1,13 @@
 """Fixing rows that have no identity, so that two scans cut them into the same slices."""
 
 import uuid
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
+from operator import methodcaller
 
 from pyspark import StorageLevel
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.spark import tasks
@@ -33,6 +35,20 @@ def _through_rdd(packed: DataFrame, cleanup: ExitStack) -> DataFrame:
     return packed.sparkSession.createDataFrame(blocks, _PACKED, verifySchema=False)
 
 
+def _checkpointer(spark: SparkSession) -> Callable[[DataFrame], DataFrame] | None:
+    """How a session without RDDs pins rows. Older clients keep one copy, and take no level."""
+    for levels in ({"storageLevel": _TWO_COPIES}, {}):
+        with suppress(Exception):
+            checkpoint = methodcaller("localCheckpoint", **levels)
+            checkpoint(spark.range(1))
+            return checkpoint
+    return None
+
+
+def can_pin(spark: SparkSession, scratch: str | None) -> bool:
+    return bool(scratch or rdd_context(spark) or _checkpointer(spark))
+
+
 def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitStack) -> DataFrame:
     """`rows`, computed once and packed. If pinned rows are lost, a scan fails.
 
@@ -43,13 +59,11 @@ def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitSta
         return _through_scratch(packed, scratch, cleanup)
     if rdd_context(rows.sparkSession):
         return _through_rdd(packed, cleanup)
-    try:
-        rows.sparkSession.range(1).localCheckpoint(storageLevel=_TWO_COPIES)
-    except Exception:
-        raise InputError(
-            "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name "
-            "a unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
-            "or skip the pilot with a protocol file."
-        ) from None
-    # Connect frees a checkpoint when its DataFrame is collected as garbage.
-    return packed.localCheckpoint(storageLevel=_TWO_COPIES)
+    if checkpoint := _checkpointer(rows.sparkSession):
+        # Connect frees a checkpoint when its DataFrame is collected as garbage.
+        return checkpoint(packed)
+    raise InputError(
+        "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name a "
+        "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
+        "or skip the pilot with a protocol file."
+    )

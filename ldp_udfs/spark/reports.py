@@ -13,6 +13,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import wire
+from ldp_udfs.formats.batches import KIND_COLUMN
 from ldp_udfs.inputs.columns import resolve_column
 from ldp_udfs.inputs.records import Dialect
 from ldp_udfs.inputs.source import Source
@@ -105,6 +106,15 @@ def _all_cells(spark: SparkSession, source: Source, names: Sequence[str], kind: 
         own = [resolve_column(name, dialect.names, source.path) for name in names]
         frames.append(_cells(_read_text(spark, dialect, paths, own), own, kind, True))
     return reduce(lambda left, right: left.union(right), frames)
+
+
+def kind_notes(spark: SparkSession, source: Source) -> list[str | None]:
+    """The distinct values in the kind column of a table with a log. None stands for no value."""
+    frame = storage.load(spark, source)
+    if KIND_COLUMN not in frame.columns:
+        return [None]
+    with guarded():
+        return [row[0] for row in frame.select(KIND_COLUMN).distinct().limit(100).collect()]
 
 
 def count_files(

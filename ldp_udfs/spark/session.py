@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _CLUSTER_SETTINGS = ("PYSPARK_GATEWAY_PORT", "SPARK_CONF_DIR", "SPARK_REMOTE", "MASTER")
 _WITH_RDDS: WeakSet[SparkSession] = WeakSet()
+_BARE: WeakSet[SparkSession] = WeakSet()
 # For each session and setting: the user's value, then that of each running job.
 _VALUES: dict[tuple[int, str], dict[object, str | None]] = {}
 _LOCK = threading.Lock()
@@ -64,11 +65,20 @@ def get_session() -> SparkSession:
     if "PYSPARK_GATEWAY_PORT" in os.environ or "SPARK_REMOTE" in os.environ:
         return builder.getOrCreate()
     builder = builder.appName("ldpjoin").config("spark.ui.showConsoleProgress", "false")
-    if not _configured():
+    if bare := not _configured():
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         builder = builder.config("spark.ui.enabled", "false")
-    return _start_quietly(builder)
+    spark = _start_quietly(builder)
+    if bare:
+        _BARE.add(spark)
+    return spark
+
+
+def time_zone(spark: SparkSession, in_use: bool) -> str:
+    """The session's zone. One that was started here only to read files has none to speak of."""
+    chosen = in_use or spark not in _BARE
+    return (chosen and spark.conf.get("spark.sql.session.timeZone")) or "UTC"
 
 
 def rdd_context(spark: SparkSession) -> "SparkContext | None":

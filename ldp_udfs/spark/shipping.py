@@ -87,6 +87,13 @@ def marked(kind: str, text: str) -> str:
     return f"{text} ldpjoin-{kind}<{text.encode().hex()}>"
 
 
+def cause_of(error: Exception) -> str:
+    """The name of a Spark error. The rest of its message may quote a key, or a path with one."""
+    found = _ERROR_CLASS.search(str(error)) or re.match(r"\[([A-Z_]+)", str(error))
+    found = found or re.search(r"\.(\w+Exception)\b", str(error))
+    return found[1] if found else type(error).__name__
+
+
 def _explain(error: Exception) -> Exception:
     text = str(error)
     if found := _MESSAGE.search(text):
@@ -100,10 +107,9 @@ def _explain(error: Exception) -> Exception:
     for sign, advice in _KNOWN_FAILURES.items():
         if sign in text:
             return JobError(advice)
-    cause = found[1] if (found := _ERROR_CLASS.search(text)) else type(error).__name__
     return JobError(
-        f"The Spark job failed ({cause}). Its message is withheld, since it may quote a key. "
-        "Run an action such as count() on the input to see whether the fault lies there."
+        f"The Spark job failed ({cause_of(error)}). Its message is withheld, since it may quote a "
+        "key. Run an action such as count() on the input to see whether the fault lies there."
     )
 
 

@@ -1,27 +1,42 @@
 """Files that only Spark can reach, such as those on HDFS or in an object store."""
 
+import io
+import os
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import Any, BinaryIO
 from urllib.parse import urlsplit
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs.listing import FileEntry, hive_partition
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.listing import FileEntry, Storage, hive_partition
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.spark.hadoop import HadoopStore
-from ldp_udfs.spark.session import settings
+from ldp_udfs.spark.shipping import cause_of, guarded
 
 _LARGEST_FETCH = 2**31 - 1024
+_BLOCK = 4 << 20
+
+
+def qualified(path: str) -> str:
+    """A path of Python's as a URI, since Spark would look on its default file system."""
+    if urlsplit(path).scheme:
+        return path
+    # Shared and serverless compute refuse file:, and a volume is not on the executors' disks.
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ and path.startswith(("/Volumes/", "/dbfs/")):
+        return f"dbfs:{path.removeprefix('/dbfs')}"
+    return f"file:{path}"
 
 
 def literal(path: str) -> str:
-    """A listed file for Spark, which takes every path for a glob on its default file system."""
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path if urlsplit(path).scheme else f"file:{path}")
+    """A listed file for Spark, which takes every path for a glob."""
+    return re.sub(r"([*?\[\]{}\\])", r"\\\1", qualified(path))
 
 
 def remove_folder(spark: SparkSession, folder: str) -> None:
@@ -38,27 +53,57 @@ def file_contents(spark: SparkSession, files: Sequence[FileEntry]) -> DataFrame:
     for file in files:
         if file.size > _LARGEST_FETCH:
             raise InputError(
-                f"{file.path} is a text file above 2 GB that executors cannot open themselves. "
-                "Split it, convert it to Parquet, or pass a DataFrame that Spark has read."
+                f"{file.label} is above 2 GB, and executors cannot open it themselves. Split it, "
+                "convert it to Parquet that Spark reads, or pass a DataFrame."
             )
     rows = spark.read.format("binaryFile").load([literal(file.path) for file in files])
     return rows.select(F.col("path").alias("task"), "content")
 
 
-@dataclass(frozen=True)
-class SparkStorage:
-    """`inputs.listing.Storage` through Spark's own file sources."""
+class _Fetched(io.RawIOBase):
+    """A file whose bytes come by ranges."""
 
-    spark: SparkSession
+    def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
+        self._size, self._fetch, self._position = size, fetch, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        size = min(len(buffer), self._size - self._position)
+        data = self._fetch(self._position, size) if size > 0 else b""
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+class SparkStorage(Storage):
+    """Through Spark's own file sources, and through Hadoop where the session shows it."""
+
+    direct = False
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._spark, self._store = spark, HadoopStore.of(spark)
+
+    def _listing(self, path: str) -> DataFrame:
+        files = self._spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        return files.load(path).select("path", "length", F.unix_millis("modificationTime"))
 
     def list(self, path: str) -> list[FileEntry]:
         try:
-            files = self.spark.read.format("binaryFile").option("recursiveFileLookup", True)
-            listed = files.load(path).select("path", "length", F.unix_millis("modificationTime"))
-            rows = listed.collect()
+            rows = self._listing(path).collect()
         except Exception as error:
-            reason = str(error).strip().splitlines()[0][:300]
-            raise InputError(f"Spark cannot list {path}. Check the path. ({reason})") from None
+            raise InputError(
+                f"Spark cannot list {path} ({cause_of(error)}). Check the path, its permissions, "
+                "and that Spark has the connector for it."
+            ) from None
         entries = []
         for name, size, modified in sorted(map(tuple, rows)):
             # Spark respells the scheme and authority, so take those from the listing.
@@ -66,37 +111,109 @@ class SparkStorage:
             entries.append(FileEntry(name, size, modified, hive_partition(root, name)))
         return entries
 
+    def _read(self, entry: FileEntry, start: int, size: int) -> bytes:
+        with guarded():
+            if self._store:
+                return self._store.read(entry.path, start, size)
+            part = F.substring("content", start + 1, size)
+            return bytes(file_contents(self._spark, [entry]).select(part).collect()[0][0])
+
     def head(self, entry: FileEntry, size: int) -> bytes:
-        if store := HadoopStore.of(self.spark):
-            return store.read(entry.path, 0, size)
-        heads = file_contents(self.spark, [entry]).select(F.substring("content", 1, size))
-        return bytes(heads.collect()[0][0])
+        return self._read(entry, 0, size)
+
+    def open(self, entry: FileEntry) -> BinaryIO:
+        raw = _Fetched(entry.size, lambda start, size: self._read(entry, start, size))
+        return io.BufferedReader(raw, _BLOCK)
+
+    def exists(self, path: str) -> bool:
+        with suppress(Exception):
+            if self._store:
+                return self._store.exists(path)
+            return bool(self._listing(literal(path)).columns)
+        return False
+
+    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...] | None:
+        if not self._store:
+            return None
+        with guarded():
+            found = self._store.glob(f"{literal(folder)}/{prefix}*")
+        return tuple(FileEntry(path, size, 0) for path, size in found)
+
+
+class ConnectStore:
+    """`api.stores.Store` for a URI that only a remote Spark can reach. It cannot write."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._storage = SparkStorage(spark)
+
+    def names(self, path: str) -> list[str] | None:
+        found = self._storage.list(literal(path)) if self.exists(path) else []
+        depth = len(_within(path).rstrip("/")) + 1
+        return sorted({_within(x.path)[depth:].partition("/")[0] for x in found} - {""}) or None
+
+    def exists(self, path: str) -> bool:
+        return self._storage.exists(path)
+
+    def read(self, path: str, start: int, size: int) -> bytes:
+        if len(found := self._storage.list(literal(path))) != 1:
+            raise OSError("it is empty, or a folder")
+        with self._storage.open(found[0]) as file:
+            file.seek(max(found[0].size + start, 0) if start < 0 else start)
+            return file.read(min(size, found[0].size))
+
+    def write(self, path: str, data: bytes, overwrite: bool) -> None:
+        raise OSError("Spark Connect cannot write such a file. Use a local path or a volume")
+
+    def move(self, source: str, target: str) -> None:
+        self.write(target, b"", overwrite=True)
+
+    def remove(self, path: str) -> None:
+        """Nothing was written."""
 
 
 def _within(path: str) -> str:
     return re.sub(r"^[A-Za-z][\w+.-]*:(//[^/]*)?", "", path)
 
 
+def _load_table(spark: SparkSession, source: Source) -> DataFrame:
+    try:
+        frame = spark.read.format(source.format).load(qualified(source.location))
+        _ = frame.schema  # Connect resolves lazily
+    except Exception as error:
+        cure = f"Add the {source.format} package to the session, or export the table as Parquet"
+        if not re.search("DATA_SOURCE_NOT_FOUND|ClassNotFound|ailed to find", str(error)):
+            cure = f"Spark says {cause_of(error)}. Check that its log is whole, or pass table:NAME"
+        raise InputError(
+            f"{source.path} is a {source.format} table, which this Spark cannot open. {cure}."
+        ) from None
+    return frame
+
+
 def load(spark: SparkSession, source: Source) -> DataFrame:
     """A columnar table as Spark reads it, from exactly the files that were listed."""
     if not source.files:
-        try:
-            return spark.read.format(source.format).load(source.path)
-        except Exception:
-            raise InputError(
-                f"{source.path} is a {source.format} table, which this Spark cannot open. Add the "
-                f"{source.format} package to the session, or export the table as Parquet."
-            ) from None
+        return _load_table(spark, source)
     files = [file for file in source.files if file.size]
     paths = [literal(file.path) for file in files]
     reader = spark.read.format(source.format).option("mergeSchema", True)
-    if files[0].partition:
+    partitions = {fold(name) for name, _ in files[0].partition}
+    if partitions:
         folders = paths[0].replace("\\", "").split("/")[:-1]
         marked = [index for index, folder in enumerate(folders) if "=" in folder]
         reader = reader.option("basePath", "/".join(folders[: marked[-len(files[0].partition)]]))
-    # Inference would read the folder zip=007 as the number 7.
-    with settings(spark, {"spark.sql.sources.partitionColumnTypeInference.enabled": "false"}):
+    try:
         frame = reader.load(paths)
-        with suppress(Exception):
-            _ = frame.schema  # Connect resolves lazily
-    return frame
+        fields = frame.schema.fields
+        if not partitions:
+            return frame
+        # Inference would read the folder zip=007 as the number 7.
+        as_text = [
+            T.StructField(x.name, T.StringType()) if fold(x.name) in partitions else x
+            for x in fields
+        ]
+        return reader.schema(T.StructType(as_text)).load(paths)
+    except Exception as error:
+        raise InputError(
+            f"Spark cannot read {source.path} as one {source.format} table ({cause_of(error)}). "
+            "Give its files the same types, and only those that Spark knows."
+        ) from None

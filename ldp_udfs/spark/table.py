@@ -4,7 +4,9 @@ import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import groupby
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -118,11 +120,13 @@ class FrameTable(SparkTable):
         cleanup: ExitStack,
         by_position: bool = False,
         scratch: str | None = None,
+        trusts_ids: bool = True,
     ) -> None:
         super().__init__(frame.sparkSession, selection, verify)
         self._frame, self._rows = frame, columns.prepare(frame, selection)
         self.positions = "Spark's row index" if by_position else None
-        self.has_identity = by_position or bool(selection.row_id)
+        self._by_id = trusts_ids and bool(selection.row_id)
+        self.has_identity = by_position or self._by_id
         self._cleanup, self._scratch = cleanup, scratch
 
     def prepared(self) -> DataFrame:
@@ -134,7 +138,8 @@ class FrameTable(SparkTable):
     @cached_property
     def _identified(self) -> DataFrame:
         """The rows with their `id`. Spark reads `_metadata` once it is named, even if unused."""
-        return columns.prepare(self._frame, self.selection, by_position=bool(self.positions))
+        selection = self.selection if self._by_id else replace(self.selection, row_id=None)
+        return columns.prepare(self._frame, selection, by_position=bool(self.positions))
 
     @cached_property
     def _pinned(self) -> DataFrame:
@@ -196,8 +201,10 @@ class PieceTable(SparkTable):
     def _tasks(self, part: Slice | None) -> tuple[DataFrame, tasks.Pieces]:
         pieces = self._pieces
         if self._fetch and pieces:
-            rows = file_contents(self.spark, [piece.file for piece in pieces])
-            return rows, tasks.Pieces({p.file.path: [p] for p in pieces}, self.selection, part)
+            files = {file: list(own) for file, own in groupby(pieces, lambda piece: piece.file)}
+            by_path: dict[int | str, list[Piece]] = {x.path: own for x, own in files.items()}
+            rows = file_contents(self.spark, list(files))
+            return rows, tasks.Pieces(by_path, self.selection, part)
         slots = _slots(self.spark)
         waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
         count = max(min(len(pieces), slots * waves), 1)

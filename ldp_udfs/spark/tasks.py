@@ -75,7 +75,7 @@ class Packed:
 class Pieces:
     """Files that the task reads itself. A row's identity is its file and its position there.
 
-    Each input row names a `task` in `tasks`. If it has `content`, that is its one piece's bytes.
+    Each input row names a `task` in `tasks`. If it has `content`, that is its one file's bytes.
     """
 
     tasks: Mapping[int | str, Sequence[Piece]]
@@ -86,8 +86,8 @@ class Pieces:
         for frame in frames:
             contents = frame["content"] if "content" in frame else [None] * len(frame)
             for task, content in zip(frame["task"], contents, strict=True):
+                data = None if content is None else bytes(content)
                 for piece in self.tasks[task]:
-                    data = None if content is None else bytes(content)
                     yield piece.file_index, read_selection(piece, self.selection, data)
 
     def blocks(self, frames: Frames) -> Iterator[Block]:

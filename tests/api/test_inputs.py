@@ -15,7 +15,7 @@ from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import TableOptions
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.methods.selection import Selection
-from tests.checks import frame
+from tests.checks import exact, frame
 from tests.inputs.cases import CASES, REFUSED, SECRET
 
 SMALL = Protocol(4, 16, 1, 16, 1)
@@ -53,10 +53,6 @@ def test_every_faulty_file_is_refused_without_its_keys(tmp_path, engine):
             ldp.sketch(saved(case, tmp_path), case.column, SMALL, read=case.options, engine=engine)
         assert case.expected in str(raised.value), case.name
         assert SECRET not in str(raised.value)
-
-
-def exact(left, right, on, **options):
-    return ldp.join_size(left, right, on, protocol=SMALL, exact=True, **options).exact
 
 
 @pytest.fixture

@@ -66,7 +66,8 @@ def test_keys_match_as_in_sql(tmp_path, engine, direct):
         options = {"protocol": SMALL, "engine": engine, "direct": direct, "exact": True}
         return join_size(*paths, "x", **options).exact
 
-    assert exact(pa.array([7, 42, None], pa.int32()), ["7", "7", "007", None]) == 2
+    assert exact(pa.array([7, 42, None], pa.int32()), ["7", "7", "007", "7.5", None]) == 3
+    assert exact(["7"], ["7", "7", "007"]) == 2
     assert exact([2**53, None, -(2**63), 7], [2**53 + 1, None, -(2**63), 42]) == 1
     assert exact(["", "é", "7", None], ["", "é", "e", None]) == 2
 

@@ -139,3 +139,60 @@ def test_a_table_of_raw_keys_is_not_taken_for_reports(tmp_path):
     frame(name=["a"]).to_parquet(tmp_path / "t.parquet")
     with pytest.raises(InputError, match="ldpjoin sketch"):
         ldp.aggregate(tmp_path / "t.parquet", PROTOCOL)
+
+
+def stored(rows, path):
+    if path.suffix == ".parquet":
+        rows.to_parquet(path)
+    elif path.suffix == ".jsonl":
+        rows.to_json(path, orient="records", lines=True)
+    else:
+        rows.to_csv(path, index=False)
+    return path
+
+
+@pytest.mark.parametrize("name", ["r.csv.gz", "r.parquet", "r.jsonl"])
+def test_reports_are_known_again_in_any_format(tmp_path, name):
+    start = ldp.aggregate(stored(TRIPLES[:500], tmp_path / name), PROTOCOL)
+    longer = stored(TRIPLES.assign(device=1)[["device", *"ylj"]], tmp_path / "week.parquet")
+    for other in (longer, TRIPLES.values.tolist()):
+        with pytest.raises(InputError, match="same reports"):
+            ldp.merge(start, ldp.aggregate(other, PROTOCOL))
+
+
+def test_other_reports_that_start_alike_are_not_taken_for_the_same(tmp_path):
+    generator, days = np.random.default_rng(1), []
+    for name in ("a.parquet", "b.parquet"):
+        rows = pd.DataFrame(generator.integers(0, [2, 1, 4], (2000, 3)), columns=[*"jly"])
+        days.append(ldp.aggregate(stored(rows.sort_values([*"jy"]), tmp_path / name), PROTOCOL))
+    assert ldp.merge(days).reports == 4000
+
+
+def test_a_rewritten_batch_is_not_added_to_its_original(reports, tmp_path):
+    first = sorted(reports.iterdir())[0]
+    copy = stored(pd.read_parquet(first)[:-1], tmp_path / "copy.csv")
+    with pytest.raises(InputError, match="same reports"):
+        ldp.merge(ldp.aggregate(reports, PROTOCOL), ldp.aggregate(copy, PROTOCOL, keys="id"))
+
+
+@pytest.mark.parametrize("name", ["r.parquet", "r.csv", "r.jsonl"])
+@pytest.mark.parametrize(
+    "options",
+    [{"user": "u", "max_rows_per_user": 5}, {"sum": "u", "bounds": (0, 99)}, {"epsilon": 1}],
+)
+def test_rewritten_reports_keep_their_kind(tmp_path, name, options):
+    table = frame(x=np.arange(500) % 5, u=np.arange(500) // 5)
+    ldp.perturb(table, "x", PROTOCOL, out=tmp_path / "r", seed=1, **options)
+    original, rows = ldp.aggregate(tmp_path / "r", PROTOCOL), pd.read_parquet(tmp_path / "r")
+    found = ldp.aggregate(stored(rows, tmp_path / name), PROTOCOL)
+    assert replace(found, streams=original.streams) == original
+    with pytest.raises(InputError, match="each kind of report separately"):
+        ldp.aggregate(stored(pd.concat([rows, TRIPLES]), tmp_path / name), PROTOCOL)
+
+
+def test_bare_reports_are_counted_with_a_warning(tmp_path, caplog):
+    path = stored(TRIPLES, tmp_path / "r.csv")
+    ldp.aggregate(path, PROTOCOL, keys="key")
+    assert not caplog.text
+    ldp.aggregate(path, PROTOCOL)
+    assert "does not say what its reports are" in caplog.text

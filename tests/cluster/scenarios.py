@@ -12,6 +12,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from ldp_udfs.spark.session import settings
 
 HOME = Path.cwd()
 ROWS, PARTS = 80_000, 8
@@ -121,6 +122,44 @@ def grid(spark):
     return ldp.sql(query, frames, 4, method="paper").to_dict() | {"exact": exact}
 
 
+def connect_inputs(spark):
+    """Files that only the server can open, and DataFrames whose plans the client cannot walk."""
+    protocol, far = ldp.Protocol(4, 16, 1, 16, 1), "viewfs://far/home"
+
+    def outcome(left, right, on, field="exact", **options):
+        try:
+            options = {"protocol": protocol, "exact": field == "exact"} | options
+            return getattr(ldp.join_size(left, right, on, **options), field)
+        except ldp.InputError as error:
+            return str(error)
+
+    codes = pd.DataFrame({"zip": ["007", "7", "010"], "n": 1})
+    codes.to_parquet(HOME / "zips", partition_cols=["zip"])
+    for folder, mark in (("logged", "_delta_log/0.json"), ("sink", "_spark_metadata/0")):
+        codes.to_parquet(HOME / folder, partition_cols=["zip"])
+        (HOME / folder / mark).parent.mkdir()
+        (HOME / folder / mark).write_text("v1")
+    ldp.save(protocol, HOME / "far.json")
+    ldp.perturb(codes, "zip", protocol, out=HOME / "far-reports")
+    rows = spark.range(0, 20_000, 1, 2).selectExpr("id", "id % 3 AS k")
+    rows.createOrReplaceTempView("named")
+    drawn = rows.selectExpr("k", "reflect('java.util.UUID', 'randomUUID') AS id")
+    with settings(spark, {"spark.connect.session.planCache.enabled": "false"}):
+        partitions = outcome(f"{far}/zips", codes[:1], "zip")
+    return {
+        "partitions": partitions,
+        "reports": ldp.aggregate(f"{far}/far-reports", f"{far}/far.json").reports,
+        "no package": outcome(f"{far}/logged", codes, "n"),
+        "in a table": outcome(f"{far}/logged/zip=7", codes, "n"),
+        "in a sink": outcome(f"{far}/sink/zip=7", codes, "n"),
+        "no table": outcome("table:missing", codes, "n"),
+        "derived": outcome(rows.where("id > 1"), rows.toDF("k", "id"), "k", "spent"),
+        "view": outcome("table:named", rows.where("id > 1"), "k", "spent"),
+        "apart": outcome(rows, spark.range(5).toDF("k"), "k", "spent"),
+        "drawn": outcome(drawn, drawn, "k", "rows", protocol=None, epsilon=4, row_id="id"),
+    }
+
+
 def connect(spark):
     query = (HOME / "query.sql").read_text()
     paths = {name: str(HOME / f"{name}.parquet") for name in ("t0", "t1", "t2")}
@@ -135,6 +174,11 @@ def connect(spark):
     shared = ldp.join_size(left.where("k0 > 1"), paths["t0"], "k0", protocol=protocol).spent
     ldp.perturb(left, "k0", protocol, out=HOME / "connect-reports")
     reports = ldp.aggregate(HOME / "connect-reports", protocol, engine="spark").reports
+
+    # As in databricks-connect 15.4, which takes no storage level.
+    checkpoint = type(left).localCheckpoint
+    type(left).localCheckpoint = lambda self, eager=True: checkpoint(self, eager)
+    found["one copy"] = ldp.join_size(left, right, "k0", 4)
 
     def unsupported(*_, **__):
         raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS]")
@@ -156,13 +200,14 @@ def connect(spark):
 
 if __name__ == "__main__":
     builder = SparkSession.builder
-    if sys.argv[1] == "connect":
-        settings = {
+    if sys.argv[1].startswith("connect"):
+        wanted = {
             "spark.connect.grpc.binding.address": "127.0.0.1",
             "spark.ui.enabled": "false",
             "spark.sql.shuffle.partitions": "2",
+            "spark.hadoop.fs.viewfs.mounttable.far.link./home": HOME.as_uri(),
         }
-        builder = builder.remote("local[2]").config(map=settings)
+        builder = builder.remote("local[2]").config(map=wanted)
     session = builder.getOrCreate()
     print(json.dumps({name: globals()[name](session) for name in sys.argv[1:]}))
     session.stop()

@@ -103,15 +103,31 @@ def test_2000_partitions_and_a_four_way_grid_fit_a_1_gb_driver(cluster):
     assert found["grid"]["estimate"] == pytest.approx(found["grid"]["exact"], rel=0.15)
 
 
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="pyspark 3.5 ships no Connect server")
-def test_spark_connect(home, environment, exact):
-    command = [sys.executable, SCENARIOS, "connect"]
+@pytest.fixture(scope="module")
+def connected(home, environment):
+    if pyspark.__version__ < "4":
+        pytest.skip("pyspark 3.5 ships no Connect server")
+    command = [sys.executable, SCENARIOS, "connect_inputs", "connect"]
     done = subprocess.run(
         command, cwd=home, env=environment, capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0, done.stderr[-5000:]
-    found = json.loads(done.stdout.splitlines()[-1])["connect"]
-    for name in ("auto", "plus", "scratch", "chain"):
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_inputs_on_spark_connect(connected):
+    found = connected["connect_inputs"]
+    assert (found["partitions"], found["reports"], found["drawn"]) == (1, 3, [20_000] * 2)
+    assert (found["derived"], found["view"], found["apart"]) == ([2, 2], [2, 2], [4, 4])
+    assert "Add the delta package" in found["no package"]
+    assert "files of the Delta table" in found["in a table"]
+    assert "files of the streaming sink" in found["in a sink"]
+    assert "no table or view missing" in found["no table"]
+
+
+def test_spark_connect(connected, exact):
+    found = connected["connect"]
+    for name in ("auto", "plus", "one copy", "scratch", "chain"):
         assert_right(found[name], exact.get(name, exact["pair"]))
     assert (found["shared"], found["reports"]) == ([2, 2], 200_000)
     assert "--row-id" in found["refusal"]

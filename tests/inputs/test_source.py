@@ -10,11 +10,10 @@ from pyarrow import orc
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import columnar
-from ldp_udfs.inputs.listing import LOCAL, hive_partition
+from ldp_udfs.inputs.listing import LOCAL, Storage, hive_partition
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.inputs.spelling import spelling_of_type, spelling_of_values, spelling_warning
 
 
 def write(folder, files):
@@ -66,7 +65,7 @@ def test_a_partition_column_alone_has_a_value_for_each_row(tmp_path):
     (tmp_path / "year=2020").mkdir()
     pq.write_table(pa.table({"k": [1, 2, 3]}), tmp_path / "year=2020" / "a.parquet")
     assert rows(tmp_path, "year") == [("2020",)] * 3
-    assert describe(str(tmp_path)).spelling("year") == "integer"
+    assert describe(str(tmp_path)).profile("year").spelling == "integer"
 
 
 def test_a_file_reachable_twice_is_listed_once(tmp_path):
@@ -74,6 +73,39 @@ def test_a_file_reachable_twice_is_listed_once(tmp_path):
     (tmp_path / "b.csv").symlink_to(tmp_path / "a.csv")
     (tmp_path / "loop").symlink_to(tmp_path)
     assert [entry.path for entry in LOCAL.list(str(tmp_path))] == [str(tmp_path / "a.csv")]
+
+
+def test_hard_links_to_one_file_are_read_once(tmp_path, caplog):
+    write(tmp_path, {"a.csv": "k\n1\n"})
+    (tmp_path / "b.csv").hardlink_to(tmp_path / "a.csv")
+    assert rows(tmp_path, "k") == [("1",)]
+    assert "hard links" in caplog.text
+
+
+def test_notes_beside_the_parts_are_passed_over(tmp_path):
+    notes = dict.fromkeys(["README.md", "readme.txt", "LICENSE", "a.csv.md5"], "# Made by\nus\n")
+    assert rows(write(tmp_path, {"a.csv": "k,n\n1,2\n"} | notes), "k") == [("1",)]
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("a.csv", b"k,n\n1,2\n3\n"),
+        ("a.csv", b"j,n\n1,2\n"),
+        ("a.jsonl", b'{"k": 1}\n'),
+        ("a.csv.gz", b"\x1f\x8b\x08broken, quite broken"),
+        ("a.parquet", b"PAR1\x00"),
+        ("hunter2/hunter2.csv", b"PK\x03\x04"),
+    ],
+)
+def test_no_error_shows_the_value_of_a_partition_in_use(tmp_path, name, data):
+    write(tmp_path, {"p=a/a.csv": "k,n\n1,2\n", f"p=hunter2/{name}": ""})
+    (tmp_path / "p=hunter2" / name).write_bytes(data)
+    with pytest.raises(InputError, match=r"p=\*/") as raised:
+        rows(tmp_path, "p", "k")
+    assert "hunter2" not in str(raised.value)
+    with pytest.raises(InputError, match="p=hunter2"):
+        rows(tmp_path, "k")
 
 
 def test_a_missing_path(tmp_path):
@@ -115,7 +147,7 @@ def test_parquet_pieces_number_their_rows(tmp_path, monkeypatch):
 def test_int96_reaches_past_the_range_of_nanoseconds(tmp_path):
     moment = datetime.datetime(9999, 12, 31)
     pq.write_table(pa.table({"t": [moment]}), tmp_path / "t", use_deprecated_int96_timestamps=True)
-    assert rows(tmp_path / "t", "t") == [(moment,)]
+    assert rows(tmp_path / "t", "t") == [(moment.replace(tzinfo=datetime.UTC),)]
 
 
 @pytest.mark.parametrize("save", [pq.write_table, orc.write_table])
@@ -130,15 +162,20 @@ def test_typed_files_keep_their_values(tmp_path, save):
     ]
 
 
-class Remote:
+class Remote(Storage):
     """Local files under another scheme."""
+
+    direct = False
 
     def list(self, path):
         entries = LOCAL.list(path.removeprefix("store://"))
         return [replace(entry, path=f"store://{entry.path}") for entry in entries]
 
-    def head(self, entry, size):
-        return LOCAL.head(replace(entry, path=entry.path.removeprefix("store://")), size)
+    def open(self, entry):
+        return replace(entry, path=entry.path.removeprefix("store://")).open()
+
+    def exists(self, path):
+        return False
 
 
 def test_remote_files_are_never_opened(tmp_path):
@@ -151,27 +188,15 @@ def test_remote_files_are_never_opened(tmp_path):
     assert (source.format, len(source.files), source.columns) == ("parquet", 1, ())
 
 
-@pytest.mark.parametrize(
-    ("values", "arrow_type", "warns"),
-    [
-        (["7", "8.0", "NA"], pa.int32(), False),
-        (["7", "1.5"], pa.int64(), False),
-        (["007", "123"], pa.int64(), True),
-        (["ann", "bob"], pa.float64(), True),
-        (["2024-01-02"], pa.timestamp("us"), False),
-        (["2024-01-02T10:00:00Z"], pa.timestamp("us"), True),
-        (["31/01/2024"], pa.date32(), True),
-        (["True", "False"], pa.bool_(), True),
-        (["7"], pa.string(), True),
-    ],
-)
-def test_spelling_warnings(values, arrow_type, warns):
-    warning = spelling_warning("a", spelling_of_values(values), "b", spelling_of_type(arrow_type))
-    assert bool(warning) == warns
-
-
 def test_files_of_one_table_that_spell_dates_differently(tmp_path):
     write(tmp_path, {"a.csv": "d\n31/01/2024\n", "b.csv": "d\n01/31/2024\n"})
     (warning,) = describe(str(tmp_path), wanted=["d"]).warnings(["d"])
     assert "a.csv as d/m/y" in warning
     assert "b.csv as m/d/y" in warning
+
+
+def test_an_orc_timestamp_beyond_pyarrow_is_not_misread_or_called_damaged(tmp_path):
+    orc.write_table(pa.table({"k": [1], "t": [datetime.datetime(9999, 12, 31)]}), tmp_path / "a")
+    assert rows(tmp_path, "k") == [(1,)]
+    with pytest.raises(InputError, match=r"outside the years .* --engine spark --no-direct"):
+        rows(tmp_path, "t")

@@ -12,6 +12,7 @@ from ldp_udfs.spark import batching, lineage
 from ldp_udfs.spark.datasets import SparkDataset, bind
 from ldp_udfs.spark.merging import merge
 from ldp_udfs.spark.session import settings
+from ldp_udfs.spark.storage import literal
 
 PROTOCOL = ldp.Protocol(4, 16, 1, 16, 1)
 
@@ -105,3 +106,10 @@ def test_jobs_that_overlap_put_back_the_users_setting(spark):
     assert spark.conf.get(batching.ROWS) == "2"
     second.close()
     assert spark.conf.get(batching.ROWS, None) is None
+
+
+def test_a_databricks_volume_is_not_handed_to_spark_as_a_local_file(monkeypatch):
+    assert literal("/Volumes/a/t[1]") == r"file:/Volumes/a/t\[1\]"
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
+    paths = ["/Volumes/a/t", "/dbfs/mnt/t", "/tmp/t"]
+    assert list(map(literal, paths)) == ["dbfs:/Volumes/a/t", "dbfs:/mnt/t", "file:/tmp/t"]

@@ -1,0 +1,170 @@
+"""Delta, Iceberg, streaming sinks and Databricks' commits: only live rows report."""
+
+import json
+import shutil
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs import InputError, Protocol
+from tests.checks import exact, frame
+
+ROWS = pa.table({"id": range(100), "k": [n % 10 for n in range(100)], "year": [1, 2] * 50})
+KEYS = frame(k=range(10))
+SMALL = Protocol(4, 16, 1, 16, 1)
+
+
+def needs(library, oldest_arrow):
+    pytest.importorskip("pyarrow", oldest_arrow, f"{library} needs it")
+    return pytest.importorskip(library)
+
+
+@pytest.fixture
+def delta(tmp_path):
+    deltalake, root = needs("deltalake", "21"), tmp_path / "lake" / "t"
+    for mode in ("error", "overwrite"):
+        deltalake.write_deltalake(root, ROWS, partition_by=["year"], mode=mode)
+    deltalake.DeltaTable(root).delete("k >= 5")
+    return root
+
+
+@pytest.fixture
+def iceberg(tmp_path):
+    needs("pyiceberg", "18")
+    from pyiceberg.catalog.sql import SqlCatalog
+
+    catalogue = SqlCatalog("c", uri="sqlite://", warehouse=tmp_path.as_uri())
+    catalogue.create_namespace("lake")
+    table = catalogue.create_table("lake.t", ROWS.schema)
+    table.append(ROWS)
+    table.overwrite(ROWS)
+    table.delete("k >= 5")
+    return tmp_path / "lake" / "t"
+
+
+@pytest.mark.parametrize("format", ["delta", "iceberg"])
+def test_the_root_gives_the_live_rows(request, engine, format):
+    root = request.getfixturevalue(format)
+    assert exact(root, KEYS, "k", engine=engine, where="year = 1") == 30
+
+
+@pytest.mark.parametrize("format", ["delta", "iceberg"])
+def test_any_other_way_in_names_the_root(request, tmp_path, format):
+    root = request.getfixturevalue(format)
+    file = next(x for x in root.rglob("*.parquet") if "_delta_log" not in str(x))
+    (tmp_path / "link").symlink_to(file.parent)
+    for path in (file, file.parent, root.parent, root / "**/*.parquet", tmp_path / "link"):
+        with pytest.raises(InputError, match=f"table {root}, whose log"):
+            exact(path, KEYS, "k", engine="local")
+
+
+@pytest.mark.parametrize("format", ["delta", "iceberg"])
+def test_a_table_named_twice_spends_epsilon_once(request, tmp_path, format):
+    root = request.getfixturevalue(format)
+    (tmp_path / "link").symlink_to(root)
+    for other in (root, tmp_path / "link"):
+        result = ldp.join_size(root, other, "k", 4, where="left.id > 3", engine="local")
+        assert (result.spent, result.rows) == ((2, 2), (50, 50))
+
+
+def test_a_path_inside_a_remote_table_is_refused(delta, remote):
+    with pytest.raises(InputError, match="whose log"):
+        exact(remote(delta / "year=1"), KEYS, "k")
+
+
+def test_delta_with_icebergs_metadata_beside_it(delta):
+    (delta / "metadata").mkdir()
+    (delta / "metadata" / "00000-a.metadata.json").write_text("{}")
+    KEYS.to_csv(delta / "export.csv", index=False)
+    assert exact(delta, delta / "export.csv", "k", engine="local") == 50
+
+
+def test_only_the_catalogue_knows_which_commit_won(iceberg):
+    *_, newest = sorted((iceberg / "metadata").glob("*.metadata.json"))
+    shutil.copy(newest, newest.with_name(f"{newest.name[:6]}failed.metadata.json"))
+    with pytest.raises(InputError, match="only its catalogue knows"):
+        exact(iceberg, KEYS, "k", engine="local")
+    assert exact(newest, KEYS, "k", engine="local") == 50
+
+
+def test_without_the_library_the_error_names_it(delta, monkeypatch):
+    monkeypatch.setattr("ldp_udfs.local.foreign.can_open", lambda source: False)
+    with pytest.raises(InputError, match="pip install 'deltalake"):
+        exact(delta, KEYS, "k", engine="local")
+
+
+def test_iceberg_through_spark(spark, tmp_path_factory, monkeypatch):
+    if not spark.conf.get("spark.sql.catalog.lake", None):
+        pytest.skip("Iceberg's jar comes with make test-oldest")
+    spark.sql("CREATE TABLE lake.db.t USING iceberg AS SELECT id, id % 10 AS k FROM range(100)")
+    (first,) = spark.table("lake.db.t.snapshots").select("snapshot_id").first()
+    spark.sql("INSERT OVERWRITE lake.db.t SELECT * FROM lake.db.t WHERE k < 5")
+    root = tmp_path_factory.getbasetemp() / "lake/db/t"
+    monkeypatch.chdir(root.parent)
+    assert exact("t", KEYS, "k") == 50
+    for other in (root, "t", "table:lake.db.t", spark.table("lake.db.t").select("k")):
+        assert ldp.join_size(root, other, "k", protocol=SMALL, where="left.id > 3").spent == (2, 2)
+    earlier = spark.sql(f"SELECT * FROM lake.db.t VERSION AS OF {first}")
+    result = ldp.join_size(earlier, spark.sql("SELECT * FROM lake.db.t"), "k", protocol=SMALL)
+    assert (result.rows, result.spent) == ((100, 50), (2, 2))
+    # As a catalogue other than Hadoop's names its metadata.
+    for file in list((root / "metadata").glob("v*.metadata.json")):
+        file.rename(file.with_name(f"0000{file.name[1]}-a.metadata.json"))
+    (root / "metadata/version-hint.text").unlink()
+    assert exact(root, KEYS, "k") == 50
+
+
+def rows_in(path, **options):
+    return ldp.sketch(path, "k", SMALL, **options).rows
+
+
+def test_a_streaming_sink(spark, remote, tmp_path):
+    (tmp_path / "in").mkdir()
+    for name in "abc":
+        pq.write_table(ROWS, tmp_path / "in" / name)
+    reader = spark.readStream.schema("k long, year long").option("maxFilesPerTrigger", 1)
+    writer = reader.parquet(str(tmp_path / "in")).writeStream.partitionBy("year")
+    writer.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
+    from ldp_udfs.spark.session import settings
+
+    with settings(spark, {"spark.sql.streaming.fileSink.log.compactInterval": "2"}):
+        writer.start(str(sink := tmp_path / "sink")).awaitTermination()
+    pq.write_table(ROWS.select(["k"]), sink / "year=1" / "part-00000-of-a-failed-batch.parquet")
+    assert rows_in(sink) == rows_in(remote(sink)) == spark.read.parquet(str(sink)).count() == 300
+    assert rows_in(sink / "year=1") == rows_in(sink / "*" / "*.parquet") / 2 == 150
+
+
+def test_databricks_commits(remote, tmp_path):
+    names = {x: f"part-00000-tid-{x[0]}-{x}-c000.parquet" for x in ("1", "2", "2retry", "3", "4")}
+    for name in names.values():
+        pq.write_table(ROWS, tmp_path / name)
+    # 2 overwrote 1, 3 never finished, and the marks of 4 have been vacuumed.
+    commits = {1: ([names["1"]], []), 2: ([names["2"]], [names["1"]])}
+    for number in (1, 2, 3):
+        (tmp_path / f"_started_{number}").touch()
+    for number, (added, removed) in commits.items():
+        text = json.dumps({"added": added, "removed": removed})
+        (tmp_path / f"_committed_{number}").write_text(text)
+    assert rows_in(tmp_path) == rows_in(tmp_path / "*") == rows_in(remote(tmp_path)) == 200
+    with pytest.raises(InputError, match="never committed"):
+        rows_in(tmp_path / names["3"])
+    (tmp_path / "_committed_3").write_text('{"add')
+    with pytest.raises(InputError, match="live files are unknown"):
+        rows_in(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ([".hoodie/hoodie.properties", "2024/01/a.parquet"], "Hudi table"),
+        (["2024/delete_delta_0000002_0000002_0000/bucket_00000"], "transactional Hive"),
+    ],
+)
+def test_other_tables_with_dead_rows(tmp_path, files, words):
+    for name in files:
+        (tmp_path / name).parent.mkdir(parents=True)
+        pq.write_table(ROWS, tmp_path / name)
+    with pytest.raises(InputError, match=words):
+        rows_in(tmp_path / "2024")
