@@ -28,6 +28,7 @@ from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.methods.table import Progress, Role
 
 Counts = NDArray[np.int64]
@@ -147,9 +148,7 @@ def _bound(hits: int, other_hits: int, count: int, risk: float) -> float:
     try:
         from scipy.stats import beta
     except ImportError:
-        raise InputError(
-            "The audit needs the extra [evaluate]: pip install '.[evaluate]'."
-        ) from None
+        raise missing("The audit") from None
     least = beta.ppf(risk / 2, hits, count - hits + 1) if hits else 0
     most = beta.isf(risk / 2, other_hits + 1, count - other_hits) if other_hits < count else 1
     return max(math.log(least / most), 0.0) if least else 0.0

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.errors import log
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.evaluation import names
+from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.datasets import FileDataset
@@ -86,7 +87,7 @@ def tpcds_tables(folder: Path, tables: Sequence[str], scale: float = 1) -> list[
         import duckdb
         from duckdb_extensions import import_extension
     except ImportError:
-        raise InputError("TPC-DS needs the extra [evaluate]: pip install '.[evaluate]'.") from None
+        raise missing("TPC-DS") from None
     folder.mkdir(parents=True, exist_ok=True)
     with duckdb.connect() as database:
         import_extension("tpcds", con=database)

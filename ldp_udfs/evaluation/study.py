@@ -12,6 +12,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.evaluation import experiments, runner
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment, Size
+from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.methods.table import Progress
 
 NOT_PRIVATE = "Not private: this simulation read the raw keys. Do not share it as a private result."
@@ -27,7 +28,7 @@ def _study(
     note: str,
 ) -> pd.DataFrame:
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("Plots need the extra [evaluate]: pip install '.[evaluate]'.")
+        raise missing("Plots")
     from ldp_udfs.evaluation import report
 
     if size.runs < 1:
