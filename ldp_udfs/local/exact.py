@@ -15,9 +15,14 @@ _FOLD_AT = 1 << 20
 
 
 def _sum_by(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    if by:
-        return frame.groupby(by, sort=False)[["n", "total"]].sum().reset_index()
-    return pd.DataFrame({name: [frame[name].sum()] for name in ("n", "total")})
+    """The rows and totals for each value of `by`. A total may be infinite, or NaN."""
+    totals = frame["total"].to_numpy(np.float64)
+    # pandas would skip a NaN, and its compensated sum can turn an infinity into one.
+    if not by:
+        return pd.DataFrame({"n": [frame["n"].sum()], "total": [totals.sum()]})
+    groups = frame.groupby(by, sort=False)
+    sums = np.bincount(groups.ngroup().to_numpy(np.intp), totals, groups.ngroups)
+    return groups[["n"]].sum().reset_index().assign(total=sums)
 
 
 def _counts(table: LocalTable, names: list[str]) -> pd.DataFrame:
@@ -42,6 +47,7 @@ def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str])
     return _sum_by(both.assign(n=both["n_x"] * both["n_y"], total=total), by)
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def exact(tables: Sequence[LocalTable]) -> tuple[int, float]:
     """The number of joined rows, and the sum over them of the summed column, if any."""
     aliases = {key: f"k{i}" for i, key in enumerate({key for t in tables for key in t.keys})}

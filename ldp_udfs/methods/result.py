@@ -1,5 +1,7 @@
 """What a run tells its user."""
 
+import json
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -43,6 +45,9 @@ class Result:
         values = {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
         if self.exact is None:
             del values["exact"]
+        elif isinstance(self.exact, float) and not math.isfinite(self.exact):
+            # JSON has no such numbers. Python's float() and JavaScript's Number() read this text.
+            values["exact"] = json.dumps(self.exact)
         return values | {"protocol": self.protocol.summary()}
 
     def __str__(self) -> str:
@@ -52,6 +57,11 @@ class Result:
             f"ε = {self.epsilon:g} for {self.unit}"
         )
         return "\n".join([summary, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def rounded(value: float) -> float:
+    """To two digits, for a figure that is only a guide."""
+    return float(f"{value:.2g}")
 
 
 def number(value: float) -> str:
