@@ -11,13 +11,16 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
 from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.plan import Plan
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.formats import atomic, protocols
 from ldp_udfs.formats.wire import Report
 
 
-def _load(protocol: Protocol | bytes | str | os.PathLike[str]) -> Protocol:
+def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protocol:
+    if isinstance(protocol, Plan):
+        return protocol.protocol
     if isinstance(protocol, Protocol):
         return protocol
     if isinstance(protocol, bytes):
@@ -41,7 +44,7 @@ class Client:
 
     def __init__(
         self,
-        protocol: Protocol | bytes | str | os.PathLike[str],
+        protocol: Protocol | Plan | bytes | str | os.PathLike[str],
         *,
         max_epsilon: float,
         keys: str | Sequence[str] = DEFAULT_KEY,

@@ -11,10 +11,12 @@ from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core import sketch as core
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import check_graph
+from ldp_udfs.core.memory import naming_memory
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.similarity import cosine
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.conclusion import SEEDED, conclude, limits_of
+from ldp_udfs.methods.missing import null_tokens
 from ldp_udfs.methods.result import Result
 
 Saved = Sketch | PathLike
@@ -32,6 +34,7 @@ def loaded(given: Sequence[Saved | Sequence[Saved]]) -> tuple[list[Sketch], list
     return [as_sketch(each) for each in flat], [_label(x, i) for i, x in enumerate(flat)]
 
 
+@naming_memory()
 def merge(
     *sketches: Saved | Sequence[Saved], out: PathLike | None = None, overwrite: bool = False
 ) -> Sketch:
@@ -139,6 +142,7 @@ def rank(
             Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
         )
         warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
+        warnings += [f"{label}: {x}" for x in null_tokens([own, other], result.estimate)]
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)

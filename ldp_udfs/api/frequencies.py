@@ -14,6 +14,7 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import check_alike, check_one_protocol
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods import plus
+from ldp_udfs.methods.candidates import check_effort
 from ldp_udfs.methods.frequent import FrequentItems, find
 
 _DEFAULT_TOP = 20
@@ -70,6 +71,7 @@ def refine(
     check_one_protocol(parts, labels)
     check_alike([{"keys": part.kind.keys} for part in parts], labels, "Give the key one name.")
     listed = None if candidates is None else as_candidates(candidates, column, read)
+    check_effort(listed, parts[0].kind.protocol.k)
     protocol = plus.second_phase(parts, threshold, listed, Randomness().word())
     if out is not None:
         save(protocol, out, overwrite=overwrite)

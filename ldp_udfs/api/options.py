@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from ldp_udfs.api.saved import as_protocol
+from ldp_udfs.api.saved import ProtocolLike, as_protocol
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.budget import checked_epsilon
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import Measure
+from ldp_udfs.core.memory import TO_JOIN, check_memory
 from ldp_udfs.core.protocol import (
     PAPER_K,
     PAPER_M,
@@ -137,7 +138,7 @@ class JoinOptions(QuestionOptions):
     method: str | None = None
     k: int | None = None
     m: int | None = None
-    protocol: Protocol | PathLike | None = None
+    protocol: ProtocolLike | None = None
     ignore_case: bool = False
     confidence: float = 0.95
     exact: bool = False
@@ -173,6 +174,8 @@ class JoinOptions(QuestionOptions):
             raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
         if not protocol.phase and (self.threshold is not None or self.candidates is not None):
             raise InputError("--threshold, --candidates and --range belong to --method plus.")
+        groups = 2 if protocol.phase or self.sum or self.avg else 1
+        check_memory(TO_JOIN * 2 * groups * protocol.k * protocol.m * protocol.g)
         return protocol
 
     def _agreeing(self, protocol: Protocol) -> Protocol:

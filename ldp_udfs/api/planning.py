@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,34 +15,11 @@ from ldp_udfs.core import planner
 from ldp_udfs.core.budget import checked_epsilon, weak_epsilon_warnings
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.plan import Plan as Plan
 from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol, check_fraction, is_whole
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.methods.auto import profile
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A protocol, and what to expect if the answer is about `assumed_size`.
-
-    `margin` is half the interval's width, and `relative_error` is that as a share of the answer.
-    `epsilon_needed` and `rows_needed` each reach `wanted_error` alone; None means that none does.
-    A plan for frequencies has `count_error`, the standard error of a rare key's count.
-    """
-
-    protocol: Protocol
-    confidence: float
-    assumed_size: float | None = None
-    margin: float | None = None
-    relative_error: float | None = None
-    wanted_error: float | None = None
-    epsilon_needed: float | None = None
-    rows_needed: tuple[int, ...] | None = None
-    count_error: float | None = None
-    warnings: tuple[str, ...] = ()
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"protocol": self.protocol.summary()}
 
 
 def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile], float]:

@@ -6,22 +6,29 @@ from typing import Any
 from ldp_udfs.api import stores
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.memory import naming_memory
+from ldp_udfs.core.plan import Plan
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import protocols, sketches
 from ldp_udfs.formats.fields import VERSION
+
+ProtocolLike = Protocol | Plan | PathLike
 
 
 def _is_sketch(head: bytes) -> bool:
     return bool(head) and sketches.MAGIC.startswith(head)
 
 
-def as_protocol(protocol: Protocol | PathLike) -> Protocol:
+def as_protocol(protocol: ProtocolLike) -> Protocol:
+    if isinstance(protocol, Plan):
+        return protocol.protocol
     if isinstance(protocol, Protocol):
         return protocol
     return protocols.decode(stores.read(protocol, protocols.MAX_BYTES + 1), os.fspath(protocol))
 
 
+@naming_memory()
 def as_sketch(sketch: Sketch | PathLike) -> Sketch:
     if isinstance(sketch, Sketch):
         return sketch
@@ -41,8 +48,9 @@ def load(path: PathLike) -> Protocol | Sketch:
     return as_protocol(path)
 
 
-def save(value: Protocol | Sketch, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a protocol or a sketch: all of it, or nothing."""
+def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a protocol or a sketch: all of it, or nothing. Of a plan, its protocol."""
+    value = value.protocol if isinstance(value, Plan) else value
     if not isinstance(value, Protocol | Sketch):
         raise InputError(f"A {type(value).__name__} cannot be saved. Pass a Protocol or a Sketch.")
     data = protocols.encode(value) if isinstance(value, Protocol) else sketches.encode(value)
@@ -77,8 +85,9 @@ def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
     }
 
 
-def inspect(what: Protocol | Sketch | PathLike) -> dict[str, Any]:
+def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
     """What a protocol, a sketch or a batch of reports says of itself, as JSON values."""
+    what = what.protocol if isinstance(what, Plan) else what
     if not isinstance(what, Protocol | Sketch):
         with stores.opened(what, "read") as (store, name):
             names = store.names(name)

@@ -11,9 +11,10 @@ def _run(arguments: Sequence[str], as_job: bool) -> None:
     from ldp_udfs.cli.app import app
     from ldp_udfs.cli.flags import spread
     from ldp_udfs.cli.render import detection_warnings
+    from ldp_udfs.core.memory import naming_memory
 
     try:
-        with detection_warnings():
+        with detection_warnings(), naming_memory():
             app(spread(arguments), prog_name="ldpjoin-job" if as_job else "ldpjoin", obj=as_job)
     except (InputError, JobError) as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,7 @@ from rich.table import Table
 
 from ldp_udfs.core.budget import weak_epsilon_warnings
 from ldp_udfs.core.errors import log
+from ldp_udfs.core.plan import Plan
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.methods.conclusion import SEEDED
 from ldp_udfs.methods.result import Result, number
@@ -20,7 +22,6 @@ from ldp_udfs.methods.table import Progress, no_progress
 
 if TYPE_CHECKING:
     from ldp_udfs.api.combining import Ranking
-    from ldp_udfs.api.planning import Plan
     from ldp_udfs.api.sql import Explanation
     from ldp_udfs.methods.frequent import FrequentItems
 
@@ -114,7 +115,7 @@ def span(low: float, high: float) -> str:
 
 
 def error_of(estimate: float, exact: float) -> str:
-    return f"{estimate / exact - 1:+.2%}" if exact else ""
+    return f"{estimate / exact - 1:+.2%}" if exact and math.isfinite(exact) else ""
 
 
 def _shape(protocol: Protocol) -> str:
@@ -199,7 +200,7 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
     warn(weak_epsilon_warnings(fields["epsilon"]) + ([] if fields["private"] else [SEEDED]))
 
 
-def _plan_facts(plan: "Plan", out: str | None) -> Iterator[tuple[str, str]]:
+def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
     yield "Protocol", f"{_shape(protocol)}, ε = {protocol.epsilon:g}"
     if plan.count_error is not None:
@@ -218,7 +219,7 @@ def _plan_facts(plan: "Plan", out: str | None) -> Iterator[tuple[str, str]]:
     yield "File", out or "none: add --out FILE to write it"
 
 
-def print_plan(plan: "Plan", out: str | None, as_json: bool) -> None:
+def print_plan(plan: Plan, out: str | None, as_json: bool) -> None:
     if as_json:
         print_json(plan.to_dict())
     else:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from ldp_udfs.core.blanks import live_rows
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Interval, bisect
 from ldp_udfs.core.products import RowEstimates, multiply, self_pairs
@@ -14,11 +15,15 @@ from ldp_udfs.core.spectrum import Spectrum, spectrum
 
 @dataclass(frozen=True)
 class Estimate:
-    """An answer, and the parts it was made from. `blind` means that a table sent no report."""
+    """An answer, and the parts it was made from. `blind` means that a table sent no report.
+
+    `excess` is how far blanks that nobody counted may have lifted a self-join.
+    """
 
     interval: Interval
     parts: dict[str, Interval] = field(default_factory=dict)
     blind: bool = False
+    excess: int = 0
 
 
 def _ratio(
@@ -59,12 +64,16 @@ def _sum_or_average(summed: Sketch, others: list[Spectrum], confidence: float) -
     return Estimate(average, {"sum": total, "count": count.summary(protocol, confidence)})
 
 
+def cross_product(sketches: Sequence[Sketch]) -> float:
+    """The most joined rows that the public counts allow."""
+    return math.prod(float(sketch.rows) * sketch.kind.measure.max_rows for sketch in sketches)
+
+
 def _unseen(sketches: Sequence[Sketch], least: int) -> Estimate | None:
     """All that can be said when a table has rows but (nearly) no reports."""
-    reports = [sketch.counts.reshape(sketch.kind.groups, -1).sum(axis=1) for sketch in sketches]
-    if min(int(each.min()) for each in reports) >= least:
+    if min(x.group(i).sum() for x in sketches for i in range(x.kind.groups)) >= least:
         return None
-    most = math.prod(float(sketch.rows) * sketch.kind.measure.max_rows for sketch in sketches)
+    most = cross_product(sketches)
     measures = [sketch.kind.measure for sketch in sketches if sketch.kind.measure.bounds]
     low, high = (measures and measures[0].bounds) or (0.0, 1.0)
     if measures and measures[0].name == "avg":
@@ -100,8 +109,8 @@ def _add_groups(groups: Sequence[Interval]) -> Estimate:
 def self_join(sketch: Sketch, confidence: float) -> Estimate:
     """A table's join with itself from one sketch.
 
-    Each of the N rows matches itself unless it is blank. Blanks are hidden, so all N are
-    counted, and the interval reaches N further down.
+    Each of the N rows matches itself unless it is blank. Unless a pilot counted the blanks,
+    all N are counted, and the interval reaches N further down.
     """
     kind, rows = sketch.kind, sketch.rows
     if kind.measure.name != "count" or kind.measure.unit is not None:
@@ -114,18 +123,22 @@ def self_join(sketch: Sketch, confidence: float) -> Estimate:
     groups = [self_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
     estimate = _add_groups(groups)
     pairs = estimate.interval
+    if live := live_rows(sketch, confidence):
+        return replace(estimate, interval=pairs + live)
     whole = Interval(pairs.centre + rows, pairs.low, pairs.high + rows, pairs.mean + rows)
-    return replace(estimate, interval=whole)
+    return replace(estimate, interval=whole, excess=rows)
 
 
-def second_moment(sketch: Sketch) -> float:
+def second_moment(sketch: Sketch, group: int = 0) -> float:
     """F2 of what the clients encode, for planning: at least N, and half its own noise."""
     rows = float(sketch.rows) * sketch.kind.measure.max_rows
     if _unseen([sketch], least=2):
         return rows
-    groups = [self_pairs(sketch, i) for i in range(2 if sketch.kind.protocol.phase == 2 else 1)]
-    measured = sum(float(group.values.mean()) for group in groups) + rows
-    noise = math.sqrt(sum(group.noise for group in groups) / sketch.kind.protocol.k)
+    parts = [
+        self_pairs(sketch, i) for i in ((0, 1) if sketch.kind.protocol.phase == 2 else [group])
+    ]
+    measured = sum(float(part.values.mean()) for part in parts) + rows
+    noise = math.sqrt(sum(part.floor.noise for part in parts) / sketch.kind.protocol.k)
     return max(measured, rows, noise / 2)
 
 

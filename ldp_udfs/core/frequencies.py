@@ -52,11 +52,15 @@ class Frequencies:
             total += rows[0] if len(rows) == 1 else rows.sum(axis=0)
         return total / self._protocol.k
 
+    def by_row(self, keys: Fingerprints) -> Floats:
+        """Every hash row's estimates, as [row, key]."""
+        return np.concatenate(list(self._rows(keys)))
+
     def median(self, keys: Fingerprints) -> Floats:
         """An estimate that one collision with a frequent key cannot move."""
         step = max(16 * CHUNK // self._protocol.k, 1)
         parts = (keys[start : start + step] for start in range(0, len(keys), step))
-        medians = [np.median(np.concatenate(list(self._rows(part))), axis=0) for part in parts]
+        medians = [np.median(self.by_row(part), axis=0) for part in parts]
         return np.concatenate([np.empty(0), *medians])
 
     def standard_error(self, counts: Floats) -> Floats:

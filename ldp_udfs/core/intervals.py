@@ -10,6 +10,9 @@ import numpy as np
 
 from ldp_udfs.core.spectrum import Floats
 
+FEW_REPORTS = 256
+_FULL_ROW = 8  # reports in a hash row, from which the median of the rows is near their mean
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -79,24 +82,63 @@ def _order_statistics(rows: Floats, confidence: float) -> tuple[float, float] | 
     return (float(ordered[depth - 1]), float(ordered[-depth])) if depth else None
 
 
-def summarise(
-    rows: Floats, noise: float, by_median: bool, confidence: float, grain: float = 0
-) -> Interval:
+@dataclass(frozen=True)
+class Floor:
+    """What the spread of the hash rows may fail to show.
+
+    A hash row's variance is at least `noise`, plus `grain` for each row of the join, whose reports
+    may or may not meet in one hash row. Rows that left no trace put the answer t times `below` or
+    `above` from the estimate with a chance of e^−t. `reports` is the fewest that any table sent.
+    """
+
+    noise: float = 0
+    grain: float = 0
+    below: float = 0
+    above: float = 0
+    reports: float = math.inf
+
+    def scaled(self, weight: float) -> "Floor":
+        below, above = (self.below, self.above) if weight >= 0 else (self.above, self.below)
+        size = abs(weight)
+        grain = max(weight, 0) * self.grain
+        return Floor(size**2 * self.noise, grain, size * below, size * above, self.reports)
+
+    def __add__(self, other: "Floor") -> "Floor":
+        return Floor(
+            self.noise + other.noise,
+            max(self.grain, other.grain),
+            max(self.below, other.below),
+            max(self.above, other.above),
+            min(self.reports, other.reports),
+        )
+
+    def bounds(self, centre: float, k: int, confidence: float) -> tuple[float, float]:
+        """The roots of (J − centre)² = z²·(noise + J·grain)/k."""
+        weight = normal_margin(confidence) ** 2 / k
+        shift = weight * self.grain / 2
+        margin = math.sqrt(weight * (self.noise + max(centre, 0) * self.grain) + shift**2)
+        return centre + shift - margin, centre + shift + margin
+
+
+def summarise(rows: Floats, floor: Floor, by_median: bool, confidence: float) -> Interval:
     """Student's t around the mean, or order statistics around the median.
 
     With very few reports, most rows are exactly 0 and show no spread. So the interval is never
-    narrower than a row's least possible variance implies: `noise`, plus `grain` for each row of
-    the join, whose reports may or may not meet in one hash row.
+    narrower than the `floor`. The median then misses the answer, so the mean's interval is added.
     """
     k, mean = len(rows), float(rows.mean())
     centre = float(np.median(rows)) if by_median else mean
-    bounds = _order_statistics(rows, confidence) if by_median else None
-    if bounds is None:
+    ordered = _order_statistics(rows, confidence) if by_median else None
+    sparse = floor.reports < _FULL_ROW * k
+    ends = [*floor.bounds(centre, k, confidence), *(ordered or ())]
+    if ordered is None or sparse:
         margin = student_margin(confidence, k - 1) * float(rows.std(ddof=1)) / math.sqrt(k)
-        bounds = mean - margin, mean + margin
-    # The roots of (J − centre)² = z²·(noise + J·grain)/k.
-    weight = normal_margin(confidence) ** 2 / k
-    shift = weight * grain / 2
-    floor = math.sqrt(weight * (noise + max(centre, 0) * grain) + shift**2)
-    low, high = centre + shift - floor, centre + shift + floor
-    return Interval(centre, min(bounds[0], low), max(bounds[1], high), mean)
+        ends += [mean - margin, mean + margin]
+    if sparse:
+        ends += floor.bounds(mean, k, confidence)
+    # Among many reports, the spread already shows what a few missing ones would add.
+    widen: Callable[[float, float], float] = math.hypot if floor.reports < FEW_REPORTS else max
+    surprise = math.log(2 / (1 - confidence))
+    below = widen(centre - min(ends), surprise * floor.below)
+    above = widen(max(ends) - centre, surprise * floor.above)
+    return Interval(centre, centre - below, centre + above, mean)

@@ -12,6 +12,8 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import Protocol, check_cells, is_whole
 
 DEFAULT_KEY = "key"
+_MOST_BOUND = 1e100  # variances hold its square, which must fit a float
+CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that holds a key
 MEASURES = ("count", "sum", "avg")
 
 
@@ -33,9 +35,17 @@ class Measure:
         if (self.name == "count") != (self.bounds is None):
             raise InputError("SUM and AVG need public bounds, and only they: --bounds COL=LO:HI.")
         if self.bounds is not None:
-            low, high = map(float, self.bounds)
+            try:
+                low, high = map(float, self.bounds)
+            except OverflowError:
+                low, high = -math.inf, math.inf
             if not (low < high and math.isfinite(high - low)):
                 raise InputError(f"Bounds must be finite, with LO below HI, not {low:g}:{high:g}.")
+            if max(-low, high) > _MOST_BOUND or high - low < 1 / _MOST_BOUND:
+                raise InputError(
+                    f"Bounds must lie within ±1e100 and be at least 1e-100 apart, not {low:g}:"
+                    f"{high:g}. The noise grows with them, so give the range that the values have."
+                )
             object.__setattr__(self, "bounds", (low + 0.0, high + 0.0))
         if not is_whole(self.max_rows) or not 1 <= self.max_rows < 2**31:
             raise InputError("--max-rows-per-user must be a whole number of at least 1.")
@@ -61,7 +71,8 @@ class Kind:
     """A protocol, and how one table reports under it.
 
     `epsilon` is what the table really spends, at most the protocol's. `keys` are the join keys'
-    names in byte order. `sample_rate` is the nominal share of the table that reports.
+    names in byte order. `sample_rate` is the nominal share of the table that reports. With
+    `census`, which only a pilot has, some of the rows report just whether they are blank.
     """
 
     protocol: Protocol
@@ -69,6 +80,7 @@ class Kind:
     keys: tuple[str, ...] = (DEFAULT_KEY,)
     measure: Measure = Measure()
     sample_rate: float = 1.0
+    census: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -103,9 +115,10 @@ class Kind:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The ranges of j, l and y. A second group takes the rows from k to 2k − 1."""
+        """The ranges of j, l and y. A second group, or a census, takes the rows from k on."""
         protocol = self.protocol
-        return self.groups * protocol.k, protocol.m ** len(self.keys), protocol.g
+        extra = int(protocol.k * CENSUS_SHARE) if self.census else 0
+        return self.groups * protocol.k + extra, protocol.m ** len(self.keys), protocol.g
 
     @property
     def cells(self) -> int:

@@ -1,7 +1,7 @@
 """The client: Algorithm 1 for any number of symbols, and Algorithm 4 (FAP).
 
 A report (j, l, y) is handled as one cell number, (j·columns + l)·g + y. Every client draws a
-uniform cell. With probability 1/c it overwrites y with its own symbol; a blank never does. So
+uniform cell. With probability 1/c it overwrites y with its own symbol; a blank has none. So
 any report has a probability between (1 − 1/c)/cells and (1 − 1/c + g/c)/cells, whatever the
 input, and the ratio of the two is at most e^ε.
 """
@@ -85,9 +85,15 @@ def _perturb_chunk(kind: Kind, block: Block, noise: Noise, out: Cells) -> None:
     cells = noise.below(kind.cells, len(block))
     keep = noise.words(len(block)) < np.uint32(kind.keep_threshold)
     symbols = _symbols(kind, block, cells)
-    for keys in block.keys:
-        keep &= keys != BLANK
     first_group = protocol.k * columns * g
+    if kind.census:
+        # Beyond the first k rows the symbol is 1 for a blank and 0 for any key.
+        asked, blank = cells >= first_group, block.keys[0] == BLANK
+        np.copyto(symbols, blank, where=asked)
+        keep &= asked | ~blank
+    else:
+        for keys in block.keys:
+            keep &= keys != BLANK
     if block.weights is not None:
         keep &= noise.coins(block.weights) | (cells >= first_group)
     if protocol.frequent is not None:

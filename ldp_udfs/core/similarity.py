@@ -3,7 +3,7 @@
 import math
 
 from ldp_udfs.core.estimators import self_join
-from ldp_udfs.core.intervals import Interval
+from ldp_udfs.core.intervals import Floor, Interval
 from ldp_udfs.core.kind import Measure
 from ldp_udfs.core.products import RowEstimates, multiply, self_pairs
 from ldp_udfs.core.sketch import Sketch
@@ -27,7 +27,7 @@ def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
     rows = joined.values / scale
     for side, moment in zip(sides, moments, strict=True):
         rows -= centre / 2 * ((self_pairs(side, 0).values + side.rows) / moment.centre - 1)
-    linear = RowEstimates(rows, joined.noise / scale**2).summary(protocol, confidence)
+    linear = RowEstimates(rows, Floor(joined.floor.noise / scale**2)).summary(protocol, confidence)
     # A line understates how far a smaller divisor lifts a ratio, and blanks may inflate each F2.
     doubt = scale / math.sqrt(moments[0].low * moments[1].low)
     pairs = zip(sides, moments, strict=True)

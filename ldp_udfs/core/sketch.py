@@ -20,7 +20,8 @@ class Sketch:
     """`counts[j, l, y]` of the reports from a table of `rows` rows (or persons).
 
     Nothing is debiased until the sketch is read, so merging is exact in any order. `streams`
-    holds the ids of the noise in it.
+    holds the ids of the noise in it. `pilot` is the sketch of the other rows, which a whole run
+    has at hand and no file holds.
     """
 
     kind: Kind
@@ -28,6 +29,7 @@ class Sketch:
     rows: int
     streams: frozenset[str]
     private: bool = True
+    pilot: "Sketch | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -42,6 +44,11 @@ class Sketch:
     @cached_property
     def reports(self) -> int:
         return int(self.counts.sum())
+
+    def group(self, index: int) -> NDArray[np.int64]:
+        """The counts of one group's k hash rows."""
+        k = self.kind.protocol.k
+        return self.counts[index * k : (index + 1) * k]
 
     def __eq__(self, other: object) -> bool:
         return (

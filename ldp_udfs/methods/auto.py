@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldp_udfs.core.estimators import second_moment
+from ldp_udfs.core.kind import CENSUS_SHARE
 from ldp_udfs.core.planner import PILOT_RATE, Profile, best_shape, pilot_shape
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
@@ -19,18 +20,21 @@ def profile(sketch: Sketch) -> Profile:
 
 
 def collect(roles: Sequence[Role], template: Protocol, k: int | None = None) -> list[Sketch]:
-    """Each role's main sketch. `template` gives all but the shape; one role is a self-join."""
-    slices = [role.slice(PILOT_RATE) for role in roles]
-    seed = roles[0].randomness.word("pilot")
-    pilots, profiles = [], []
+    """Each role's main sketch. `template` gives all but the shape.
+
+    One role is a self-join, whose pilot also counts the blanks.
+    """
+    seed, alone = roles[0].randomness.word("pilot"), len(roles) == 1
+    slices = [role.slice(PILOT_RATE * (1 + CENSUS_SHARE * alone)) for role in roles]
+    pilots = []
     for role, part in zip(roles, slices, strict=True):
         pilot_k, pilot_g = pilot_shape(role.epsilon)
-        pilot = role.sample("pilot", replace(template, k=pilot_k, g=pilot_g, seed=seed), part)
-        pilots.append(pilot.reports)
-        profiles.append(profile(pilot))
-    k, g = best_shape(profiles * 2 if len(roles) == 1 else profiles, k)
+        small = replace(template, k=pilot_k, g=pilot_g, seed=seed)
+        pilots.append(role.sample("pilot", small, part, census=alone))
+    profiles = [profile(pilot) for pilot in pilots]
+    k, g = best_shape(profiles * 2 if alone else profiles, k)
     protocol = replace(template, k=k, g=g)
     return [
-        role.sketch("reports", protocol, part.rest, others)
-        for role, part, others in zip(roles, slices, pilots, strict=True)
+        replace(role.sketch("reports", protocol, part.rest, pilot.reports), pilot=pilot)
+        for role, part, pilot in zip(roles, slices, pilots, strict=True)
     ]

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.mechanism import CHUNK
+
+_HASHES_A_SECOND = 1e8
+_MINUTE, _HOUR = 60, 3600
+_MOST_HOURS = 12
 
 # Fingerprints, and a function from a position among them to the key as its user wrote it.
 Chunk = tuple[Fingerprints, Callable[[int], object]]
@@ -36,3 +40,18 @@ class Integers:
         for start in range(0, len(self.keys), CHUNK):
             part = self.keys[start : start + CHUNK]
             yield np.arange(len(part)) * part.step + part.start, part.__getitem__
+
+
+def check_effort(candidates: Candidates | None, hashes: int) -> None:
+    """Say how long a long range will take at so many `hashes` a key, and refuse a hopeless one."""
+    if not isinstance(candidates, Integers):
+        return
+    seconds = len(candidates.keys) * hashes / _HASHES_A_SECOND
+    minutes, hours = seconds / _MINUTE, seconds / _HOUR
+    time = f"{hours:,.0f} hours" if hours >= 2 else f"{minutes:.0f} min"
+    text = f"Trying the {len(candidates.keys):,} keys of this range takes roughly {time}."
+    cure = "Narrow it, or list the keys that can occur with --candidates FILE."
+    if hours > _MOST_HOURS:
+        raise InputError(f"{text} {cure}")
+    if minutes > 0.5:
+        log.warning(f"{text} {cure}")

@@ -9,33 +9,31 @@ from ldp_udfs.core.budget import weak_epsilon_warnings
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.kind import Measure
+from ldp_udfs.core.memory import naming_memory
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.advice import too_small
+from ldp_udfs.methods.missing import null_tokens
 from ldp_udfs.methods.result import Result
 
 SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
+_MATERIAL = 0.01
 
 
 def unit_words(measure: Measure) -> str:
     return f"each {measure.unit or 'row'}"
 
 
-def _part(interval: Interval) -> dict[str, float]:
-    return {
-        "estimate": interval.centre,
-        "low": interval.low,
-        "high": interval.high,
-        "mean_of_rows": interval.mean,
-    }
-
-
-def _limits(measure: Measure) -> tuple[float, float]:
-    if measure.bounds is None:
-        return 0.0, math.inf
-    low, high = measure.bounds
-    if measure.name == "avg":
-        return low, high
-    return 0.0 if low >= 0 else -math.inf, 0.0 if high <= 0 else math.inf
+def _clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dict[str, float]:
+    """A count, sum or average, within what at most `rows` joined rows can give."""
+    least, most = measure.bounds if measure.bounds and name in ("sum", "avg") else (0.0, 1.0)
+    if name in ("low", "high"):
+        # The two parts of method plus add up to `unclipped`.
+        least, most = -math.inf, math.inf
+    elif name != "avg":
+        least, most = min(least, 0) * rows, max(most, 0) * rows
+    ends = {"estimate": interval.centre, "low": interval.low, "high": interval.high}
+    raw = {"mean_of_rows": float(interval.mean)}
+    return {end: float(min(max(value, least), most)) + 0.0 for end, value in ends.items()} | raw
 
 
 def limits_of(measure: Measure, label: str) -> list[str]:
@@ -60,9 +58,9 @@ def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) 
     return [*dict.fromkeys(said), f"The number of {counted} is public. Every run spends ε again."]
 
 
-def _details(sketches: Sequence[Sketch], found: estimators.Estimate, bound: bool) -> dict[str, Any]:
+def _details(sketches: Sequence[Sketch], bound: bool) -> dict[str, Any]:
     protocol = sketches[0].kind.protocol
-    details: dict[str, Any] = {name: _part(part) for name, part in found.parts.items()}
+    details: dict[str, Any] = {}
     if protocol.frequent:
         details["threshold"] = max(protocol.frequent.thresholds)
         details["frequent_items"] = protocol.frequent.size
@@ -81,6 +79,24 @@ def check_bound_applies(method: str, measures: Sequence[Measure]) -> None:
         )
 
 
+def _blanks(found: estimators.Estimate) -> tuple[list[str], list[str]]:
+    """What a self-join says of blanks that nobody counted: always, and when they may matter."""
+    if not found.excess:
+        return [], []
+    said = (
+        "Rows without a key, or that fail a private filter, are hidden and count as matching "
+        f"themselves, so the estimate may be up to {found.excess:,} too high."
+    )
+    interval = found.interval
+    if found.excess < max(_MATERIAL * interval.centre, (interval.high - interval.centre) / 4):
+        return [said], []
+    return [], [
+        f"{said} The interval allows for that. Method auto without a protocol file counts such "
+        "rows, in all but small tables. If a filter's columns are no secret, use --public."
+    ]
+
+
+@naming_memory()
 def conclude(
     sketches: Sequence[Sketch],
     labels: Sequence[str],
@@ -102,33 +118,25 @@ def conclude(
     protocol, interval = sides[0].kind.protocol, found.interval
     measures = [side.kind.measure for side in sides]
     measure = next((each for each in measures if each.bounds), Measure())
-    least, most = _limits(measure)
-    estimate, low, high = (
-        float(min(max(value, least), most))
-        for value in (interval.centre, interval.low, interval.high)
-    )
+    most = estimators.cross_product(sides)
+    answer = _clipped(interval, measure.name, measure, most)
+    parts = {name: _clipped(part, name, measure, most) for name, part in found.parts.items()}
     private = all(side.private for side in sides)
     epsilon = epsilon or max(side.kind.epsilon for side in sides)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
+    notes, doubts = _blanks(found)
+    warnings += doubts
     if found.blind:
         warnings.append("The data is too small: a table sent too few reports. Use more rows.")
-    elif alone and interval.low <= 0 and interval.high < 2 * sides[0].rows:
-        warnings.append(
-            "The data is too small for a self-join: the interval reaches zero. Rows without a key, "
-            "or that fail a private filter, are hidden and so count as matching themselves. No ε "
-            "changes that; if the filter's columns are no secret, name them with --public."
-        )
-    else:
-        judged = found.parts.get("count", interval)
-        warnings += too_small(
-            sides, judged, confidence, epsilon, signed=judged is interval and least < 0
-        )
+    elif most:
+        warnings += null_tokens(sketches, answer["estimate"])
+        warnings += too_small(sketches, found, confidence, epsilon)
     units = dict.fromkeys(map(unit_words, measures))
     by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
     return Result(
-        estimate=estimate,
-        low=low,
-        high=high,
+        estimate=answer["estimate"],
+        low=answer["low"],
+        high=answer["high"],
         confidence=confidence,
         unclipped=float(interval.centre),
         mean_of_rows=float(interval.mean),
@@ -141,7 +149,7 @@ def conclude(
         spent=tuple(side.kind.epsilon for side in sides),
         measure=measure.name,
         unit=", ".join(units if len(units) == 1 else by_table),
-        privacy=tuple(_statements(sides, labels, alone)),
+        privacy=(*notes, *_statements(sides, labels, alone)),
         warnings=tuple(warnings),
-        details=_details(sketches, found, bound),
+        details=parts | _details(sketches, bound),
     )

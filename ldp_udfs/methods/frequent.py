@@ -9,8 +9,9 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequencies import Frequencies, counting_groups, population
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.memory import naming_memory
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.candidates import Candidates
+from ldp_udfs.methods.candidates import Candidates, check_effort
 from ldp_udfs.methods.conclusion import SEEDED, limits_of, unit_words
 
 _MOST_ITEMS = 1_000_000
@@ -70,11 +71,14 @@ def _scored(
     return [(int(places[i]), scores[i], counts[places[i]]) for i in best if scores[i] > cut]
 
 
+@naming_memory()
 def find(
     sketch: Sketch, label: str, candidates: Candidates, threshold: float | None, top: int | None
 ) -> FrequentItems:
     """Those above `threshold`, a share if below 1 and else a count, and of them the `top`."""
     protocol, tables = sketch.kind.protocol, counting_groups(sketch, label)
+    tested = protocol.frequent is not None and protocol.frequent.size is None
+    check_effort(candidates, protocol.k * (2 if tested else 1))
     cut = -np.inf if threshold is None else threshold * (population(sketch) if threshold < 1 else 1)
     kept: dict[int, _Kept] = {}
     tried = 0

@@ -8,9 +8,10 @@ import numpy as np
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequencies import Frequencies, population
 from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.memory import naming_memory
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.candidates import Candidates
+from ldp_udfs.methods.candidates import Candidates, check_effort
 from ldp_udfs.methods.table import Role
 
 _MOST_ITEMS = 1 << 21
@@ -25,6 +26,7 @@ def _listed(tested: FrequentSet, candidates: Candidates, fold_case: bool) -> Fre
     return replace(tested, votes=b"", items=items.astype(">i8").tobytes())
 
 
+@naming_memory()
 def second_phase(
     sketches: Sequence[Sketch], threshold: float, candidates: Candidates | None, seed: int
 ) -> Protocol:
@@ -57,6 +59,7 @@ def collect(
     roles: Sequence[Role], first: Protocol, threshold: float, candidates: Candidates | None
 ) -> list[Sketch]:
     """Each role's phase-2 sketch, which holds both modes."""
+    check_effort(candidates, first.k)
     slices = [role.slice(first.share) for role in roles]
     samples = [
         role.sample("phase 1", first, part) for role, part in zip(roles, slices, strict=True)

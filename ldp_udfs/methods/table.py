@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.memory import TO_SUM, check_memory, naming_memory
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
 from ldp_udfs.core.sketch import Sketch
@@ -67,12 +68,19 @@ class Role:
     def kind(self, protocol: Protocol, sample_rate: float = 1.0) -> Kind:
         return Kind(protocol, self.epsilon, self.table.keys, self.table.measure, sample_rate)
 
+    @naming_memory()
     def sketch(
-        self, step: str, protocol: Protocol, part: Slice | None = None, others: int = 0
+        self,
+        step: str,
+        protocol: Protocol,
+        part: Slice | None = None,
+        others: int = 0,
+        census: bool = False,
     ) -> Sketch:
         """The sketch of `part`, in a table that has `others` more rows outside it."""
         rate = 1.0 if part is None else part.rate if part.inside else 1 - part.rate
-        kind = self.kind(protocol, rate)
+        kind = replace(self.kind(protocol, rate), census=census)
+        check_memory(TO_SUM * kind.cells)
         stream = self.randomness.stream(step, kind.digest, *self._labels())
         label = f"{self.name}: {step}"
         self.progress(label, 0.0)
@@ -81,7 +89,7 @@ class Role:
         rows, streams = tally.reports + others, frozenset([stream.id])
         return Sketch(kind, tally.counts(), rows, streams, self.randomness.private)
 
-    def sample(self, step: str, protocol: Protocol, part: Slice) -> Sketch:
+    def sample(self, step: str, protocol: Protocol, part: Slice, census: bool = False) -> Sketch:
         """The sketch of a first slice, for planning. N is known only once the rest is counted."""
-        sketch = self.sketch(step, protocol, part)
+        sketch = self.sketch(step, protocol, part, census=census)
         return replace(sketch, rows=round(max(sketch.reports, 1) / part.rate))

@@ -51,6 +51,18 @@ def test_the_same_checks_reject_an_epsilon_30_percent_too_large(protocol):
         assert_within_epsilon(samples, protocol.epsilon)
 
 
+@pytest.mark.parametrize("g", [2, 16])
+def test_a_census_of_blanks_keeps_the_promise(g):
+    kind = Kind(Protocol(1, 4, 1, g, 11), 1, census=True)
+    blocks = [Block((np.full(1_000_000, key),)) for key in [*KEYS, BLANK]]
+    samples = [np.bincount(perturb(kind, x, Noise()), minlength=kind.cells) for x in blocks]
+    for counts, key in zip(samples, [*KEYS, None], strict=True):
+        keyed = np.ravel(reference.chances(kind.protocol, key and {"key": key}))
+        asked = np.where(np.arange(g) == (key is None), np.e, 1) / (np.e + g - 1)
+        assert_follows(counts, np.r_[keyed * 0.8, asked * 0.2])
+    assert_within_epsilon(samples, 1)
+
+
 @given(st.floats(1e-4, 20), st.integers(1, 16))
 def test_the_threshold_is_the_largest_that_keeps_the_promise(epsilon, bits):
     g, threshold = 2**bits, keep_threshold(epsilon, 2**bits)

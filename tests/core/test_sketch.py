@@ -8,7 +8,7 @@ from scipy import stats
 
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core import estimators, planner
-from ldp_udfs.core.intervals import student_margin, summarise
+from ldp_udfs.core.intervals import Floor, student_margin, summarise
 from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Noise
@@ -105,7 +105,7 @@ def test_student_margin_equals_scipy(confidence, freedom):
 
 
 def test_the_median_of_18_rows_lies_between_the_5th_and_the_14th():
-    interval = summarise(np.arange(1.0, 19), 0, True, 0.95)
+    interval = summarise(np.arange(1.0, 19), Floor(), True, 0.95)
     assert (interval.low, interval.centre, interval.high) == (5, 9.5, 14)
 
 

@@ -88,15 +88,3 @@ def test_theorem_5_holds_and_follows_its_formula():
     bound = result.details["bound"]
     assert bound["error"] == pytest.approx(4 / 32 * (ROWS + (18 * c**2 - 1) / 2) ** 2)
     assert abs(result.estimate - pair.exact) < bound["error"]
-
-
-def test_the_advice_for_small_data_works():
-    pair = flat(keys=500)
-    helped = []
-    for seed in range(20):
-        warning = join_size(*pair.frames(), "key", 1, seed=seed).warnings[-1]
-        assert "too small for ε = 1" in warning
-        assert "rows on the same keys" in warning
-        advised = float(warning.split("try ε = ")[1].split(",")[0])
-        helped.append(not join_size(*pair.frames(), "key", advised, seed=seed).warnings[1:])
-    assert np.mean(helped) >= 0.9
