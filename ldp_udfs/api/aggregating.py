@@ -13,11 +13,10 @@ from ldp_udfs.api import stores
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import TableOptions
 from ldp_udfs.api.report_files import TELLING, ReportFiles, name_by_counts, name_by_start
-from ldp_udfs.api.saved import as_protocol, save
+from ldp_udfs.api.saved import ProtocolLike, as_protocol, save
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
-from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch, check_alike
 from ldp_udfs.core.tally import Tally
@@ -174,7 +173,7 @@ def _from_memory(reports: Iterator[object], kind: Kind) -> Sketch:
 
 def aggregate(
     reports: PathLike | Iterable[object],
-    protocol: Protocol | PathLike,
+    protocol: ProtocolLike,
     *,
     keys: str | Sequence[str] | None = None,
     out: PathLike | None = None,

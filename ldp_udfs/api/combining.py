@@ -107,7 +107,7 @@ def _candidates(against: PathLike | Sequence[Saved]) -> Sequence[Saved]:
         names = store.names(name)
     if names is None:
         raise InputError(f"{against} is not a folder. Name a folder of sketch files.")
-    return [f"{os.fspath(against).rstrip('/')}/{name}" for name in names if name[0] not in "._"]
+    return [stores.inside(against, name) for name in names if name[0] not in "._"]
 
 
 def rank(

@@ -8,12 +8,11 @@ from ldp_udfs.api import matching, phases, stores
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import QuestionOptions
 from ldp_udfs.api.question import Question, places
-from ldp_udfs.api.saved import as_protocol, inspect, save
+from ldp_udfs.api.saved import ProtocolLike, as_protocol, inspect, save
 from ldp_udfs.api.scope import Scope, wanted_by
 from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.kind import DEFAULT_KEY, Kind
-from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import batches
@@ -43,7 +42,7 @@ def _report(
     step: str,
     table: Any,
     key: Key,
-    protocol: Protocol | PathLike,
+    protocol: ProtocolLike,
     options: HolderOptions,
     out: PathLike | None,
     overwrite: bool,
@@ -75,7 +74,7 @@ def _report(
 def sketch(
     table: Any,
     key: Key,
-    protocol: Protocol | PathLike,
+    protocol: ProtocolLike,
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -95,7 +94,7 @@ def sketch(
 def perturb(
     table: Any,
     key: Key,
-    protocol: Protocol | PathLike,
+    protocol: ProtocolLike,
     *,
     out: PathLike,
     overwrite: bool = False,

@@ -7,10 +7,9 @@ from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.options import JoinOptions
 from ldp_udfs.api.question import Question, join_keys, places
 from ldp_udfs.api.running import run
+from ldp_udfs.api.saved import ProtocolLike
 from ldp_udfs.api.scope import Scope, wanted_by
-from ldp_udfs.api.stores import PathLike
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.methods.result import Result
 
 On = str | tuple[str, str] | Sequence[str | tuple[str, str]]
@@ -35,7 +34,7 @@ def join_size(
     epsilon: float | None = None,
     *,
     method: str | None = None,
-    protocol: Protocol | PathLike | None = None,
+    protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     seed: int | None = None,
     engine: str = "auto",

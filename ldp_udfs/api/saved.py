@@ -60,7 +60,7 @@ def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = F
 def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
     from ldp_udfs.formats.batches import FOOTER_BYTES, read_stamp
 
-    inside = [f"{path.rstrip('/')}/{name}" for name in names or [] if name[0] not in "._"]
+    inside = [stores.inside(path, name) for name in names or [] if name[0] not in "._"]
     stamps = []
     for file in [path] if names is None else inside:
         tail = stores.read(file, FOOTER_BYTES, -FOOTER_BYTES)

@@ -15,6 +15,11 @@ from ldp_udfs.spark.tasks import key_columns
 FILE_POSITION = "xxhash64(_metadata.file_path, _metadata.row_index)"
 
 
+def where(rows: DataFrame, condition: str) -> DataFrame:
+    """Spark 3.5.0 fails as it hands a conditional to a source such as Iceberg, so hide it."""
+    return rows.where(f"array_contains(array({condition}), true)")
+
+
 def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -> DataFrame:
     """Columns `k0`, `k1`, … and, where they apply, `v`, `person` and the row's identity `id`.
 
@@ -26,7 +31,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     placed = [F.expr(f"{FILE_POSITION} AS id")] if by_position and not selection.row_id else []
     renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
     if selection.public_filter:
-        renamed = renamed.where(passes_sql(selection.public_filter, names, kinds))
+        renamed = where(renamed, passes_sql(selection.public_filter, names, kinds))
 
     def fingerprint(name: str, fold_case: bool = False) -> str:
         return fingerprint_sql(names[name], kinds[name], fold_case)

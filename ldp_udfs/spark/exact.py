@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.graph import contract
 from ldp_udfs.core.keys import BLANK
+from ldp_udfs.spark.columns import where
 from ldp_udfs.spark.table import SparkTable
 from ldp_udfs.spark.tasks import key_columns
 
@@ -19,7 +20,7 @@ def _counts(table: SparkTable, names: list[str]) -> DataFrame:
     value = F.col("v") if table.selection.value else F.lit(0.0)
     # A join of many tables can pass 2^63 rows.
     count = F.count("*").cast("decimal(38, 0)")
-    rows = table.prepared().where(F.col("k0") != BLANK)
+    rows = where(table.prepared(), f"k0 != {BLANK}")
     return rows.groupBy(*keys).agg(count.alias("n"), F.sum(value).alias("total"))
 
 

@@ -67,7 +67,7 @@ class SparkTable(ABC):
     def _inputs(self, part: Slice | None, seed: int) -> tuple[DataFrame, tasks.Feed]:
         if not self.selection.person:
             return self._feed(part)
-        rows = self.prepared().where(F.col("person") != BLANK)
+        rows = columns.where(self.prepared(), f"person != {BLANK}")
         rows = columns.sliced(rows, "person", part) if part else rows
         return columns.one_for_each_person(rows, self.selection, seed), tasks.Columns(
             self.selection

@@ -104,6 +104,8 @@ def test_iceberg_through_spark(spark, tmp_path_factory, monkeypatch):
     root = tmp_path_factory.getbasetemp() / "lake/db/t"
     monkeypatch.chdir(root.parent)
     assert exact("t", KEYS, "k") == 50
+    options = {"where": "id < 50", "public": "id", "user": "id", "max_rows_per_user": 1}
+    assert exact("t", KEYS, "k", **options) == 25
     for other in (root, "t", "table:lake.db.t", spark.table("lake.db.t").select("k")):
         assert ldp.join_size(root, other, "k", protocol=SMALL, where="left.id > 3").spent == (2, 2)
     earlier = spark.sql(f"SELECT * FROM lake.db.t VERSION AS OF {first}")
