@@ -12,11 +12,13 @@ from ldp_udfs.api.question import Question, join_keys, places
 from ldp_udfs.api.roles import Place
 from ldp_udfs.api.scope import Column, Scope, wanted_by
 from ldp_udfs.api.stores import under_spark
+from ldp_udfs.core.conditions import Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import MAX_TABLES, unreached
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.sql import Named, Query, parse_query
+from ldp_udfs.inputs.sql_syntax import is_present
 from ldp_udfs.local.datasets import Dataset
 from ldp_udfs.methods.conclusion import unit_words
 from ldp_udfs.methods.result import Result
@@ -45,7 +47,7 @@ def _open(
     options: JoinOptions,
     engines: Engines,
 ) -> Scope:
-    references = question.references() + [(None, x) for table in query.tables for x in table.using]
+    references = question.references() + [(None, each.column) for each in query.using]
     inputs = [_input_for(table, given, options) for table in query.tables]
     opened: dict[str, Dataset] = {}
     names = [fold(".".join(table.name)) for table in query.tables]
@@ -76,13 +78,13 @@ def _places(
             f"The query joins {len(query.tables)} tables. Method auto takes up to {MAX_TABLES}, "
             "and method plus two."
         )
-    question = Question(options, query.conditions, query.measure, query.summed)
+    question = Question(options, query.conditions + query.counted, query.measure, query.summed)
     scope = _open(query, question, tables or {}, options, engines)
     equalities: list[tuple[Column, Column]] = []
-    for index, table in enumerate(query.tables):
-        for name in table.using:
-            equalities.append((scope.find((None, name), index), scope.find((table.alias, name))))
-            scope.merged.add(equalities[-1][1])
+    for using in query.using:
+        left, right = (scope.find((None, using.column), x) for x in (using.left, using.right))
+        equalities.append((left, right))
+        scope.merged.add(right)
     filters = []
     for condition in query.conditions:
         node = condition.node
@@ -91,6 +93,9 @@ def _places(
             equalities.append((ends[0], ends[1]))
         else:
             filters.append(condition)
+    # No row with a NULL key is in the join, so COUNT of a key is COUNT(*).
+    known = [is_present(Node("column", value=end)) for pair in equalities for end in pair]
+    filters += [each for each in query.counted if each.node.renamed(scope.find) not in known]
     keys = join_keys(equalities, len(query.tables))
     found = places(scope, keys, replace(question, conditions=filters), template.fold_case)
     if apart := unreached([list(each) for each in keys]):

@@ -1,8 +1,9 @@
 """What an SQL text asks: the tables, the conditions and the aggregate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 
 import sqlglot
@@ -10,74 +11,154 @@ from sqlglot import exp
 
 from ldp_udfs.core.conditions import Condition
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.sql_syntax import (
-    MAX_BYTES,
     Tree,
+    check_size,
     column,
     conditions,
+    convert,
+    is_present,
     only,
     parse,
+    quoted,
     unsupported,
 )
 
 _SHAPE = "Ask for one COUNT(*), SUM(col) or AVG(col) over inner joins, with an optional WHERE."
 
+_Reference = tuple[str | None, str]
+
 
 @dataclass(frozen=True)
 class Named:
-    """A table in FROM. `name` has a part for each of its dots."""
+    """A table in FROM. `name` has a part for each of its dots. It is `renamed` by an alias."""
 
     name: tuple[str, ...]
     alias: str
-    using: tuple[str, ...] = ()
+    renamed: bool = False
+
+
+@dataclass(frozen=True)
+class Using:
+    """A column of USING, and the positions of the tables on either side of its JOIN."""
+
+    column: str
+    left: range
+    right: range
 
 
 @dataclass(frozen=True)
 class Query:
-    """`summed` is the (table or None, column) of a SUM or an AVG."""
+    """`summed` is the (table or None, column) of a SUM or an AVG.
+
+    `counted` says that the arguments of COUNT are not NULL.
+    """
 
     tables: tuple[Named, ...]
+    using: tuple[Using, ...]
     conditions: tuple[Condition, ...]
+    counted: tuple[Condition, ...]
     measure: str
-    summed: tuple[str | None, str] | None
+    summed: _Reference | None
 
 
-def _aggregate(select: Tree) -> tuple[str, tuple[str | None, str] | None]:
-    if len(select.expressions) != 1:
-        raise unsupported(select.expressions or select, _SHAPE)
-    call = select.expressions[0].unalias()
-    if isinstance(call, exp.Count):
-        only(call, "this", "big_int", cure=_SHAPE)
-        counted = call.this
-        if isinstance(counted, exp.Literal) or (
-            isinstance(counted, exp.Star) and not any(counted.args.values())
-        ):
+@dataclass
+class _Reader:
+    """Gathers the parts of one SELECT."""
+
+    tables: list[Named] = field(default_factory=list)
+    using: list[Using] = field(default_factory=list)
+    clauses: list[Tree] = field(default_factory=list)
+    counted: list[Condition] = field(default_factory=list)
+
+    def aggregate(self, call: Tree) -> tuple[str, _Reference | None]:
+        if isinstance(call, exp.Filter):
+            only(call, "this", "expression", cure=_SHAPE)
+            self.clauses.append(call.expression.this)
+            return self.aggregate(call.this)
+        if isinstance(call, exp.CountIf):
+            only(call, "this", cure=_SHAPE)
+            self.clauses.append(call.this)
             return "count", None
-    elif type(call) in (exp.Sum, exp.Avg) and isinstance(call.this, exp.Column):
-        only(call, "this", cure=_SHAPE)
-        return call.key, column(call.this).value
-    raise unsupported(call, _SHAPE)
+        if isinstance(call, exp.Count):
+            only(call, "this", "expressions", "big_int", cure=_SHAPE)
+            for each in (call.this, *call.expressions):
+                self._count(each, call)
+            return "count", None
+        if type(call) in (exp.Sum, exp.Avg) and isinstance(call.this.unnest(), exp.Column):
+            only(call, "this", cure=_SHAPE)
+            return call.key, column(call.this.unnest()).value
+        raise unsupported(call, _SHAPE)
+
+    def _count(self, counted: Tree | None, call: Tree) -> None:
+        if isinstance(counted, exp.Literal):
+            return
+        if isinstance(counted, exp.Star) and not any(counted.args.values()):
+            return
+        if counted is None or counted.find(exp.Star, exp.Distinct) or not counted.find(exp.Column):
+            raise unsupported(call, _SHAPE)
+        self.counted.append(Condition(is_present(convert(counted)), quoted(call)))
+
+    def relation(self, tree: Tree, joins: list[Tree]) -> range:
+        """Read a table, or a join in parentheses, and what is joined to it. Gives their places."""
+        start = len(self.tables)
+        if isinstance(tree, exp.Subquery) and isinstance(tree.this, exp.Table | exp.Subquery):
+            only(tree, "this", "joins", cure="Give aliases to tables, and none to parentheses.")
+            self.relation(tree.this, [])
+        else:
+            self.tables.append(_table(tree))
+        for join in (*(tree.args.get("joins") or []), *joins):
+            cure = "Only inner joins with ON or USING are supported."
+            only(join, "this", "on", "using", "kind", cure=cure)
+            using = join.args.get("using") or []
+            if join.text("kind").upper() not in ("", "INNER", "CROSS") or not all(
+                isinstance(each, exp.Identifier) for each in using
+            ):
+                raise unsupported(join, cure)
+            right = self.relation(join.this, [])
+            self.using += [Using(each.name, range(start, right.start), right) for each in using]
+            self.clauses += filter(None, [join.args.get("on")])
+        return range(start, len(self.tables))
 
 
-def _table(tree: Tree, using: tuple[str, ...] = ()) -> Named:
+def _table(tree: Tree) -> Named:
     parts = tree.parts if isinstance(tree, exp.Table) else []
     if not parts or not all(isinstance(part, exp.Identifier) for part in parts):
         raise unsupported(tree, "FROM takes tables by name. Make a view of anything else first.")
-    only(tree, "this", "db", "catalog", "alias")
+    only(tree, "this", "db", "catalog", "alias", "joins")
     if alias := tree.args.get("alias"):
         only(alias, "this")
-    return Named(tuple(part.name for part in parts), tree.alias_or_name, using)
+    return Named(tuple(part.name for part in parts), tree.alias_or_name, bool(alias))
 
 
-def _joined(join: Tree) -> Named:
-    cure = "Only inner joins with ON or USING are supported."
-    only(join, "this", "on", "using", "kind", cure=cure)
-    using = join.args.get("using") or []
-    if join.text("kind").upper() not in ("", "INNER", "CROSS") or not all(
-        isinstance(each, exp.Identifier) for each in using
-    ):
-        raise unsupported(join, cure)
-    return _table(join.this, tuple(each.name for each in using))
+def _told_apart(tables: list[Named]) -> tuple[Named, ...]:
+    """Tables of one name in different schemas go by their whole names."""
+    aliases = [fold(table.alias) for table in tables]
+    return tuple(
+        replace(table, alias=".".join(table.name))
+        if not table.renamed and aliases.count(fold(table.alias)) > 1
+        else table
+        for table in tables
+    )
+
+
+def _by_alias(reference: _Reference, tables: tuple[Named, ...]) -> _Reference:
+    """A column that is named with its schema or catalogue, under its table's alias."""
+    table, name = reference
+    parts, aliases = fold(table or "").split("."), [fold(each.alias) for each in tables]
+    # After an alias, further names would be a struct's fields, unless a schema has that name too.
+    schemas = [fold(part) for each in tables for part in each.name[:-1]]
+    if len(parts) < 2 or ".".join(parts) in aliases or parts[0] in set(aliases) - set(schemas):
+        return reference
+    # FROM may leave out the current catalogue and schema, and so may the column.
+    found = [
+        each.alias
+        for each in tables
+        if not each.renamed
+        and all(a == fold(b) for a, b in zip(parts[::-1], each.name[::-1], strict=False))
+    ]
+    return (found[0], name) if len(found) == 1 else reference
 
 
 @contextmanager
@@ -92,21 +173,32 @@ def parse_query(text: str) -> Query:
     """Raises InputError, quoting the part, for anything that the estimate could not honour."""
     with _shallow():
         select = parse(text)
+        while isinstance(select, exp.Subquery):
+            only(select, "this", cure=_SHAPE)
+            select = select.this
         if not isinstance(select, exp.Select):
             raise unsupported(select, _SHAPE)
-        only(select, "expressions", "from", "from_", "joins", "where", cure=_SHAPE)
-        measure, summed = _aggregate(select)
-        source, joins = (
-            select.args.get("from_") or select.args.get("from"),
-            select.args.get("joins"),
-        )
-        first = _table(source.this) if source else None
-        if not first or not joins:
+        # A hint changes only how Spark would run the query.
+        only(select, "expressions", "from_", "joins", "where", "hint", cure=_SHAPE)
+        if len(select.expressions) != 1:
+            raise unsupported(select.expressions or select, _SHAPE)
+        reader = _Reader()
+        measure, summed = reader.aggregate(select.expressions[0].unalias().unnest())
+        if source := select.args.get("from_"):
+            reader.relation(source.this, select.args.get("joins") or [])
+        if len(reader.tables) < 2:
             raise unsupported(select, "The query must join at least two tables.")
-        tables, where = (first, *map(_joined, joins)), select.args.get("where")
-        clauses = [*(join.args.get("on") for join in joins), where and where.this]
-        found = [each for clause in clauses if clause for each in conditions(clause)]
-        return Query(tables, tuple(found), measure, summed)
+        if where := select.args.get("where"):
+            reader.clauses.append(where.this)
+        tables = _told_apart(reader.tables)
+        rename = partial(_by_alias, tables=tables)
+
+        def renamed(found: Iterable[Condition]) -> tuple[Condition, ...]:
+            return tuple(replace(each, node=each.node.renamed(rename)) for each in found)
+
+        terms = renamed(each for clause in reader.clauses for each in conditions(clause))
+        counted, summed = renamed(reader.counted), summed and rename(summed)
+        return Query(tables, tuple(reader.using), terms, counted, measure, summed)
 
 
 def _quote_sides(text: str) -> str:
@@ -124,5 +216,11 @@ def _quote_sides(text: str) -> str:
 def parse_filter(text: str) -> list[Condition]:
     """The conditions of a `--where`."""
     with _shallow():
-        fits = isinstance(text, str) and len(text) <= MAX_BYTES
-        return conditions(parse(_quote_sides(text) if fits else text))
+        check_size(text)
+        # On its own, a filter on a column such as `comment` would be read as a statement.
+        select = parse(f"SELECT 1 FROM t WHERE {_quote_sides(text)}")
+        cure = "A filter is one condition."
+        if not isinstance(select, exp.Select):
+            raise unsupported(text, cure)
+        only(select, "expressions", "from_", "where", cure=cure)
+        return conditions(select.args["where"].this)

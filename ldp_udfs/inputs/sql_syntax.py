@@ -4,7 +4,9 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterator
+from decimal import Context, Decimal
 
+import numpy as np
 import sqlglot
 from sqlglot import exp
 
@@ -27,7 +29,6 @@ _BINARY: dict[type, str] = {
     exp.Mod: "%",
 }
 _UNARY: dict[type, str] = {
-    exp.Not: "not",
     exp.Lower: "lower",
     exp.Upper: "upper",
     exp.Length: "length",
@@ -35,6 +36,7 @@ _UNARY: dict[type, str] = {
     exp.Year: "year",
     exp.Month: "month",
     exp.Day: "day",
+    exp.DayOfMonth: "day",
 }
 _CASTS = {
     "DOUBLE": "number",
@@ -42,8 +44,10 @@ _CASTS = {
     "DATE": "date",
     "TIMESTAMP": "moment",
     "TIMESTAMPTZ": "moment",
+    "TIMESTAMPLTZ": "moment",
     "TIMESTAMPNTZ": "moment",
 }
+_BITS = {"TINYINT": 8, "SMALLINT": 16, "INT": 32, "BIGINT": 64}
 _TOO_DEEP = "The SQL is nested too deeply. Flatten its parentheses."
 
 
@@ -79,10 +83,14 @@ def _check_depth(tree: Tree) -> None:
         stack += [(x, depth + (not isinstance(x, chained))) for x in node.iter_expressions()]
 
 
-def parse(text: str) -> Tree:
-    """The one statement in `text`, in Spark's dialect."""
+def check_size(text: str) -> None:
     if not isinstance(text, str) or len(text.encode(errors="replace")) > MAX_BYTES:
         raise InputError("The SQL must be text of at most 64 KB. Shorten it.")
+
+
+def parse(text: str) -> Tree:
+    """The one statement in `text`, in Spark's dialect."""
+    check_size(text)
     logging.getLogger("sqlglot").setLevel(logging.ERROR)
     try:
         trees = [x for x in sqlglot.parse(text, "spark") if x and not isinstance(x, exp.Semicolon)]
@@ -118,31 +126,39 @@ def _terms(tree: Tree, connective: type) -> Iterator[Tree]:
 
 
 def column(tree: Tree) -> Node:
-    only(
-        tree,
-        "this",
-        "table",
-        cure="Name a column as COL or TABLE.COL. Put a name with a dot in backticks.",
-    )
+    """Its table is all that comes before its name, with the dots."""
+    only(tree, "this", "table", "db", "catalog")
     if not isinstance(tree.this, exp.Identifier):
         raise unsupported(tree, "Name one column.")
-    return Node("column", value=(tree.text("table") or None, tree.name))
+    table = ".".join(filter(None, map(tree.text, ("catalog", "db", "table"))))
+    return Node("column", value=(table or None, tree.name))
 
 
 def _constant(tree: Tree) -> Node:
     if tree.is_string:
         return literal(tree.this)
-    whole = re.fullmatch(r"[0-9]{1,19}", tree.this) and int(tree.this) < 2**63
     if not re.fullmatch(SPELLINGS["number"], tree.this) or not math.isfinite(float(tree.this)):
         raise unsupported(tree, "Write a number that a 64-bit float can hold.")
-    return literal(int(tree.this) if whole else float(tree.this))
+    number = Decimal(tree.this)
+    return literal(int(number) if tree.this.isdigit() else number)
 
 
 def _negative(tree: Tree) -> Node:
     inner = convert(tree.this)
     if inner.op == "literal" and type(inner.value) in (int, float):
         return literal(-inner.value)
+    if inner.op == "literal" and type(inner.value) is Decimal and inner.value:
+        return literal(inner.value.copy_negate())  # a minus sign would round it
     return Node("-", (literal(0), inner))
+
+
+def _not(node: Node) -> Node:
+    twice = node.op == "not" and node.args[0].op == "="
+    return node.args[0] if twice else Node("not", (node,))
+
+
+def is_present(node: Node) -> Node:
+    return _not(Node("is null", (node,)))
 
 
 def _like(tree: Tree) -> Node:
@@ -175,17 +191,46 @@ def _between(tree: Tree) -> Node:
 
 def _is(tree: Tree) -> Node:
     only(tree, "this", "expression", "negate")
-    if not isinstance(tree.expression, exp.Null):
-        raise unsupported(tree, "IS takes NULL or NOT NULL. For a boolean, use = TRUE.")
-    missing = Node("is null", (convert(tree.this),))
-    return Node("not", (missing,)) if tree.args.get("negate") else missing
+    subject, wanted = convert(tree.this), tree.expression
+    if isinstance(wanted, exp.Boolean):
+        test = Node("is true", (subject if wanted.this else _not(subject),))
+    elif isinstance(wanted, exp.Null):
+        test = Node("is null", (subject,))
+    else:
+        raise unsupported(tree, "IS takes NULL, TRUE or FALSE.")
+    return _not(test) if tree.args.get("negate") else test
+
+
+def _not_distinct(tree: Tree) -> Node:
+    sides = convert(tree.this), convert(tree.expression)
+    missing = Node("and", tuple(Node("is null", (side,)) for side in sides))
+    return Node("or", (Node("is true", (Node("=", sides),)), missing))
+
+
+def _typed_constant(value: object, target: Tree) -> Node | None:
+    """A constant such as 5L, 1.5BD or 0.1F, unless an exact type would change its value."""
+    if value is None or not re.fullmatch(SPELLINGS["number"], str(value)):
+        return None
+    number, name = Decimal(str(value)), target.this.name
+    if name == "FLOAT":
+        with np.errstate(over="ignore"):
+            return literal(float(np.float32(float(number))))
+    if name in _BITS:
+        limit = 2 ** (_BITS[name] - 1)
+        return literal(int(number)) if number == int(number) and -limit <= number < limit else None
+    sizes = [each.name for each in target.expressions] or ["10"]
+    if name != "DECIMAL" or not all(re.fullmatch("[1-3]?[0-9]", size) for size in sizes):
+        return None
+    digits, places = map(int, [*sizes, "0"][:2])
+    fitted = number.quantize(Decimal(f"1e-{places}"), context=Context(digits or 1, traps=[]))
+    return literal(fitted) if fitted == number else None
 
 
 def _cast(tree: Tree) -> Node:
     only(tree, "this", "to", "safe", "requires_string")
     inner, target = convert(tree.this), tree.args["to"]
-    if target.this.name in ("BIGINT", "INT") and inner.op == "literal" and type(inner.value) is int:
-        return inner  # 5L
+    if inner.op == "literal" and (constant := _typed_constant(inner.value, target)):
+        return constant
     if target.this.name not in _CASTS or target.expressions:
         raise unsupported(tree, "CAST takes DOUBLE, STRING, DATE or TIMESTAMP.")
     return Node("cast", (inner,), _CASTS[target.this.name])
@@ -213,7 +258,10 @@ _SPECIAL: dict[type, Callable[[Tree], Node]] = {
     exp.Neg: _negative,
     exp.And: lambda tree: Node("and", tuple(map(convert, _terms(tree, exp.And)))),
     exp.Or: lambda tree: Node("or", tuple(map(convert, _terms(tree, exp.Or)))),
-    exp.NEQ: lambda tree: Node("not", (Node("=", (convert(tree.this), convert(tree.expression))),)),
+    exp.Not: lambda tree: _not(convert(tree.this)),
+    exp.NEQ: lambda tree: _not(Node("=", (convert(tree.this), convert(tree.expression)))),
+    exp.NullSafeEQ: _not_distinct,
+    exp.NullSafeNEQ: lambda tree: _not(_not_distinct(tree)),
     exp.Like: _like,
     exp.ILike: _like,
     exp.In: _among,
@@ -235,6 +283,11 @@ def convert(tree: Tree) -> Node:
     if kind in _UNARY:
         only(tree, "this")
         return Node(_UNARY[kind], (convert(tree.this),))
+    if kind is exp.Anonymous and len(tree.expressions) == 1:
+        if tree.name.lower() == "isnull":
+            return Node("is null", (convert(tree.expressions[0]),))
+        if tree.name.lower() == "isnotnull":
+            return is_present(convert(tree.expressions[0]))
     raise unsupported(
         tree,
         "A condition may use comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, arithmetic, "
@@ -249,7 +302,20 @@ def _is_trivial(node: Node) -> bool:
     return node.value is True
 
 
+def _conjuncts(node: Node) -> Iterator[Node]:
+    """A row must make each term true, so IS TRUE adds nothing to one."""
+    if node.op == "is true":
+        inner = node.args[0]
+        for each in inner.args if inner.op == "and" else [inner]:
+            yield from _conjuncts(each)
+    elif not _is_trivial(node):
+        yield node
+
+
 def conditions(tree: Tree) -> list[Condition]:
     """The terms that AND joins."""
-    found = (Condition(convert(term), quoted(term)) for term in _terms(tree, exp.And))
-    return [each for each in found if not _is_trivial(each.node)]
+    return [
+        Condition(node, quoted(term))
+        for term in _terms(tree, exp.And)
+        for node in _conjuncts(convert(term))
+    ]

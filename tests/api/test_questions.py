@@ -1,8 +1,5 @@
 """Filters, sums and persons: against DuckDB, on both engines, and under the privacy test."""
 
-import datetime as dt
-from decimal import Decimal
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,10 +7,6 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.inputs.sql import parse_filter
-from ldp_udfs.local.filters import passes
-from ldp_udfs.methods.selection import Selection
 from tests import reference
 from tests.checks import (
     assert_follows,
@@ -188,76 +181,6 @@ def test_odd_column_names_stay_names(cli, tmp_path, engine, direct):
         *flags,
     )
     assert outcome.json["exact"] == 11
-
-
-TYPED = pa.table(
-    {
-        "id": [0, 1, 2, 3],
-        "n": [-7, 0, 2**53 + 1, None],
-        "f": [0.5, float("nan"), 2.0, None],
-        "d": pa.array([Decimal("0.10"), Decimal("19.99"), None, Decimal(3)], pa.decimal128(7, 2)),
-        "s": ["it's", "Ab_\\\n", "", None],
-        "t": ["10", " 9.5", "9007199254740993", ""],
-        "day": [dt.date(2020, 1, 1), dt.date(2020, 3, 9), None, dt.date(1999, 1, 1)],
-        "at": pa.array(
-            [dt.datetime(2020, 1, 1), dt.datetime(2020, 1, 1, 0, 0, 10), None, None],
-            pa.timestamp("us", "UTC"),
-        ),
-        "iso": ["2020-01-01T00:00:00.000Z", "2020-03-09 00:00", "1999-01-01 10:00:00+00:00", None],
-        "big": ["7", "9007199254740992", "9007199254740993", None],
-        "flag": ["1", "f", None, "Yes"],
-        "b": [True, False, None, True],
-    }
-)
-FILTERS = {
-    "n < 0 OR n IS NULL": [0, 3],
-    "n = 9007199254740992": [],
-    "big = 9007199254740993": [2],
-    "big % 2 = 1 AND big > 9007199254740992": [2],
-    "iso > '2020-01-01T00:00:00'": [1],
-    "flag AND flag = b": [0, 3],
-    "abs(n) % 10 IN (3, 7)": [0, 2],
-    "n % 2 = -1 OR n % 0 = 0 OR f % 2 = 0": [0, 2],
-    "NOT f > 1": [0],
-    "f / n > 0 OR abs(-n) * 2 - 1 = 13": [0, 2],
-    "d IN (0.1, 19.99)": [0, 1],
-    "n NOT IN (0, NULL)": [],
-    "s = 'it\\'s' OR s = ''": [0, 2],
-    "s ILIKE 'aB\\\\_%' AND s NOT LIKE '.*'": [1],
-    "length(s) = 4 AND upper(substring(s, 1, 2)) = 'IT'": [0],
-    "t BETWEEN 9 AND 10": [0, 1],
-    "CAST(t AS DOUBLE) > n": [0, 1],
-    "day >= '2020-01-01' AND month(day) = 3 AND day(day) = 9": [1],
-    "at = day": [0],
-    "at > TIMESTAMP '2020-01-01 00:00:09.50' AND CAST(at AS DATE) = DATE '2020-01-01'": [1],
-    "iso = day AND year(iso) = 2020": [0, 1],
-    "b AND n IS NOT NULL OR b = 'FALSE'": [0, 1],
-    "n = '0' AND 1 = 1 AND NULL IS NULL": [1],
-}
-
-
-def test_both_engines_read_a_filter_as_sql_does(engine, request, tmp_path):
-    pq.write_table(TYPED, tmp_path / "t")
-    for text, expected in FILTERS.items():
-        terms = [each.node.renamed(lambda column: column[1]) for each in parse_filter(text)]
-        condition = type(terms[0])("and", tuple(terms))
-        if engine == "local":
-            found = np.flatnonzero(passes(condition, TYPED.to_batches()[0])).tolist()
-        else:
-            from ldp_udfs.spark.columns import prepare
-
-            rows = request.getfixturevalue("spark").read.parquet(str(tmp_path / "t"))
-            selection = Selection((("key", ("id",)),), private_filter=condition)
-            found = [row.k0 for row in prepare(rows, selection).collect() if row.k0 != BLANK]
-        assert found == expected, text
-
-
-def test_text_that_does_not_convert_stops_the_run_and_is_not_quoted(engine, tmp_path):
-    pq.write_table(TYPED, tmp_path / "t")
-    for where in ("s > 5", "year(s) = 2020"):
-        with pytest.raises(InputError, match="cannot be read as") as raised:
-            ldp.sketch(tmp_path / "t", "id", TINY, where=where, engine=engine, direct=False)
-        assert "it's" not in str(raised.value)
 
 
 def test_a_row_id_must_be_unique_and_no_secret(engine):

@@ -9,7 +9,7 @@ from tests.checks import duckdb_answer, frame
 TABLES = {
     "a": frame(k=[1, 1, 2, 3], x=[1, 2, 2, 3], year=[1990, 2017, 2017, 2000]),
     "b": frame(k=[1, 2, 2, 9], y=[1, 2, 3, 3]),
-    "c": frame(k=[1, 2, 2], y=[1, 3, 3], z=[5, 6, 7]),
+    "c": frame(k=[1, 2, 2], y=[1, 3, 3], z=[5, 6, 7], note=["x", None, "y"]),
 }
 SMALL = Protocol(6, 16, 1, 16, 1)
 PAIR = "SELECT COUNT(*) FROM a JOIN b ON a.k = b.k"
@@ -28,6 +28,12 @@ PAIR = "SELECT COUNT(*) FROM a JOIN b ON a.k = b.k"
         "SELECT COUNT(*) FROM a p JOIN a q ON p.k = q.x JOIN a r ON r.k = q.k",
         "SELECT SUM(z) FROM b JOIN c ON b.y = c.y WHERE z <> 6 OR c.k = 1",
         "SELECT AVG(c.z) FROM b JOIN c USING (k)",
+        "SELECT /*+ BROADCAST(b) */ COUNT(a.k) FROM a JOIN b ON (a.k = b.k) IS TRUE",
+        "(SELECT COUNT(note) FROM a JOIN c ON NOT a.k <> c.k)",
+        "SELECT COUNT(*) FILTER (WHERE x = 1) FROM a JOIN b USING (k)",
+        "SELECT count_if(z > 5) FROM (a JOIN b USING (k)) JOIN c USING (y)",
+        "SELECT COUNT(*) FROM a JOIN (b JOIN c USING (k)) USING (k)",
+        "SELECT SUM((z)) FROM a JOIN b JOIN c ON b.y = c.y ON a.k = b.k",
     ],
 )
 def test_the_query_means_what_it_means_in_duckdb(query):
@@ -68,7 +74,7 @@ def test_the_query_means_what_it_means_in_duckdb(query):
             (PAIR.replace("COUNT(*)", call), call)
             for call in (
                 "COUNT(DISTINCT x)",
-                "COUNT(x)",
+                "COUNT(x + y)",
                 "COUNT(NULL)",
                 "COUNT(a.*)",
                 "MAX(x)",
@@ -76,7 +82,12 @@ def test_the_query_means_what_it_means_in_duckdb(query):
                 "COUNT(*) + 1",
             )
         ),
-        (PAIR.replace("(*)", "(*) FILTER (WHERE x = 1)"), "FILTER"),
+        (PAIR.replace("a JOIN", "(a LEFT JOIN c USING (k)) JOIN"), "LEFT"),
+        (PAIR.replace("a JOIN", "(a) TABLESAMPLE (5 PERCENT) JOIN"), "TABLESAMPLE"),
+        (f"({PAIR}) LIMIT 0", "LIMIT 0"),
+        (PAIR + " WHERE a.b.k = 1", "no table 'a.b'"),
+        (PAIR + " WHERE x = CAST(1.5 AS INT)", "CAST takes"),
+        (PAIR + " WHERE x = CAST(1.25 AS DECIMAL(3, 1))", "CAST takes"),
         (PAIR.replace("(*)", "(*) OVER ()"), "OVER"),
         (PAIR.replace("(*)", "(*), x"), "COUNT(*) x"),
         ("SELECT COUNT(*) FROM a, b, c WHERE a.k = b.k", "Not supported: c"),
@@ -106,6 +117,23 @@ def test_anything_else_is_refused_and_quoted(query, quoted):
     assert quoted in str(raised.value)
 
 
+def test_columns_may_be_named_with_their_schema():
+    tables = {"shop.a": TABLES["a"], "shop.t": TABLES["b"], "old.t": TABLES["c"]}
+    query = (
+        "SELECT SUM(old.t.z) FROM shop.a JOIN shop.t ON main.shop.a.k = shop.t.k "
+        "JOIN old.t ON old.t.y = SHOP.t.y WHERE a.x = 2"
+    )
+    options = {"protocol": SMALL, "exact": True, "bounds": {"old.t.z": (0, 9)}}
+    assert ldp.sql(query, tables, **options).exact == 5 + 6 + 7
+    with pytest.raises(InputError, match=r"no table 'old\.a'"):
+        ldp.sql(query.replace("main.shop", "old"), tables, **options)
+
+
+def test_count_of_a_key_is_no_filter():
+    query = "SELECT COUNT(p.k) FROM a p JOIN a q USING (k)"
+    assert [table["epsilon"] for table in ldp.explain(query, TABLES, 4).tables] == [4, 4]
+
+
 def test_a_long_flat_condition_is_fine():
     query = PAIR + " WHERE " + " OR ".join(f"x = {n}" for n in range(2, 3000))
     assert ldp.sql(query, TABLES, protocol=SMALL, exact=True).exact == 3
@@ -131,6 +159,9 @@ def spent(where, **options):
         "p.year IN (1, 3) AND q.year BETWEEN 4 AND 9",
         "p.year = 'north' AND q.year = 'south'",
         "p.year < DATE '2020-01-01' AND q.year >= DATE '2020-01-01'",
+        "p.year = '2019-12-31' AND q.year BETWEEN '2020-01-01' AND '2020-12-31'",
+        "p.year = '1' AND q.year = '0'",
+        "p.year = TRUE AND q.year = FALSE",
     ],
 )
 def test_plainly_disjoint_public_filters_need_no_split(where):
@@ -148,6 +179,7 @@ def test_plainly_disjoint_public_filters_need_no_split(where):
         "p.year = '1' AND q.year = '01'",
         "p.year < '9' AND q.year > '91'",
         "p.year = 'true' AND q.year = 'TRUE'",
+        "p.year = 'yes' AND q.year = '1'",
         "p.year = 1990 AND q.x = 2017",
         "(p.year = 1990 OR p.x = 1) AND q.year = 2017",
         "NOT p.year = 1990 AND q.year = 2017",
