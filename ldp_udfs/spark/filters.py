@@ -59,7 +59,7 @@ def _float_text(number: str, kind: str) -> str:
     """The fewest digits that give the float back. Before Java 19, large ones show more."""
     bits, lengths = (24, range(6, 10)) if kind == "FLOAT" else (53, range(15, 18))
     tries = ", ".join(f"format_string('%.{length - 1}e', x)" for length in lengths)
-    shortest = f"filter(array({tries}), t -> try_cast(t AS {kind}) = x)[0]"
+    shortest = f"get(filter(array({tries}), t -> try_cast(t AS {kind}) = x), 0)"
     large = f"regexp_replace({shortest}, '([.][0-9]+?)0*e[+]0?', '$1E')"
     text = f"IF(abs(x) < {2**bits}D, CAST(CAST(x AS {kind}) AS STRING), {large})"
     return decimals.let(text, x=number)
