@@ -14,7 +14,11 @@ MAX_FIELD = 1 << 20
 MAX_LINE = 16 << 20
 # Below MAX_FIELD, so a block of ordinary lines cannot hide an oversized field.
 BLOCK = 896 << 10
+# Stands for a line above MAX_LINE: memory stays bounded, and the parsers still refuse the line.
+OVERLONG = b"x" * (MAX_FIELD + 1)
 GZIP = b"\x1f\x8b"
+# The guess for a file that is not UTF-8. Each line settles its own encoding.
+EITHER = "utf-8 or cp1252"
 UNDECODED = re.compile("[\0\ud800-\udfff]")
 
 _BOMS = (
@@ -43,16 +47,17 @@ def unzip_head(path: str, head: bytes, size: int) -> bytes:
     return bytes(content)
 
 
-def detect_encoding(path: str, head: bytes, given: str | None) -> tuple[str, bool]:
-    """The encoding, and whether it is a guess at a code page."""
+def detect_encoding(path: str, head: bytes, given: str | None) -> str:
+    """The name of a codec, or `EITHER`."""
     marked = next((name for bom, name in _BOMS if head.startswith(bom)), None)
     if marked:
-        return marked, False
+        return marked
     if given:
-        return {"utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(given, given), False
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 10 and min(even, odd) < max(even, odd) / 4:
-        return ("utf-16-le" if odd > even else "utf-16-be"), False
+        return {"utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(given, given)
+    first_line = re.split(rb"(?<=[\r\n])", head, maxsplit=1)[0]
+    even, odd = first_line[0::2].count(0), first_line[1::2].count(0)
+    if even != odd and head.count(0) > len(head) / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x00\x02-\x08\x0e-\x19]", head[:4096])) > 2 + len(head[:4096]) / 25:
         raise InputError(
             f"{path} is not text, Parquet or ORC. Convert it to one of them, or pass --encoding."
@@ -61,43 +66,49 @@ def detect_encoding(path: str, head: bytes, given: str | None) -> tuple[str, boo
     bad = len(re.findall("[\udc80-\udcff]", text))
     # Mostly good UTF-8 is damaged UTF-8, and the reader will name the line.
     if bad == 0 or len(re.findall("[^\0-\x7f\udc80-\udcff]", text)) >= bad:
-        return "utf-8", False
+        return "utf-8"
     # Western words have an accent here and there; other scripts fill whole words.
     if sum(map(len, re.findall(rb"[\x80-\xff]{4,}", head))) > bad / 2:
         raise InputError(
             f"{path} is neither UTF-8 nor Western European text. Pass its code page with "
             "--encoding, such as cp1251, gbk or shift_jis."
         )
-    return "cp1252", True
+    return EITHER
+
+
+def hides_lines(head: bytes, encoding: str) -> bool:
+    """Whether UTF-16 would run together what are lines in bytes, or in the other byte order."""
+    if not encoding.startswith("utf-16"):
+        return False
+    text = head.decode(encoding, "ignore")
+    tail = head[head.rfind(b"\0") + 2 :]
+    return "\u0a00" in text or "\u0d00" in text or b"\n" in tail or b"\r" in tail
 
 
 def decode_head(head: bytes, encoding: str, complete: bool) -> str:
     """The whole lines of a head, each ending in a line feed."""
     text = _decoder(encoding).decode(head, complete).removeprefix("\ufeff")
+    lines = text.encode("utf-8", _errors(encoding))
+    lines = line_feeds(_each_line(lines) if encoding == EITHER else lines)
+    text = lines.decode("utf-8", "surrogatepass")
     if not complete:
         return text[: text.rfind("\n") + 1]
     return text if text.endswith("\n") or not text else text + "\n"
 
 
 def line_blocks(file: BinaryIO, path: str, encoding: str, skip: int) -> Iterator[bytes]:
-    """Blocks of whole UTF-8 lines with LF ends, after `skip` lines. Bad bytes stay invalid."""
-    pending = b""
-    for block in _utf8_blocks(file, path, encoding):
-        end = block.rfind(b"\n") + 1
-        if not end:
-            pending += block
-            if len(pending) > MAX_LINE:
-                # Memory stays bounded, and the parser still meets a field that it refuses.
-                pending = b"x" * (MAX_FIELD + 1)
-            continue
-        lines, pending = pending + block[:end], block[end:]
+    """Blocks of whole UTF-8 lines, after `skip` lines. Line ends and bad bytes stay as they are."""
+    for lines in _whole_lines(_utf8_blocks(file, path, encoding)):
         if skip:
-            *skipped, lines = lines.split(b"\n", skip)
-            skip -= len(skipped)
+            split = lines.splitlines(keepends=True)
+            lines, skip = b"".join(split[skip:]), max(0, skip - len(split))
         if lines:
-            yield lines
-    if pending and not skip:
-        yield pending + b"\n"
+            yield _each_line(lines) if encoding == EITHER else lines
+
+
+def line_feeds(block: bytes) -> bytes:
+    """A block with LF for each CR LF and CR."""
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 
 
 def is_clean(block: bytes) -> bool:
@@ -118,7 +129,37 @@ def undecodable(encoding: str) -> str:
 
 
 def _decoder(encoding: str) -> io.IncrementalNewlineDecoder:
-    return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(_MARK_BAD), True)
+    """A decoder that never parts CR from LF. Under `EITHER` it hands bad bytes on unchanged."""
+    codec, errors = ("utf-8", "surrogateescape") if encoding == EITHER else (encoding, _MARK_BAD)
+    return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(codec)(errors), False)
+
+
+def _errors(encoding: str) -> str:
+    return "surrogateescape" if encoding == EITHER else "surrogatepass"
+
+
+def _each_line(block: bytes) -> bytes:
+    """Lines that are UTF-8 stay so, and the others are converted from Windows-1252."""
+
+    def convert(data: bytes) -> bytes:
+        return data.decode("cp1252", _MARK_BAD).encode("utf-8", "surrogatepass")
+
+    if len(block.decode("utf-8", "surrogateescape")) == len(block):
+        return convert(block)  # It holds no UTF-8 beyond ASCII.
+    lines = block.splitlines(keepends=True)
+    return b"".join(line if is_clean(line) else convert(line) for line in lines)
+
+
+def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    pending = b""
+    for block in blocks:
+        if end := max(block.rfind(b"\n"), block.rfind(b"\r")) + 1:
+            yield pending + block[:end]
+            pending = block[end:]
+        else:
+            pending = pending + block if len(pending) + len(block) <= MAX_LINE else OVERLONG
+    if pending:
+        yield pending + b"\n"
 
 
 def _utf8_blocks(file: BinaryIO, path: str, encoding: str) -> Iterator[bytes]:
@@ -132,7 +173,7 @@ def _utf8_blocks(file: BinaryIO, path: str, encoding: str) -> Iterator[bytes]:
         except (OSError, EOFError, zlib.error):
             raise _damaged(path) from None
         text = decoder.decode(raw, not raw)
-        yield (text.removeprefix("\ufeff") if first else text).encode("utf-8", "surrogatepass")
+        yield (text.removeprefix("\ufeff") if first else text).encode("utf-8", _errors(encoding))
         first = False
         if not raw:
             return

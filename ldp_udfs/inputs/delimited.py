@@ -1,5 +1,6 @@
 """Parse delimited text. Regular blocks go to pyarrow; the rest go record by record."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as pacsv
 
-from ldp_udfs.inputs.decoding import MAX_FIELD, UNDECODED, is_clean, undecodable
-from ldp_udfs.inputs.records import BLANKS, REMARK, Dialect, split_record
+from ldp_udfs.inputs.decoding import MAX_FIELD, UNDECODED, is_clean, line_feeds, undecodable
+from ldp_udfs.inputs.records import BLANKS, Dialect, split_record
 from ldp_udfs.inputs.values import trim
 
 # Called with a line's number and its fault. It raises, or returns to have the line skipped.
@@ -17,13 +18,17 @@ Reject = Callable[[int, str], None]
 
 _LF = ord("\n")
 _OPEN_QUOTE = (
-    "has a quote that does not close at the end of a field. Mend the line, or pass --quote '' "
+    "has a quote that does not open or close a whole field. Mend the line, or pass --quote '' "
     "if quotes are ordinary characters"
 )
 _TOO_LONG = "has a field above 1 MB. Check --delimiter and --quote, or remove the field"
 _ROW_OR_COMMENT = (
-    "starts with # and could be a row or a comment. Pass --comment '#' to skip such lines, or "
+    "starts with {0} and could be a row or a comment. Pass --comment '{0}' to skip such lines, or "
     "--comment '' to read them"
+)
+_ROW_OR_HEADER = (
+    "repeats the line that was taken for the header, and could be a row. Remove it, or pass "
+    "--header with --skip-lines, or --no-header"
 )
 
 
@@ -43,19 +48,32 @@ def parse_delimited(
     line, rest = dialect.data_line, b""
     for block in blocks:
         block = rest + block
-        end = _regular_end(block, dialect)
-        table = _parse_fast(block[:end], dialect, positions) if end else None
+        plain = line_feeds(block)
+        end = _regular_end(plain, dialect)
+        # Only a quoted field can hold a line end, which it keeps as the file has it.
+        stored = block if dialect.quote and dialect.quote.encode() in block else plain
+        whole = stored[: _stored_end(stored, plain, end)]
+        table = _parse_fast(whole, dialect, positions) if end else None
         if table is None:
-            rows, end = _parse_slowly(block, line, dialect, positions, reject, final=False)
+            rows, end = _parse_slowly(stored, line, dialect, positions, reject, final=False)
         else:
             arrays = [table[str(position)].combine_chunks() for position in positions]
-            rows = Rows(table.num_rows, arrays, partial(_lines, block[:end], line, dialect))
+            rows = Rows(table.num_rows, arrays, partial(_lines, whole, line, dialect))
         yield rows
         # bytes.count is slower, and holds the GIL.
-        line += int(np.count_nonzero(np.frombuffer(block, np.uint8)[:end] == _LF))
-        rest = block[end:]
+        line += int(np.count_nonzero(np.frombuffer(plain, np.uint8)[:end] == _LF))
+        rest = stored[_stored_end(stored, plain, end) :]
     if rest:
         yield _parse_slowly(rest, line, dialect, positions, reject, final=True)[0]
+
+
+def _stored_end(stored: bytes, plain: bytes, end: int) -> int:
+    """Where a line that ends at `end` in `plain`, which has LF ends, ends in `stored`."""
+    if len(stored) == len(plain):
+        return end
+    if end in (0, len(plain)):
+        return end and len(stored)
+    return sum(map(len, stored.splitlines(keepends=True)[: plain.count(b"\n", 0, end)]))
 
 
 def _lines(block: bytes, line: int, dialect: Dialect) -> Sequence[int]:
@@ -87,29 +105,25 @@ def _regular_end(block: bytes, dialect: Dialect) -> int:
 
 def _has_other_lines(block: bytes, dialect: Dialect) -> bool:
     """Whether a block may hold a comment, an end-of-file mark or the header over again."""
-    if dialect.comment is None:
-        starts = [b"# ", b"#\t", b"#\n", b"##"]
-    else:
-        starts = [dialect.comment.encode()] if dialect.comment else []
-    for start in starts:
+    for start in map(str.encode, dialect.remarks):
         if start[:1] in block and (block.startswith(start) or b"\n" + start in block):
             return True
-    return b"\x1a" in block or (
-        dialect.header
-        and len(dialect.names) > 1
-        and all(
-            name.split(dialect.quote or "\n")[0].encode(errors="replace") in block
-            for name in dialect.names
-        )
-        and _repeats_header(block, dialect)
-    )
+    return b"\x1a" in block or _may_repeat_header(block, dialect)
 
 
-def _repeats_header(block: bytes, dialect: Dialect) -> bool:
+def _may_repeat_header(block: bytes, dialect: Dialect) -> bool:
+    """Files joined end to end repeat their header. In one column it could as well be a key."""
+
     def squeeze(text: bytes) -> bytes:
         return text.translate(None, b" \t" + (dialect.quote + dialect.delimiter).encode())
 
-    return squeeze("".join(dialect.names).encode(errors="replace")) + b"\n" in squeeze(block)
+    names = [name.encode(errors="replace") for name in dialect.names]
+    return (
+        dialect.header
+        and len(names) > 1
+        and all(name.split(dialect.quote.encode() or b"\n")[0] in block for name in names)
+        and squeeze(b"".join(names)) + b"\n" in squeeze(block)
+    )
 
 
 def _parse_fast(block: bytes, dialect: Dialect, positions: Sequence[int]) -> pa.Table | None:
@@ -153,8 +167,11 @@ def _parse_slowly(
     *,
     final: bool,
 ) -> tuple[Rows, int]:
-    """The rows of a block, and how many of its bytes they took."""
-    text = block.decode("utf-8", "surrogateescape")
+    """The rows of a block, and how many of its bytes they took, counting one for a line end."""
+    plain = line_feeds(block)
+    text = plain.decode("utf-8", "surrogateescape")
+    line_ends = re.findall(rb"\r\n?|\n", block) if b"\r" in block else []
+    first_line, remarks = line, dialect.remarks
     width, clean = len(dialect.names), is_clean(block)
     columns: list[list[str]] = [[] for _ in positions]
     lines: list[int] = []
@@ -164,7 +181,8 @@ def _parse_slowly(
         fits = fields is not None and len(fields) == width
         if not fits:
             end = text.index("\n", start) + 1  # A stray quote must not take good lines with it.
-        if _is_comment(text, start, fits, dialect):
+        remark = text.startswith(remarks, start)
+        if remark and _is_comment(text, start, fits, dialect):
             end = text.index("\n", start) + 1
         elif fields is None and not final and len(text) - start <= 2 * MAX_FIELD:
             break  # The quote may close in the next block.
@@ -179,36 +197,41 @@ def _parse_slowly(
         elif not fits:
             if "".join(fields).strip(BLANKS):
                 reject(line, _wrong_width(len(fields), width, text[start]))
-        elif dialect.comment is None and REMARK.match(text, start):
-            reject(line, _ROW_OR_COMMENT)
-        elif not _is_header(fields, dialect) and fields != ["\x1a"]:
+        elif remark:
+            reject(line, _ROW_OR_COMMENT.format(text[start]))
+        elif trim(fields[-1]) == dialect.names[-1] and _is_header(fields, text[start:end], dialect):
+            if not dialect.sure_header:
+                reject(line, _ROW_OR_HEADER)
+        elif fields != ["\x1a"]:
+            if line_ends and (breaks := text.count("\n", start, end - 1)):
+                index = line - first_line
+                fields = _with_ends(fields, line_ends[index : index + breaks])
             lines.append(line)
             for column, position in zip(columns, positions, strict=True):
                 column.append(fields[position])
         line, start = line + text.count("\n", start, end), end
     rows = Rows(len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines)
-    return rows, len(block) - len(text[start:].encode("utf-8", "surrogateescape"))
+    return rows, len(plain) - len(text[start:].encode("utf-8", "surrogateescape"))
+
+
+def _with_ends(fields: list[str], line_ends: list[bytes]) -> list[str]:
+    ends = iter(line_ends)
+    return [re.sub("\n", lambda _: next(ends).decode(), field) for field in fields]
 
 
 def _is_comment(text: str, start: int, fits: bool, dialect: Dialect) -> bool:
-    if dialect.comment is not None:
-        return bool(dialect.comment) and text.startswith(dialect.comment, start)
-    if not REMARK.match(text, start):
-        return False
-    if not fits or dialect.delimiter == " ":
+    """Whether a line that starts like a remark is certainly one."""
+    if dialect.comment or not fits or dialect.delimiter == " ":
         return True
     # A spreadsheet writes #### for a number that is too wide, and that line is a row.
     first = text[start : text.index("\n", start)].split(dialect.delimiter)[0]
-    return dialect.starts_with_number and bool(first.strip("# "))
+    return dialect.starts_with_number and bool(first.strip("#% "))
 
 
-def _is_header(fields: list[str], dialect: Dialect) -> bool:
-    """Files joined end to end repeat their header. In one column it could as well be a key."""
-    return (
-        dialect.header
-        and len(fields) > 1
-        and trim(fields[-1]) == dialect.names[-1]
-        and tuple(map(trim, fields)) == dialect.names
+def _is_header(fields: list[str], record: str, dialect: Dialect) -> bool:
+    # Asking what the fast path asks keeps the answer the same in whichever block the record lies.
+    return tuple(map(trim, fields)) == dialect.names and _may_repeat_header(
+        record.encode(errors="replace"), dialect
     )
 
 

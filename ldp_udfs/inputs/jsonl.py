@@ -1,22 +1,42 @@
 """Parse JSON Lines. Blocks whose columns keep one type go to pyarrow; the rest go line by line."""
 
 import json
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json as pajson
 
 from ldp_udfs.inputs.columns import fold
-from ldp_udfs.inputs.decoding import MAX_FIELD, UNDECODED, is_clean, undecodable
+from ldp_udfs.inputs.decoding import (
+    MAX_FIELD,
+    OVERLONG,
+    UNDECODED,
+    is_clean,
+    line_feeds,
+    undecodable,
+)
 from ldp_udfs.inputs.delimited import Reject, Rows
 from ldp_udfs.inputs.records import BLANKS, Dialect
 
-_DECODER = json.JSONDecoder(parse_float=Decimal)
-_TYPES = {bool: pa.bool_(), int: pa.int64(), Decimal: pa.float64()}
+
+class _Numeral(str):
+    """A JSON number with a fraction or an exponent, as it is written."""
+
+
+# A member's name, and whether it is wanted as a key rather than as the file holds it.
+Member = tuple[str, bool]
+
+_DECODER = json.JSONDecoder(parse_float=_Numeral)
+_TYPES = {bool: pa.bool_(), int: pa.int64()}
 _TYPING_LINES = 20
-_MAX_DIGITS = 400
+_NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
+_HUGE_EXPONENT = re.compile(r"[eE][+-]?0*[1-9]\d{3}")
+_NAMES = re.compile(rb'("(?:[^"\\\n]++|\\.)*+")[ \t]*:')
+_fold = lru_cache(4096)(fold)
 
 
 def parse_object(line: str) -> dict[str, object] | None:
@@ -28,52 +48,54 @@ def parse_object(line: str) -> dict[str, object] | None:
     return value if isinstance(value, dict) else None
 
 
-def as_text(value: object) -> str | None:
-    """A JSON scalar as the text that is the same key."""
-    if isinstance(value, str):
-        return value
+def as_text(value: object, key: bool = True) -> str | None:
+    """A JSON scalar as text. As a key, a number is exact and plain, without trailing zeros."""
+    if key and isinstance(value, _Numeral) and not _HUGE_EXPONENT.search(value):
+        whole, _, fraction = f"{Decimal(value):f}".partition(".")
+        plain = f"{whole}.{fraction.rstrip('0')}".removesuffix(".")
+        return "0" if plain == "-0" else plain
     if isinstance(value, bool):
         return "true" if value else "false"
-    if isinstance(value, Decimal):
-        whole = value.adjusted() < _MAX_DIGITS and value == value.to_integral_value()
-        return str(int(value)) if whole else repr(float(value))
     return None if value is None or value != value else str(value)
 
 
 def parse_jsonl(
-    blocks: Iterable[bytes],
-    dialect: Dialect,
-    names: Sequence[str],
-    numeric: Collection[str],
-    reject: Reject,
+    blocks: Iterable[bytes], dialect: Dialect, members: Sequence[Member], reject: Reject
 ) -> Iterator[Rows]:
     """The named members of each line as strings. A member that a line lacks is NULL."""
     line = dialect.data_line
-    for block in blocks:
+    for block in map(line_feeds, blocks):
         count = block.count(b"\n")
-        arrays = _parse_fast(block, count, names, numeric)
+        arrays = _parse_fast(block, count, members)
         if arrays is None:
-            yield _parse_slowly(block, line, dialect, names, reject)
+            yield _parse_slowly(block, line, dialect, members, reject)
         else:
             yield Rows(count, arrays, partial(range, line, line + count))
         line += count
 
 
-def _parse_fast(
-    block: bytes, count: int, names: Sequence[str], numeric: Collection[str]
-) -> list[pa.Array] | None:
+def _parse_fast(block: bytes, count: int, members: Sequence[Member]) -> list[pa.Array] | None:
     # pyarrow would accept an object spread over lines, or several on one.
     one_a_line = block.startswith(b"{") and block.count(b"}\n{") == count - 1
-    if not (names and one_a_line and len(block) <= MAX_FIELD and is_clean(block)):
+    if not (members and one_a_line and len(block) <= MAX_FIELD and is_clean(block)):
+        return None
+    names = {name for name, _ in members}
+    if _is_respelled(block, names):
         return None
     first = block.split(b"\n", _TYPING_LINES)[:_TYPING_LINES]
     objects = [parse_object(line.decode()) or {} for line in first]
-    types = {}
+    types, quoted = {}, []
     for name in names:
-        kind = next((type(row[name]) for row in objects if row.get(name) is not None), str)
-        if kind is Decimal and name not in numeric:
-            return None  # A double would round long integers in the same column.
-        types[name] = _TYPES.get(kind, pa.string())
+        kinds = [type(row[name]) for row in objects if row.get(name) is not None] or [str]
+        if _Numeral in kinds:
+            if (name, True) in members or not re.fullmatch(r"\w[\w -]*", name):
+                return None
+            quoted.append(name)
+        types[name] = pa.string() if name in quoted else _TYPES.get(kinds[0], pa.string())
+    if quoted:
+        # pyarrow would round these numbers to doubles, so it is shown them as strings.
+        pattern = rf'("(?:{"|".join(quoted)})": ?)({_NUMBER})'
+        block = pc.replace_substring_regex(pa.scalar(block), pattern, r'\1"\2"').as_py()
     try:
         table = pajson.read_json(
             pa.BufferReader(block),
@@ -85,25 +107,33 @@ def _parse_fast(
         table.validate(full=True)
     except (pa.ArrowException, UnicodeError):
         return None
-    if table.num_rows != count or any(_may_be_respelled(block, table, name) for name in names):
+    # The integer -0 is 0 on the other paths.
+    if table.num_rows != count or any(pc.index(table[name], "-0").as_py() >= 0 for name in quoted):
         return None
-    return [table[name].combine_chunks().cast(pa.string()) for name in names]
+    return [table[name].combine_chunks().cast(pa.string()) for name, _ in members]
 
 
-def _may_be_respelled(block: bytes, table: pa.Table, name: str) -> bool:
-    """Whether lines that seem to lack a member may have it in another case or with spaces."""
-    if not table[name].null_count:
-        return False
-    if not name.isascii():
-        return True
-    squeezed = block.lower().replace(b" ", b"")
-    loose = squeezed.count(f'"{name.lower().replace(" ", "")}":'.encode())
-    return loose != block.count(f'"{name}":'.encode())
+def _is_respelled(block: bytes, names: set[str]) -> bool:
+    """Whether a line may have one of these members in another case, or padded with spaces."""
+    if block.isascii() and b"\\" not in block:
+        squeezed = block.lower().translate(None, b" \t")
+        if all(
+            squeezed.count(f'"{fold(name).replace(" ", "")}":'.encode())
+            == block.count(f'"{name}":'.encode())
+            for name in names
+        ):
+            return False
+    found = (parse_object(f"{{{name.decode()}:0}}") or {} for name in set(_NAMES.findall(block)))
+    spellings = {name for row in found for name in row}
+    return any(
+        _fold(other) == _fold(name) and other != name for other in spellings for name in names
+    )
 
 
 def _parse_slowly(
-    block: bytes, line: int, dialect: Dialect, names: Sequence[str], reject: Reject
+    block: bytes, line: int, dialect: Dialect, members: Sequence[Member], reject: Reject
 ) -> Rows:
+    names = [fold(name) for name, _ in members]
     columns: list[list[str | None]] = [[] for _ in names]
     lines: list[int] = []
     for number, text in enumerate(block.decode("utf-8", "surrogateescape").split("\n"), line):
@@ -111,29 +141,27 @@ def _parse_slowly(
             continue
         if UNDECODED.search(text):
             reject(number, undecodable(dialect.encoding))
+        elif len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
+            reject(number, "is longer than 16 MB. Remove the members that are not needed")
         elif (row := parse_object(text)) is None:
             reject(number, "is not one JSON object. Mend it: JSON Lines has an object on each line")
         else:
-            values = [_member(row, name) for name in names]
-            if fault := next(filter(None, map(_fault, values)), None):
+            folded = {_fold(name): value for name, value in row.items()}
+            values = [folded.get(name) for name in names]
+            if len(folded) < len(row) and any([*map(_fold, row)].count(n) > 1 for n in names):
+                reject(number, "has two members that differ only in case or spaces. Rename one")
+            elif fault := next(filter(None, map(_fault, values)), None):
                 reject(number, fault)
-                continue
-            lines.append(number)
-            for column, value in zip(columns, values, strict=True):
-                column.append(as_text(value))
+            else:
+                lines.append(number)
+                for column, value, (_, key) in zip(columns, values, members, strict=True):
+                    column.append(as_text(value, key))
     return Rows(len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines)
 
 
 def _is_comment(text: str, dialect: Dialect) -> bool:
     mark = "#" if dialect.comment is None else dialect.comment
     return bool(mark) and text.startswith(mark)
-
-
-def _member(row: dict[str, object], name: str) -> object:
-    if name in row:
-        return row[name]
-    folded = fold(name)
-    return next((value for key, value in row.items() if fold(key) == folded), None)
 
 
 def _fault(value: object) -> str | None:

@@ -1,34 +1,40 @@
-"""Split the head of a delimited file, and choose the delimiter that explains it."""
+"""Split the head of a delimited file, and choose a delimiter where no header shows it."""
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import DELIMITERS
-from ldp_udfs.inputs.records import BLANKS, REMARK, split_record
+from ldp_udfs.inputs.records import BLANKS, REMARKS, split_record
 from ldp_udfs.inputs.spelling import NUMBERS, spelling_of_value
 from ldp_udfs.inputs.values import trim
 
 POSITIONAL = re.compile(r"_c(0|[1-9]\d*)")
 WORDS = {mark: word for word, mark in DELIMITERS.items()}
 
+SPLIT_AT_SPACES = "is split into columns at its spaces: pass --delimiter space to confirm"
+# Of two delimiters that could split a table, only the earlier may be guessed.
+RANKED = "\t;,| "
+
 _TRIAL_RECORDS = 200
-_SPLIT_AT_SPACES = "is split into columns at its spaces: pass --delimiter space to confirm"
-_BY_FORMAT = {"csv": ",", "tsv": "\t", "edges": " "}
 
 
 @dataclass(frozen=True)
 class Record:
-    """A record that is not blank: the lines before it, its own lines, and its trimmed fields."""
+    """A record: the lines before it, its text, and its trimmed fields."""
 
     offset: int
-    height: int
+    text: str
     fields: tuple[str, ...]
     remark: bool
+    unclosed: bool
+
+    @property
+    def height(self) -> int:
+        return self.text.count("\n")
 
     @property
     def bare(self) -> tuple[str, ...]:
@@ -39,9 +45,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Sample:
-    """The head of a file, split with one delimiter."""
+    """The head of a file, split with one delimiter and quote. Blank records are left out."""
 
     delimiter: str
+    quote: str
     records: tuple[Record, ...]
 
     @cached_property
@@ -64,50 +71,58 @@ def is_number(value: str) -> bool:
     return spelling_of_value(value) in NUMBERS
 
 
+def record_at(
+    text: str, start: int, offset: int, delimiter: str, quote: str, comment: str | None
+) -> Record:
+    """The record at position `start`, which has `offset` lines before it."""
+    line = text[start : text.index("\n", start) + 1]
+    remark = line.startswith(REMARKS) if comment is None else line.startswith(comment or ())
+    if remark:
+        fields, own = split_record(line, 0, delimiter, quote)[0], line
+    else:
+        fields, end = split_record(text, start, delimiter, quote)
+        own = text[start:end]
+    trimmed = tuple(map(trim, fields or line.split(delimiter)))
+    if remark and delimiter == " " and not trimmed[0].strip("#%"):
+        trimmed = trimmed[1:] or trimmed
+    return Record(offset, own, trimmed, remark, fields is None and not remark)
+
+
 def split_head(
-    text: str, delimiter: str, quote: str, comment: str | None, limit: int = _TRIAL_RECORDS
+    text: str,
+    delimiter: str,
+    quote: str,
+    comment: str | None,
+    limit: int = _TRIAL_RECORDS,
+    start: int = 0,
 ) -> Sample:
-    """The first `limit` records, and any remarks among them."""
-    records = []
-    start = offset = 0
+    """The first `limit` records from position `start`, and any remarks among them."""
+    records, offset = [], text.count("\n", 0, start)
     while start < len(text) and limit:
-        line_end = text.index("\n", start) + 1
-        line = text[start:line_end]
-        if comment is None:
-            remark = bool(REMARK.match(line) or re.match(r"%+\s|%%", line))
-        else:
-            remark = bool(comment) and line.startswith(comment)
-        fields, end = split_record(line, 0, delimiter, quote)
-        if fields is None and not remark:
-            fields, end = split_record(text, start, delimiter, quote)
-        else:
-            end = line_end
-        trimmed = tuple(map(trim, fields or line.split(delimiter)))
-        height = text.count("\n", start, end)
-        if "".join(trimmed).strip(BLANKS):
-            if remark and delimiter == " " and not trimmed[0].strip("#%"):
-                trimmed = trimmed[1:] or trimmed
-            records.append(Record(offset, height, trimmed, remark))
-            limit -= not remark
-        start, offset = end, offset + height
-    return Sample(delimiter, tuple(records))
+        record = record_at(text, start, offset, delimiter, quote, comment)
+        if "".join(record.fields).strip(BLANKS):
+            records.append(record)
+            limit -= not record.remark
+        start, offset = start + len(record.text), offset + record.height
+    return Sample(delimiter, quote, tuple(records))
 
 
-def named_record(sample: Sample, wanted: Collection[str]) -> Record | None:
-    """The record that holds most of the folded names asked for, if any does."""
+def misfits(rows: Iterable[Record], delimiter: str, quote: str, width: int) -> int:
+    """How many of these rows the reader would surely refuse in a table of that shape.
 
-    def evidence(record: Record) -> tuple[bool, int]:
-        found = len({*map(fold, record.fields), fold(record.bare[0])}.intersection(wanted))
-        return found > 0 and len(record.fields) == sample.width, found
+    With one at most, a file that differs in one row could be such a table.
+    """
+    count = 0
+    for row in rows:
+        fields = split_record(row.text, 0, delimiter, quote, width)[0] or ["?"] * (width + 2)
+        fits = len(fields) == width or (len(fields) == width + 1 and not trim(fields[-1]))
+        count += not (fits or row.text.startswith(("#", "%")) or not "".join(fields).strip(BLANKS))
+    return count
 
-    best = max(sample.records, key=evidence, default=None)
-    # A comment that mentions a column is not its header, if a line that is no comment could be.
-    for row in sample.rows[:1]:
-        if best and best.remark and evidence(row) == evidence(best):
-            best = row
-    if best is None or not evidence(best)[1] or all(map(is_number, best.fields)):
-        return None
-    return None if best.remark and not evidence(best)[0] else best
+
+def lone_delimiter(usual: str | None) -> str:
+    """The delimiter of a one-column table, given the one that its file's name suggests."""
+    return usual or "\t"
 
 
 def choose_delimiter(
@@ -115,43 +130,45 @@ def choose_delimiter(
     text: str,
     quote: str,
     comment: str | None,
-    format: str | None,
+    usual: str | None,
     wanted: Collection[str],
 ) -> tuple[str, list[str]]:
-    """The delimiter, and a warning if another would have done as well."""
-    usual = _BY_FORMAT.get(format or "")
+    """The delimiter that the rows suggest, and a warning if another would have done as well."""
     samples = {
         mark: split_head(text, mark, quote, comment)
         for mark in "\t,;| "
-        if mark != quote and (mark in text or mark in "\t ")
+        if mark != quote and (mark in text or mark == " ")
     }
-    headed = {
-        mark: (len(header.fields) == sample.width, mark != " ", sample.agreement)
-        for mark, sample in samples.items()
-        if (header := named_record(sample, wanted)) and len(header.fields) > 1
-    }
-    # In "id,last name", the space is part of a name, even if "name" was asked for.
-    if any(mark != " " and s.width > 1 and s.agreement == 1 for mark, s in samples.items()):
-        headed.pop(" ", None)
-    single = usual if usual in (",", " ") else "\t"
-    best = max(headed, key=headed.__getitem__, default=single)
-    doubts = [_SPLIT_AT_SPACES] if best == " " != usual and not _numeric(samples[" "]) else []
-    if headed and headed[best][0]:
-        return best, doubts
-    if wanted and any(
-        len(row.fields) == 1 and fold(row.fields[0]) in wanted for row in samples["\t"].rows[:1]
-    ):
-        return single, []
-    if headed and best != " ":
-        return best, []
     spaces = samples.pop(" ")
     split = {mark: sample for mark, sample in samples.items() if sample.width > 1}
     if not split:
-        return (" " if _is_spaced(path, spaces, usual, wanted) else single), []
+        return (" " if _is_spaced(path, spaces, usual, wanted) else lone_delimiter(usual)), []
     # An edge list may mix tabs and spaces.
-    if list(split) == ["\t"] and spaces.agreement > split["\t"].agreement and _numeric(spaces):
+    if list(split) == ["\t"] and spaces.agreement > split["\t"].agreement and is_numeric(spaces):
         return " ", []
     return _best_of(path, split, usual)
+
+
+def check_rivals(path: str, sample: Sample, header: bool) -> None:
+    """Refuse a guessed delimiter if changing one row could bring in one of a higher rank.
+
+    The reader holds every row to the table's width. So of two files that differ in one row and are
+    split differently, the one with the lower rank stops here.
+    """
+    rank = RANKED.index(sample.delimiter) if sample.width > 1 else len(RANKED)
+    rows = sample.rows[:_TRIAL_RECORDS]
+    for mark in RANKED[:rank].replace(sample.quote, ""):
+        marked = (row for row in rows if mark in row.text)
+        split = [split_record(row.text, 0, mark, sample.quote)[0] or [] for row in marked]
+        if mark == " ":  # Spaces between words are not guessed.
+            split = [fields for fields in split if all(is_number(trim(x)) for x in fields)]
+        widths = {len(fields) for fields in split} - {0, 1}
+        if any(misfits(rows[header:], mark, sample.quote, width) <= 1 for width in widths):
+            raise InputError(
+                f"{path} could be separated by {WORDS[mark]}, as one line at most does not fit "
+                "that. Mend the line, or name the delimiter with --delimiter; for one column, name "
+                "one that no line holds."
+            )
 
 
 def _best_of(path: str, split: dict[str, Sample], usual: str | None) -> tuple[str, list[str]]:
@@ -176,9 +193,10 @@ def _best_of(path: str, split: dict[str, Sample], usual: str | None) -> tuple[st
     ]
 
 
-def _numeric(sample: Sample) -> bool:
+def is_numeric(sample: Sample) -> bool:
+    """Whether the rows hold only numbers, but for a first one above several."""
     rows = [row.fields for row in sample.rows if len(row.fields) == sample.width]
-    return all(is_number(field) for row in rows[1:] or rows for field in row)
+    return all(is_number(field) for row in rows[len(rows) > 2 :] for field in row)
 
 
 def _is_spaced(path: str, spaces: Sample, usual: str | None, wanted: Collection[str]) -> bool:
@@ -188,7 +206,7 @@ def _is_spaced(path: str, spaces: Sample, usual: str | None, wanted: Collection[
     if usual == " " or any(POSITIONAL.fullmatch(name) and name != "_c0" for name in wanted):
         return True
     rows = [row.fields for row in spaces.rows if len(row.fields) == spaces.width]
-    if _numeric(spaces):
+    if is_numeric(spaces):
         return True
     if usual or spaces.agreement < 0.9 or spelling_of_value(" ".join(rows[-1])) != "text":
         return False

@@ -9,10 +9,12 @@ import pyarrow as pa
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.decoding import (
+    EITHER,
     GZIP,
     MAX_LINE,
     decode_head,
     detect_encoding,
+    hides_lines,
     line_blocks,
     unzip_head,
 )
@@ -25,16 +27,18 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.records import Dialect
 from ldp_udfs.inputs.values import as_keys, as_numbers, nullify, tidy
 
-# How text is wanted: spelled as a key, as the file holds it, or as a number with a decimal point.
+# How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral.
 Form = Literal["key", "text", "number"]
 # The index of the first row, the number of rows, and an array for each column.
 Run = tuple[int, int, list[pa.Array]]
 
 # The larger head is for long lines, long preambles and sparse JSON members.
 _HEAD_SIZES = (256 << 10, MAX_LINE)
+# Any one of the rows seen must leave two to speak against it.
+_FEWEST_ROWS = 3
 _CODE_PAGE = (
-    "is not UTF-8, and is read as Windows-1252: pass --encoding to confirm that, or to name "
-    "another code page"
+    "has lines that are not UTF-8, and they are read as Windows-1252: pass --encoding to name the "
+    "whole file's code page"
 )
 
 
@@ -56,28 +60,32 @@ def detect(
             raise InputError(f"{label} is {signed}, not {claimed}. Leave out --format.")
         if format := signed or (claimed if claimed in COLUMNAR else None):
             return format
-        encoding, guessed = detect_encoding(label, head, options.encoding)
+        encoding = detect_encoding(label, head, options.encoding)
         text = decode_head(head, encoding, complete)
         is_json = claimed == "jsonl" or (options.format is None and looks_like_json(text))
         if is_json:
             found = detect_jsonl(label, text, encoding, options)
         else:
             found = detect_delimited(label, text, encoding, claimed, options, wanted)
-        if complete or (found and _is_enough(found, text, wanted)):
+        # A first row can look like a byte-order mark. A header that has the names cannot.
+        vouched = options.encoding or (found and found.dialect.sure_header)
+        if not vouched and not is_json and hides_lines(head, encoding):
+            raise InputError(f"{label} starts like UTF-16 but may not be. Pass --encoding.")
+        if complete or (found and _is_enough(found, wanted)):
             break
     if found is None and complete:
         return None
-    if found is None:
+    if found is None or (not complete and found.dialect.delimiter and found.rows < _FEWEST_ROWS):
         raise InputError(
-            f"{label} has no whole row in its first 16 MB, and a field above 1 MB is "
-            "refused. Check --format and --encoding."
+            f"{label} has too few whole rows in its first 16 MB. A line above 16 MB or a field "
+            "above 1 MB is refused. Check --format and --encoding."
         )
-    return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if guessed else found
+    return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if encoding == EITHER else found
 
 
-def _is_enough(found: Detection, text: str, wanted: Collection[str]) -> bool:
+def _is_enough(found: Detection, wanted: Collection[str]) -> bool:
     if found.dialect.delimiter:
-        return text.count("\n") > found.dialect.data_line + 3
+        return found.rows >= _FEWEST_ROWS and not found.cut
     return set(map(fold, found.dialect.names)).issuperset(wanted)
 
 
@@ -96,12 +104,15 @@ def text_runs(
             raise InputError(f"{entry.label}, line {line} {fault}.")
         on_bad_row()
 
+    if dialect.refusal:
+        raise InputError(f"{entry.label} {dialect.refusal}.")
     names, is_json = [name for name, _ in columns], not dialect.delimiter
     row = 0
     with (source or entry.open)() as file:
         blocks = line_blocks(file, entry.label, dialect.encoding, dialect.data_line - 1)
         if is_json:
-            parsed = parse_jsonl(blocks, dialect, names, (), reject)
+            members = [(name, form == "key") for name, form in columns]
+            parsed = parse_jsonl(blocks, dialect, members, reject)
         else:
             parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
         for rows in parsed:
@@ -109,10 +120,12 @@ def text_runs(
             for (name, form), values in zip(columns, rows.arrays, strict=True):
                 values = (nullify if is_json and form != "number" else tidy)(values, null_values)
                 if form == "number":
-                    values, bad = as_numbers(values, dialect.decimal, dialect.delimiter)
+                    values, bad = as_numbers(
+                        values, dialect.decimal, dialect.delimiter, dialect.decimal_seen
+                    )
                     faults |= dict.fromkeys(bad, name)
                 elif form == "key" and not is_json:
-                    values = as_keys(values, dialect.decimal)
+                    values = as_keys(values, dialect.decimal, dialect.delimiter)
                 arrays.append(values)
             # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
             lines, start = rows.lines() if faults else (), 0

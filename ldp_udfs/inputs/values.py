@@ -1,6 +1,7 @@
 """Tidy the values of text columns, a whole array at a time."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,8 +10,9 @@ _SPACES = (
     " \t\n\r\x0b\x0c\x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
     "\u200a\u200b\u2028\u2029\u202f\u205f\u3000\ufeff"
 )
-_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?0*\d{1,3})?$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
+_SPACED = r"^[+-]?[1-9]\d{0,2}([ \x{a0}\x{202f}]\d{3})+([.,]\d*)?$"
 _WHOLE = r"^(?:-?(0)|(-?[1-9]\d*))"
 _NULL = pa.scalar(None, pa.string())
 
@@ -33,30 +35,63 @@ def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
     return pc.if_else(missing, pa.scalar(None, values.type), values)
 
 
-def as_keys(values: pa.Array, decimal: str | None) -> pa.Array:
-    """Whole numbers lose their zero fraction, and a decimal comma becomes a point."""
-    if decimal != ",":
+def as_keys(values: pa.Array, decimal: str | None, delimiter: str) -> pa.Array:
+    """Whole numbers lose their zero fraction, and a decimal comma becomes a point.
+
+    Unless `decimal` says otherwise, semicolon files have decimal commas and others do not.
+    """
+    if (decimal or ("," if delimiter == ";" else ".")) == ".":
         return _replace(values, _WHOLE + r"\.0+$", r"\1\2", ".0")
     # Beside decimal commas, 1.000 is not 1.
-    values = _replace(values, _WHOLE + r"(?:,0+|\.00?)$", r"\1\2", "0")
+    values = _replace(values, _WHOLE + r"(?:,0+|\.00?|\.0{4,})$", r"\1\2", "0")
+    values = _replace(values, r"^(?:-?(0)|(-?[1-9]\d{3,}))\.000$", r"\1\2", ".000")
     return _replace(values, r"^(-?(?:0|[1-9]\d*)),(\d+)$", r"\1.\2", ",")
 
 
-def as_numbers(values: pa.Array, decimal: str | None, delimiter: str) -> tuple[pa.Array, list[int]]:
-    """Values as plain numerals, and the positions of those that are not one certain number."""
-    if decimal is None and delimiter != ";" and not _holds(values, ","):
-        numbers = _parse(values, ".", ",")
-    elif decimal is None:
-        point, comma = _parse(values, ".", ","), _parse(values, ",", ".")
-        # 1,234 has two readings. So has 1.234, in the semicolon files of decimal-comma lands.
-        doubtful = pc.fill_null(pc.not_equal(point, comma), False)
-        if delimiter != ";":
-            doubtful = pc.and_(doubtful, pc.match_substring(values, ","))
-        numbers = pc.if_else(doubtful, _NULL, pc.coalesce(point, comma))
+def as_numbers(
+    values: pa.Array, decimal: str | None, delimiter: str, seen: str | None
+) -> tuple[pa.Array, list[int]]:
+    """Values as exact plain numerals, and the positions of those that are not one certain number.
+
+    Without the user's `decimal`, a value has one reading whatever the file's other rows hold: in
+    1.234 the mark is decimal, and in 1,234 it is so only in a semicolon file. `seen`, the mark that
+    the head shows, decides only whether that reading is trusted.
+    """
+    values = _without_spaces(values)
+    if decimal:
+        numbers = _parse(values, decimal)
+    elif delimiter != ";" and (seen == "." or not _holds(values, ",")):
+        numbers = _parse(values, ".")
     else:
-        numbers = _parse(values, decimal, "," if decimal == "." else ".")
+        marks = seen if seen and delimiter == ";" else ".,"
+        numbers = pc.coalesce(*(_parse(values, mark) for mark in marks))
+        doubted = "".join({".", ","} - {seen or ""}) if delimiter == ";" else ","
+        doubtful = pc.match_substring_regex(values, rf"^[+-]?[1-9]\d{{0,2}}[{doubted}]\d{{3}}$")
+        numbers = pc.if_else(doubtful, _NULL, numbers)
     finite = pc.fill_null(pc.is_finite(numbers.cast(pa.float64())), False)
-    return numbers, pc.indices_nonzero(pc.and_(pc.is_valid(values), pc.invert(finite))).to_pylist()
+    bad = pc.indices_nonzero(pc.and_(pc.is_valid(values), pc.invert(finite))).to_pylist()
+    return _plain(numbers), bad
+
+
+def _without_spaces(values: pa.Array) -> pa.Array:
+    if not any(_holds(values, space) for space in " \xa0\u202f"):
+        return values
+    joined = pc.replace_substring_regex(values, pattern=r"[ \x{a0}\x{202f}]", replacement="")
+    return pc.if_else(pc.match_substring_regex(values, _SPACED), joined, values)
+
+
+def _plain(numbers: pa.Array) -> pa.Array:
+    """Numerals without an exponent, and with a digit on both sides of a point."""
+    odd = pc.or_(pc.starts_with(numbers, "."), pc.starts_with(numbers, "-."))
+    odd = pc.or_(odd, pc.ends_with(numbers, "."))
+    for letter in "eE":
+        if _holds(numbers, letter):
+            odd = pc.or_(odd, pc.match_substring(numbers, letter))
+    if not _any(odd):
+        return numbers
+    odd = pc.fill_null(odd, False)
+    written = [f"{Decimal(number):f}" for number in numbers.filter(odd).to_pylist()]
+    return pc.replace_with_mask(numbers, odd, pa.array(written, pa.string()))
 
 
 def _any(flags: pa.Array) -> bool:
@@ -76,8 +111,9 @@ def _replace(values: pa.Array, pattern: str, replacement: str, needle: str) -> p
     return pc.replace_substring_regex(values, pattern=pattern, replacement=replacement)
 
 
-def _parse(values: pa.Array, decimal: str, group: str) -> pa.Array:
-    """Numbers written with these marks; NULL for anything else."""
+def _parse(values: pa.Array, decimal: str) -> pa.Array:
+    """Numbers written with this mark, and perhaps the other for thousands; else NULL."""
+    group = "," if decimal == "." else "."
     if _holds(values, group):
         grouped = pc.match_substring_regex(values, _GROUPED % (f"[{group}]", f"[{decimal}]"))
         others = pc.if_else(pc.match_substring(values, group), _NULL, values)
