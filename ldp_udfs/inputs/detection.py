@@ -85,7 +85,7 @@ def detect_delimited(
     skipped = options.skip_lines or 0
     if hint := _EXCEL_HINT.match(text):
         skipped = max(skipped, 1)
-    if options.delimiter is None and options.format in ("tsv", "edges") and not hint:
+    if options.delimiter is None and options.format in ("tsv", "edges"):
         options = replace(options, delimiter=_BY_FORMAT[options.format])
     text = _after_lines(text, skipped)
     head = _Head(path, text, skipped, hint and hint[1], _BY_FORMAT.get(format or ""))
@@ -103,6 +103,8 @@ def detect_delimited(
         names = _header_names(first, rows, wanted)
     else:
         names = tuple(f"_c{index}" for index in range(len(first.fields)))
+    if len(rows) == 1 and len(names) > 1 and not (start.header and len(names) == len(first.fields)):
+        _check_lone_row(path, text, sample, after if start.header else 0)
     seen, rows = len(rows), [row for row in rows if len(row) == len(names)]
     columns = [[row[index] for row in rows] for index in range(len(names))]
     dialect = Dialect(
@@ -224,6 +226,13 @@ def _first_line(text: str, sample: Sample, first: Record) -> int:
             return offset
         start = text.index("\n", start) + 1
     return first.offset
+
+
+def _check_lone_row(path: str, text: str, sample: Sample, after: int) -> None:
+    """A row that alone sets the width would also decide which empty lines are NULL rows."""
+    filled = sum(record.height for record in sample.records if record.offset >= after)
+    if text.count("\n") > after + filled:
+        raise InputError(f"{path} has one row, and empty lines that could be rows. Remove them.")
 
 
 def _check_apostrophes(path: str, sample: Sample, options: ReadOptions) -> None:

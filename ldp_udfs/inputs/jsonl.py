@@ -36,6 +36,7 @@ _TYPING_LINES = 20
 _NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
 _HUGE_EXPONENT = re.compile(r"[eE][+-]?0*[1-9]\d{3}")
 _NAMES = re.compile(rb'("(?:[^"\\\n]++|\\.)*+")[ \t]*:')
+_ODD_NAME = r'(\\.|[^\x00-\x7f])[^"]*"[ \t]*:'
 _fold = lru_cache(4096)(fold)
 
 
@@ -115,7 +116,8 @@ def _parse_fast(block: bytes, count: int, members: Sequence[Member]) -> list[pa.
 
 def _is_respelled(block: bytes, names: set[str]) -> bool:
     """Whether a line may have one of these members in another case, or padded with spaces."""
-    if block.isascii() and b"\\" not in block:
+    plain = block.isascii() and b"\\" not in block
+    if plain or not pc.match_substring_regex(pa.scalar(block, pa.string()), _ODD_NAME).as_py():
         squeezed = block.lower().translate(None, b" \t")
         if all(
             squeezed.count(f'"{fold(name).replace(" ", "")}":'.encode())

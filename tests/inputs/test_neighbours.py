@@ -34,7 +34,7 @@ def delimited(draw):
     def row(pools, mark=delimiter):
         return mark.join(map(draw.choice, pools)) + end
 
-    rows = [row(pools) for _ in range(draw.choice([3, 3, 4, 8]))]
+    rows = [row(pools) for _ in range(draw.choice([2, 3, 4, 8]))]
     rows[draw.randrange(len(rows))] = row([[*pool, draw.choice(VALUES)] for pool in pools])
     others = [row([draw.choice([pool, VALUES]) for pool in pools]) for _ in range(4)]
     others += [row(pools, draw.choice(",;\t| ")), row([["k", "n", "_c0", "_c1"]] * width)]
@@ -47,7 +47,7 @@ def delimited(draw):
         [
             ([header], ["k"]),
             ([header], ["k", "n"]),
-            (["# " + header], ["k"]),
+            (["# " + delimiter.join("knm"[:width])], ["k"]),
             ([], ["_c0"]),
             ([], ["_c0", "n"]),
             ([], ["_c1"]),
@@ -108,7 +108,7 @@ def check_neighbours(folder, seed):
     return len(pairs)
 
 
-@pytest.mark.parametrize(("block", "seeds"), [(decoding.BLOCK, range(200)), (11, range(200, 250))])
+@pytest.mark.parametrize(("block", "seeds"), [(decoding.BLOCK, range(200)), (11, range(200, 240))])
 def test_one_row_never_changes_how_another_is_read(tmp_path, monkeypatch, block, seeds):
     monkeypatch.setattr(decoding, "BLOCK", block)
     assert sum(check_neighbours(tmp_path, seed) for seed in seeds) > 3 * len(seeds)

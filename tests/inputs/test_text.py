@@ -56,7 +56,7 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path, monkeypatch, seed
     draw = random.Random(seed)
     monkeypatch.setattr(decoding, "BLOCK", draw.choice([16, 100, 5000]))
     rows = [
-        ["".join(draw.choices('ab é,;\t"\n', k=draw.randrange(6))) for _ in "kn"]
+        ["".join(draw.choices('ab é,;\t"\n\r', k=draw.randrange(6))) for _ in "kn"]
         for _ in range(200)
     ]
     text = io.StringIO()
@@ -77,21 +77,66 @@ def test_a_json_member_may_change_case_below_the_head(tmp_path):
     assert keys(tmp_path, case("", data, "key", None, "t.jsonl"))[-2:] == ["abcdef", "z"]
 
 
+def test_a_json_member_in_two_spellings_is_refused_below_the_head(tmp_path):
+    data = '{"key":"abcdef"}\n' * 30_000 + '{"key":"y","\\u004bey":"z"}\n'
+    with pytest.raises(InputError, match="line 30001 has two members"):
+        keys(tmp_path, case("", data, "key", None, "t.jsonl"))
+
+
+def test_an_overlong_json_line_names_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "MAX_LINE", 2 << 20)
+    data = '{"k":1}\n{"k":2,"p":"' + "y" * (4 << 20) + '"}\n'
+    with pytest.raises(InputError, match="line 2 is longer than 16 MB"):
+        keys(tmp_path, case("", data, "k", None, "t.jsonl"))
+
+
+LONG = "12345678901234567890.123456789"
+
+
 @pytest.mark.parametrize(
     ("text", "options", "expected"),
     [
-        ("k,v\na,1.5\nb,\nc,+2e3\nd,1.234\n", {}, [1.5, None, 2000, 1.234]),
-        ("k;v\na;1,5\nb;1.234,5\nc;1,234\n", {}, [1.5, 1234.5, 1.234]),
-        ('k,v\na,"1,5"\nb,2\n', {}, [1.5, 2]),
-        ('k,v\na,"1,234.5"\nb,"1,234"\n', {}, [1234.5, 1234]),
-        ("k\tv\na\t1,234\n", {"decimal": ","}, [1.234]),
+        ("k,v\na,1.5\nb,\nc,+2e3\nd,1.234\n", {}, ["1.5", None, "2000", "1.234"]),
+        (f"v\n{LONG}\n-.5\n5.\n1.5E-7\n", {}, [LONG, "-0.5", "5", "0.00000015"]),
+        ("k;v\na;1,5\nb;1.234,5\nc;1,234\n", {}, ["1.5", "1234.5", "1.234"]),
+        ("k;v\na;1.5\nb;1.234\n", {}, ["1.5", "1.234"]),
+        ("k;v\na;1\xa0234,5\nb;12 345\n", {}, ["1234.5", "12345"]),
+        ('k,v\na,"1,5"\nb,2\n', {}, ["1.5", "2"]),
+        ('k,v\na,"1,234.5"\nb,"1,234"\n', {}, ["1234.5", "1234"]),
+        ("k\tv\na\t1,234\n", {"decimal": ","}, ["1.234"]),
+        ("k;v\na;1.234\n", {"decimal": ","}, ["1234"]),
         ("k,v\na,NA\n", {"null_values": ("NA",)}, [None]),
-        ('{"v":1.234}\n{"v":2}\n', {"decimal": ","}, [1.234, 2]),
+        ('{"v":1.234}\n{"v":2}\n', {"decimal": ","}, ["1.234", "2"]),
+        (f'{{"v":{LONG}}}\n{{"v": 1e-3}}\n{{"v":null}}\n', {}, [LONG, "0.001", None]),
     ],
 )
-def test_summed_columns(tmp_path, text, options, expected):
-    found = keys(tmp_path, case("", text, "v", None, **options), forms=["number"])
-    assert [value and float(value) for value in found] == expected
+def test_numbers_are_exact_plain_numerals(tmp_path, text, options, expected):
+    assert keys(tmp_path, case("", text, "v", None, **options), forms=["number"]) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "v\n7.0\n1.50\n1E3\n",
+        '{"v":7.0}\n{"v":1.50}\n{"v":1E3}\n',
+        '{"v":7.0}\n\n{"v":1.50}\n{"v":1E3}\n',
+    ],
+)
+def test_text_is_what_the_file_holds(tmp_path, text):
+    assert keys(tmp_path, case("", text, "v", None), forms=["text"]) == ["7.0", "1.50", "1E3"]
+
+
+@pytest.mark.parametrize("rows", ["a;1,5\nb;1.234\n", "a;1.5\nb;1,234\n"])
+def test_no_other_row_makes_a_mark_mean_thousands_in_a_semicolon_file(tmp_path, rows):
+    with pytest.raises(InputError, match=r"line 3 .*--decimal"):
+        keys(tmp_path, case("", "k;v\n" + rows, "v", None), forms=["number"])
+
+
+@pytest.mark.parametrize("text", ["id\n1\n", "\nid,n\na,1\n", "Title\nid,n\na,1\nb,2\n"])
+def test_rows_are_not_counted_below_a_header_that_one_row_could_make(tmp_path, text):
+    (piece,) = described(tmp_path, case("", text, "", None)).pieces()
+    with pytest.raises(InputError, match="--skip-lines"):
+        list(read_piece(piece, []))
 
 
 @pytest.mark.parametrize("value", [SECRET, "1,234", "1.234", "inf", "1e999", "1,2,3"])
