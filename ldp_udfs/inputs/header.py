@@ -13,7 +13,7 @@ from ldp_udfs.inputs.spelling import MISSING_TOKENS, spelling_of_value, spelling
 
 _COMPARED_ROWS = 50
 _NAME = re.compile(r"[^\W\d][\w ()#%/.-]{0,63}")
-_USUAL_NAME = re.compile(r"(.*[_ ])?(id|key|name|date|time|city|country|email|amount|price|value)")
+_USUAL_NAME = re.compile(r"(\w+_)?(id|key|name|date|time|city|country|email|amount|price|value)")
 _HEADER_OR_ROW = (
     "could have a header or a row on line {0}. Pass --skip-lines {1} with --header or --no-header"
 )

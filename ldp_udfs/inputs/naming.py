@@ -109,7 +109,10 @@ def find_header(
     # One row with line breaks is several faults to another delimiter, so they are counted again.
     rows = header.sample(_LINES).rows if passed else []
     for other in passed:
-        if other.misfits([row for row in rows if row.offset > other.record.offset]) <= 1:
+        below = [row for row in rows if row.offset > other.record.offset]
+        own = [header.record, *header.rows]
+        # Nor may a few bad lines hand the place of a full header to one of its own rows.
+        if other.misfits(below) <= 1 or (not other.weak and other.misfits(own) < len(own)):
             raise _two_headers(path, other, header, skipped)
     for other in candidates if header.weak else ():
         if other.start == header.start or other.faults > 1:

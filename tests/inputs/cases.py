@@ -148,6 +148,7 @@ REFUSED = [
     case("one-gap-unlike", "1\t5\n2 5\n3\t5\n", "_c0", "--delimiter", "t.txt"),
     case("comment-or-header", f"# k,n\nn,k\n{SECRET},1\n", "k", "line 1 or on line 2"),
     case("lone-row", f"{SECRET},1\n\n", "_c0", "empty lines"),
+    case("row-below-bad-lines", f"k,n\n{SECRET}\nb\n\nn,k\n1,2\n", "k", "line 1 or on line 5"),
     case("percent-row", f"a,1\n% {SECRET},2\n", "_c0", "--comment '%'"),
     case("sep-line-or-row", f"sep=:\n{SECRET}:1\nb:2\n", "_c0", "--delimiter"),
     case("mark-or-row", b"\xff\xfea\n" + f"{SECRET}\nbb\n".encode(), "_c0", "--encoding"),
