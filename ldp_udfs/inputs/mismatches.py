@@ -84,6 +84,8 @@ def mismatch(
     start = "The keys seem to be spelled differently:"
     typed = [side.type for side in (left, right) if side.type not in (*TEXTUAL, None)]
     spelling = left.spelling or right.spelling
+    if typed and spelling == "grouped number" and (left.delimited or right.delimited):
+        spelling = "number"
     if len(typed) == 2:
         clash = _READABLE[typed[0] or ""] is not _READABLE[typed[1] or ""]
     elif typed:

@@ -75,6 +75,7 @@ class ColumnProfile:
     styles: Mapping[str, int] = field(default_factory=dict, hash=False)
     sampled: int = 0
     shortest: int = 0
+    delimited: bool = False  # whether the reader resolves its decimal and thousands marks
 
 
 def profile_column(

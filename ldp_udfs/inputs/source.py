@@ -114,7 +114,7 @@ class Source:
             for piece in self.pieces()[:1]:
                 for _, batch in read_piece(piece, [column]) if _reachable(piece.file) else ():
                     return profile_array(batch.column(0))
-        return replace(found[0][1], warnings=())
+        return replace(found[0][1], warnings=(), delimited=self.format not in (*COLUMNAR, "jsonl"))
 
     def calls_for_spark(self, names: Iterable[str]) -> bool:
         """Whether the files' metadata says that Spark alone is sure to read these columns."""

@@ -25,10 +25,11 @@ from ldp_udfs.inputs.jsonl import parse_jsonl
 from ldp_udfs.inputs.listing import FileEntry, Storage
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.records import Dialect
-from ldp_udfs.inputs.values import as_keys, as_numbers, nullify, tidy
+from ldp_udfs.inputs.values import as_keys, as_numbers, as_numeric_keys, nullify, tidy
 
-# How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral.
-Form = Literal["key", "text", "number"]
+# How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral. A key
+# that is joined to numbers is a numeral wherever it is one.
+Form = Literal["key", "text", "number", "numeric key"]
 # The index of the first row, the number of rows, and an array for each column.
 Run = tuple[int, int, list[pa.Array]]
 
@@ -111,7 +112,7 @@ def text_runs(
     with (source or entry.open)() as file:
         blocks = line_blocks(file, entry.label, dialect.encoding, dialect.data_line - 1)
         if is_json:
-            members = [(name, form == "key") for name, form in columns]
+            members = [(name, form.endswith("key")) for name, form in columns]
             parsed = parse_jsonl(blocks, dialect, members, reject)
         else:
             parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
@@ -119,8 +120,9 @@ def text_runs(
             arrays, faults = [], dict[int, str]()
             for (name, form), values in zip(columns, rows.arrays, strict=True):
                 values = (nullify if is_json and form != "number" else tidy)(values, null_values)
-                if form == "number":
-                    values, bad = as_numbers(
+                if form == "number" or (form == "numeric key" and not is_json):
+                    read = as_numbers if form == "number" else as_numeric_keys
+                    values, bad = read(
                         values, dialect.decimal, dialect.delimiter, dialect.decimal_seen
                     )
                     faults |= dict.fromkeys(bad, name)

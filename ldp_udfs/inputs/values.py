@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import compress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -71,6 +72,20 @@ def as_numbers(
     finite = pc.fill_null(pc.is_finite(numbers.cast(pa.float64())), False)
     bad = pc.indices_nonzero(pc.and_(pc.is_valid(values), pc.invert(finite))).to_pylist()
     return _plain(numbers), bad
+
+
+def as_numeric_keys(
+    values: pa.Array, decimal: str | None, delimiter: str, seen: str | None
+) -> tuple[pa.Array, list[int]]:
+    """`as_numbers`, except that what is no number under either mark stays as it is."""
+    if not any(_holds(values, mark) for mark in ".,\xa0\u202f "):
+        return values, []
+    numbers, bad = as_numbers(values, decimal, delimiter, seen)
+    if bad and not decimal:
+        rest = _without_spaces(values.take(bad))
+        doubtful = pc.is_valid(pc.coalesce(_parse(rest, "."), _parse(rest, ","))).to_pylist()
+        return pc.coalesce(numbers, values), list(compress(bad, doubtful))
+    return pc.coalesce(numbers, values), []
 
 
 def _without_spaces(values: pa.Array) -> pa.Array:

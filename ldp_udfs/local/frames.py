@@ -13,6 +13,7 @@ from ldp_udfs.core.keys import Fingerprints, fingerprint
 from ldp_udfs.core.readings import Reading
 from ldp_udfs.inputs.key_types import type_of
 from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.local.objects import object_array
 
 _PLAIN_TYPES = (str, bytes, int, float, bool, dt.date, type(None))
 _UNMIXED = ("string", "bytes", "integer", "floating", "boolean", "empty")
@@ -26,8 +27,10 @@ _OBJECT_TYPES = (
 )
 
 
-def _convert(column: pd.Series) -> pa.Array | None:
+def _convert(column: pd.Series, each_type: bool = False) -> pa.Array | None:
     try:
+        if each_type:
+            return object_array(column.to_numpy(), column.isna().to_numpy())
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         # Arrow's message would quote the value.
@@ -108,7 +111,7 @@ def value_array(column: pd.Series, name: str) -> pa.Array:
     """An array with the column's values, for a filter or a sum."""
     column = _unpacked(column)
     mixed = column.dtype == object and pd.api.types.infer_dtype(column) == "mixed"
-    array = None if mixed else _convert(column)
+    array = None if mixed else _convert(column, each_type=column.dtype == object)
     if array is None:
         raise InputError(f"Column {name!r} mixes types. Convert it to one type first.")
     return array

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.readings import NUMERIC
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.text_files import Form
@@ -40,7 +41,9 @@ def hiding_lines(hide: bool) -> Iterator[None]:
 
 def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
     hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
-    forms: list[Form] = ["key"] * len(hashed)
+    forms: list[Form] = [
+        "numeric key" if part.reading and part.reading.type in NUMERIC else "key" for part in hashed
+    ]
     forms += ["number" if name in numbers else "text" for name in computed]
     columns = [*(part.column for part in hashed), *computed]
     names = [*(part.alias for part in hashed), *computed]

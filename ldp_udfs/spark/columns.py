@@ -8,7 +8,7 @@ from ldp_udfs.core.randomness import Slice
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark.filters import number_sql, passes_sql
 from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
-from ldp_udfs.spark.readings import convert_sql
+from ldp_udfs.spark.readings import convert_sql, type_of
 from ldp_udfs.spark.tasks import key_columns
 
 # A Parquet row's identity, which is the same however the files are split. State files depend on it.
@@ -28,10 +28,11 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     """
     names = {name: f"c{index}" for index, name in enumerate(selection.columns)}
     kinds = {name: frame.schema[name].dataType for name in names}
+    padded = {name for name in names if type_of(frame.schema[name]) == "char"}
     placed = [F.expr(f"{FILE_POSITION} AS id")] if by_position and not selection.row_id else []
     renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
     if selection.public_filter:
-        renamed = where(renamed, passes_sql(selection.public_filter, names, kinds))
+        renamed = where(renamed, passes_sql(selection.public_filter, names, kinds, padded))
 
     def fingerprint(name: str, fold_case: bool = False) -> str:
         return fingerprint_sql(names[name], kinds[name], fold_case)
@@ -57,7 +58,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
         extras["v"] = number_sql(selection.value, names[selection.value], kinds[selection.value])
         silent.append("v IS NULL OR isnan(v)")
     if selection.private_filter:
-        parts.append(f"{passes_sql(selection.private_filter, names, kinds)} AS passes")
+        parts.append(f"{passes_sql(selection.private_filter, names, kinds, padded)} AS passes")
         silent.append("NOT passes")
     hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
     keys = [combine_sql([keyed[part] for part in key]) for key in selection.parts]

@@ -13,8 +13,9 @@ from ldp_udfs.spark.tasks import key_columns
 
 
 def _counts(table: SparkTable, names: list[str]) -> DataFrame:
+    # One to one on 64 bits. It keeps Spark 3.5.0 from pushing the join's NULL test to the source.
     keys = [
-        F.col(key).alias(name)
+        F.xxhash64(key).alias(name)
         for key, name in zip(key_columns(table.selection), names, strict=True)
     ]
     value = F.col("v") if table.selection.value else F.lit(0.0)

@@ -140,6 +140,11 @@ def test_one_object_does_not_decide_how_the_other_table_is_read():
     assert exact(frame(k=[7, "x"]), frame(k=["7", "007", "x"]), "k") == 2
 
 
+def test_a_float_does_not_round_the_objects_beside_it_in_a_filter():
+    table = frame(k=1, n=pd.Series([2**53, 2**53 + 1, 0.5], dtype=object))
+    assert exact(table, frame(k=[1]), "k", where=f"n = {2**53 + 1}") == 1
+
+
 def test_one_column_is_read_for_each_partner():
     tables = {"t": frame(k=["007", "7"]), "number": frame(n=[7]), "code": frame(c=["007"])}
     query = "SELECT COUNT(*) FROM t JOIN number ON k = n JOIN code ON k = c"
@@ -150,6 +155,8 @@ def test_numbers_in_a_semicolon_file(tmp_path):
     (tmp_path / "t.csv").write_text("k;n\n1,50;1\n1.000;2\n1.000,00;3\nnone;4\n")
     read = ldp.ReadOptions(decimal=",")
     assert exact(tmp_path / "t.csv", frame(k=[1.5, 1000, 1, 1, 1, 1]), "k", read=read) == 3
+    with pytest.raises(InputError, match=r"line 3 .* --decimal"):
+        exact(tmp_path / "t.csv", frame(k=[1000]), "k")
 
 
 def test_char_columns_and_the_sessions_zone(spark):
