@@ -55,6 +55,7 @@ class Engines(ExitStack):
         self._spark: Any = None
         self._opened: dict[object, Dataset] = {}
         self.name = "local"
+        self.secret: list[str] = []  # the columns that any role reads
 
     def spark(self, need: str) -> Any:
         if self._options.engine == "local":
@@ -137,7 +138,9 @@ class Engines(ExitStack):
                 from ldp_udfs.spark.storage import SparkStorage
 
                 storage = SparkStorage(spark)
-        return describe(path, self._options.read, storage, wanted=wanted, footers=footers), storage
+        return describe(
+            path, self._options.read, storage, wanted=wanted, secret=self.secret, footers=footers
+        ), storage
 
     def _open_path(self, path: str, wanted: list[str]) -> Dataset:
         if path.startswith(CATALOGUE):
@@ -175,13 +178,18 @@ class Engines(ExitStack):
         library = foreign.LIBRARIES.get(source.format) if storage.direct else None
         cure = f" To read it without Spark, pip install '{library}[pyarrow]'." if library else ""
         wanted = self._options.engine == "spark" or under_spark() or _is_large(source)
-        if not in_process or (wanted and self._may_use_spark()):
-            try:
-                return self._on_spark(source)
-            except InputError as error:
-                if not in_process:
-                    raise InputError(f"{error}{cure}") from None
-        return foreign.open_table(source)
+        if in_process and not (wanted and self._may_use_spark()):
+            return foreign.open_table(source)
+        try:
+            return self._on_spark(source)
+        except InputError as error:
+            refusal = str(error)
+        try:
+            if in_process:
+                return foreign.open_table(source)
+        except InputError as error:
+            cure = f" {error}"
+        raise InputError(refusal + cure)
 
     def time_zone(self, datasets: Sequence[Dataset]) -> str:
         """The zone in which dates and wall clocks meet instants: the Spark session's, or UTC."""

@@ -53,6 +53,7 @@ def join_size(
     references = [*joined, *question.references()]
     with Engines(chosen) as engines:
         engines.reach(chosen.protocol)
+        engines.secret = [name for _, name in references]
         template, tables = chosen.template(), zip(sides, (left, right), strict=True)
         scope = Scope(
             sides, [engines.open(x, side, wanted_by(side, references)) for side, x in tables]

@@ -12,7 +12,7 @@ from typing import Any
 
 from ldp_udfs.api import stores
 from ldp_udfs.api.stores import PathLike
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Sketch
@@ -42,6 +42,11 @@ def _identity(role: Role, dataset: Dataset, selection: Selection) -> dict[str, A
             raise InputError(
                 f"Column {column!r} is numbered or drawn anew in each run, so a row might report "
                 "in both phases. Save the table with that column first."
+            )
+        if not dataset.stores(column):
+            log.warning(
+                f"Spark does not show where column {column!r} comes from. If it numbers the rows "
+                "anew in each run, as zipWithIndex does, a row may report in both phases."
             )
         return {"sliced by": f"column {column}", "files": []}
     if not dataset.files or role.table.positions is None:

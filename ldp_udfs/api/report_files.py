@@ -21,6 +21,7 @@ from ldp_udfs.local.blocks import Batches
 from ldp_udfs.local.reports import cells_of
 
 TELLING = 32  # reports; two runs of this many do not agree by chance
+_TELLING_SORTED = 1000
 _TEXT_HEAD = 64 << 10
 
 
@@ -81,6 +82,18 @@ class ReportFiles:
                 found[name] = batches.read_note(text, label) if text else None
         return found
 
+    def _plain_names(self, file: FileEntry, cells: NDArray[np.int64]) -> list[str]:
+        """For few or sorted reports: the path, or the bytes if chance could not repeat them."""
+        in_order = bool(np.all(np.diff(cells[:TELLING]) >= 0))
+        names = [_name(file.path.encode())] * (len(cells) < _TELLING_SORTED)
+        if len(cells) >= (_TELLING_SORTED if in_order else TELLING // 2):
+            digest = hashlib.sha256()
+            with self.storage.open(file) as opened:
+                while data := opened.read(1 << 22):
+                    digest.update(data)
+            names.append(digest.hexdigest()[:32])
+        return names
+
     def _names(self, piece: Piece, columns: Sequence[str], kind: Kind) -> list[str]:
         """Noise makes a file's first reports unique, in whatever format they are stored."""
         file, cells = piece.file, np.empty(0, np.int64)
@@ -93,8 +106,7 @@ class ReportFiles:
         if stamp:
             return [stamp.stream, *filter(None, [start])]
         if start is None:
-            more = f" {file.size} {file.modified}" if len(cells) >= TELLING else ""
-            return [_name((file.path + more).encode())]
+            return self._plain_names(file, cells)
         if piece.dialect is None:
             return [start]
         # Sketches from earlier releases know a text file by its first lines.

@@ -49,6 +49,7 @@ def _open(
 ) -> Scope:
     references = question.references() + [(None, each.column) for each in query.using]
     inputs = [_input_for(table, given, options) for table in query.tables]
+    engines.secret = [name for _, name in references]
     opened: dict[str, Dataset] = {}
     names = [fold(".".join(table.name)) for table in query.tables]
     for name, table, source in zip(names, query.tables, inputs, strict=True):

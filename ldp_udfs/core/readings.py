@@ -14,7 +14,7 @@ MOMENTS = ("date", "timestamp", "instant")
 TEXTUAL = ("text", "char", "bytes", "mixed")
 
 # Patterns that mean the same to Java and to RE2.
-NUMBER = r"([+-]?)([0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?[0-9]{1,3}))?"
+NUMBER = r"([+-]?)([0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?0*[0-9]{1,3}))?"
 FLOAT = rf"{NUMBER}|[+-]?(?i:inf|infinity)"
 MOMENT = (
     r"([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[ T]([0-9]{2}:[0-9]{2})(?:(:[0-9]{2})(\.[0-9]+)?)?"

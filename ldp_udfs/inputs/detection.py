@@ -288,8 +288,8 @@ def _number_warnings(values: Sequence[str], delimiter: str) -> tuple[str, ...]:
     marked = [value for value in set(values) if not value.isalnum()]
     if marked and all(map(_GROUPED.fullmatch, marked)):
         return (
-            "may have thousands separators, which are not removed from keys. Export the numbers "
-            "without them, or name the decimal mark with --decimal",
+            "may have thousands separators, which stay in keys that are joined to text. Export the "
+            "numbers without them, or name the decimal mark with --decimal",
         )
     if delimiter != ";" and marked and all(map(_DECIMAL_COMMA.fullmatch, marked)):
         return ("may have decimal commas. As keys they stay text unless you pass --decimal ','",)

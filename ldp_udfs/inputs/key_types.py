@@ -24,3 +24,8 @@ def type_of(kind: pa.DataType) -> str | None:
         if word in str(kind).partition("<")[0]:
             return name
     return next((name for name, test in _TESTS.items() if test(kind)), None)
+
+
+def is_padded(field: pa.Field) -> bool:
+    """Whether Spark has marked a Delta table's column as CHAR(n)."""
+    return bool(b"char(" in (field.metadata or {}).get(b"__CHAR_VARCHAR_TYPE_STRING", b"")[:6])

@@ -17,7 +17,9 @@ from ldp_udfs.inputs.listing import LOCAL, WILDCARD, FileEntry, Storage, is_hidd
 _LOGS = {"delta": "_delta_log", "hudi": ".hoodie"}
 _ICEBERG = re.compile(r"/metadata/v?([0-9]+)[^/]*\.metadata\.json(\.gz)?$")
 _SINK = "_spark_metadata"
-_HIVE_ACID = re.compile(r"/(base_[0-9]{7,}|(delete_)?delta_[0-9]{7,}_[0-9]{7,})[^/]*/[^/]*$")
+_HIVE_ACID = re.compile(
+    r"/(base|(delete_)?delta_[0-9]{7,})_[0-9]{7,}[^/]*/(bucket_[0-9]{5}|[0-9]{6}_[0-9])[^/]*$"
+)
 _TRANSACTION = re.compile(r"-tid-([0-9]+)-")
 
 
@@ -37,11 +39,12 @@ def _format_at(root: str, storage: Storage, iceberg: bool = True) -> str | None:
 def _current_metadata(root: str, storage: Storage) -> str:
     versions = _iceberg_versions(root, storage)
     newest, entry = max(versions, key=lambda version: version[0])
-    if entry.path.rpartition("/")[2].startswith("v"):
+    plain = {file.path.rpartition("/")[2].startswith("v") for _, file in versions}
+    if plain == {True}:
         return entry.path  # With no catalogue, to write this file is to commit.
     cure = "table:NAME, or the path of the metadata file that the catalogue names"
     numbers = [number for number, _ in versions]
-    if numbers.count(newest) > 1 or numbers.count(0) > 1:
+    if len(plain) > 1 or numbers.count(newest) > 1 or numbers.count(0) > 1:
         raise InputError(
             f"{root} is an Iceberg table, and only its catalogue knows which of its metadata "
             f"files is current. Pass {cure}."
@@ -147,7 +150,8 @@ def live_files(path: str, entries: Sequence[FileEntry], storage: Storage) -> lis
                     "decides which rows are live. Name that folder, and choose rows with --where."
                 )
             if (
-                sink_at(root)
+                (len(entries) > 1 or name.startswith("part-"))
+                and sink_at(root)
                 and (committed := streamed(root)) is not None
                 and name not in committed
             ):

@@ -50,7 +50,8 @@ def read_piece(
     if data is None:
         check_unchanged(piece.file)
     source = partial(io.BytesIO, data) if isinstance(data, bytes) else data
-    own = set(map(fold, piece.names))
+    # The names of JSON Lines come from its rows, so there the folder always wins.
+    own = set() if piece.format == "jsonl" else set(map(fold, piece.names))
     folders = {
         fold(name): nullify(pa.array([value], pa.string()), piece.null_values)[0]
         for name, value in piece.file.partition

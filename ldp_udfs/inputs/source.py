@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import PurePosixPath
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import logs
@@ -21,7 +22,7 @@ from ldp_udfs.inputs.text_files import detect
 
 # Notes that people and tools leave beside the parts of an export.
 _NOTE = re.compile(
-    r"(?i)(readme|licen[cs]e|notice|changelog|citation)(\.(txt|cff))?|.*\.(md|rst|pdf|md5|sha\d+)"
+    r"(?i)(readme|licen[cs]e|notice|changelog)(\.txt)?|.*\.(md|rst|cff|pdf|md5|sha\d+)"
     r"|sha\d+sums|md5sums|thumbs\.db|desktop\.ini"
 )
 _GUESS = ReadOptions()
@@ -87,7 +88,7 @@ class Source:
             for text in dict.fromkeys(texts):
                 paths.setdefault(text, []).append(file.path)
         warnings = [
-            f"{first}{f' (like {len(others)} more)' if others else ''} {text}."
+            f"{first}{' (like others)' if others else ''} {text}."
             for text, (first, *others) in paths.items()
         ]
         for column in columns:
@@ -144,26 +145,27 @@ def describe(
     storage: Storage = LOCAL,
     *,
     wanted: Sequence[str] = (),
+    secret: Collection[str] = (),
     footers: bool = False,
 ) -> Source:
     """List a file, folder or glob, and detect how each file is written.
 
     `wanted` holds the names of the columns that will be read. They are the best evidence of where
     the header is, and the only columns of delimited text that are profiled. Parquet and ORC that
-    only Spark can reach are left to it, unless their `footers` are asked for.
+    only Spark can reach are left to it, unless their `footers` are asked for. No message shows the
+    value of a partition column that is wanted or `secret`.
     """
     path = os.fspath(path)
     if table := logs.table_at(local_path(path) if storage is LOCAL else path, storage):
         return Source(path, table[0], root=table[1], location=table[2])
     listed = storage.list(path)
-    listed = [x for x in listed if not _NOTE.fullmatch(x.path.rpartition("/")[2])] or listed
-    entries = tuple(logs.live_files(path, listed, storage))
+    entries = tuple(logs.live_files(path, _without_notes(listed), storage))
     partitions = _partition_names(entries)
     _check_partitions(path, entries)
     names = {fold(name) for name in wanted}
-    if names & set(map(fold, partitions)):
+    if not {*names, *map(fold, secret)}.isdisjoint(map(fold, partitions)):
         entries = tuple(replace(entry, secret=True) for entry in entries)
-        names -= set(map(fold, partitions))
+    names -= set(map(fold, partitions))
     details: list[_File] = []
     for index, entry in enumerate(entries):
         found = detect(entry, options, storage, names) if entry.size else None
@@ -184,6 +186,15 @@ def describe(
             known.add(fold(name))
             columns.append(name)
     return Source(path, details[0].format, entries, tuple(columns), tuple(details))
+
+
+def _without_notes(entries: list[FileEntry]) -> list[FileEntry]:
+    """A file that ends as the data's files do may be data, whatever its name."""
+    paths = {entry: PurePosixPath(entry.path.lower()) for entry in entries}
+    endings = {path.suffix for path in paths.values() if not _NOTE.fullmatch(path.name)}
+    return [
+        x for x, path in paths.items() if path.suffix in endings and path.stem != "readme"
+    ] or entries
 
 
 def _partition_names(entries: Sequence[FileEntry]) -> list[str]:

@@ -31,11 +31,11 @@ def _hashed(batch: pa.RecordBatch, part: Hashed) -> Fingerprints:
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     """Fingerprint a batch. A row that the join cannot count is blank in every key."""
     if selection.public_filter:
-        batch = batch.filter(pa.array(passes(selection.public_filter, batch)))
+        batch = batch.filter(pa.array(passes(selection.public_filter, batch, selection.padded)))
     keys = [combine([_hashed(batch, part) for part in key]) for key in selection.parts]
     silent = [key == BLANK for key in keys] if len(keys) > 1 else []
     if selection.private_filter:
-        silent.append(~passes(selection.private_filter, batch))
+        silent.append(~passes(selection.private_filter, batch, selection.padded))
     values = None
     if selection.value:
         values = numbers(batch.column(selection.value), selection.value)

@@ -3,6 +3,7 @@
 import typing
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 
 from ldp_udfs.inputs import origins
 from ldp_udfs.inputs.columns import resolve_column
-from ldp_udfs.inputs.key_types import type_of
+from ldp_udfs.inputs.key_types import is_padded, type_of
 from ldp_udfs.inputs.listing import FileEntry
 from ldp_udfs.inputs.origins import Origins
 from ldp_udfs.inputs.profile import SAMPLE_ROWS, ColumnProfile, profile_array, profile_column
@@ -39,6 +40,10 @@ class Dataset(typing.Protocol):
 
     def keeps(self, column: str) -> bool:
         """False if the column is known to be made up as the rows are read."""
+        return True
+
+    def stores(self, column: str) -> bool:
+        """True if the column is known to follow from stored values."""
         return True
 
     def same_as(self, other: "Dataset") -> bool:
@@ -104,10 +109,10 @@ def _spans(values: Any) -> Iterator[tuple[int, int]]:
             last = first + (len(values) - 1) * values.strides[0]
             yield min(first, last), max(first, last) + values.itemsize
         return
-    for chunk in values.chunks:
+    for chunk in getattr(values, "chunks", ()):
         if len(chunk) and (buffer := next(iter(chunk.buffers()[1:]), None)):
-            # Strings have an offset or a view for each row there, of four bytes at the least.
-            width = 4
+            # Strings have an offset or a view for each row there.
+            width = 16 if "_view" in str(chunk.type) else 8 if "large" in str(chunk.type) else 4
             with suppress(ValueError):
                 width = chunk.type.bit_width / 8
             start = buffer.address + int(chunk.offset * width)
@@ -128,10 +133,11 @@ class FrameDataset(Dataset):
         """Renaming or choosing columns keeps the index's identity, and a slice keeps the memory."""
         frame, memory = self._original, set[tuple[int, int]]()
         for _, column in frame.items():
-            if isinstance(column.dtype, np.dtype):
-                memory.update(_spans(column.to_numpy()))
-            elif "pyarrow" in str(getattr(column.dtype, "storage", "")):
-                memory.update(_spans(column.array.__arrow_array__()))
+            # pandas has no public way to the memory of an extension array.
+            held = (
+                getattr(column.array, name, None) for name in ("_pa_array", "_ndarray", "_data")
+            )
+            memory.update(_spans(next((x for x in held if x is not None), None)))
         index = getattr(frame.index, "_id", None) or frame
         return Origins(frozenset([f"frame {id(index)}"]), memory=frozenset(memory))
 
@@ -185,12 +191,15 @@ class ArrowDataset(Dataset):
         return self._loaded
 
     def types(self, column: str) -> set[str]:
-        return set(filter(None, [type_of(self._schema.field(column).type)]))
+        field = self._schema.field(column)
+        return set(filter(None, ["char" if is_padded(field) else type_of(field.type)]))
 
     def profile(self, column: str) -> ColumnProfile:
-        if (kind := type_of(self._schema.field(column).type)) != "text":
+        if (kind := next(iter(self.types(column)), None)) != "text":
             return ColumnProfile(kind)
         return profile_array(self._rows([column])[column])
 
     def table(self, selection: Selection) -> LocalTable:
-        return LocalTable(ArrowReader(self._rows(selection.columns)), selection)
+        padded = tuple(field.name for field in self._schema if is_padded(field))
+        rows = ArrowReader(self._rows(selection.columns))
+        return LocalTable(rows, replace(selection, padded=padded))

@@ -4,11 +4,13 @@ import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import origins
+from ldp_udfs.inputs.origins import Origins
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.local.datasets import ArrowDataset
 
@@ -36,8 +38,9 @@ def open_stream(table: Any, label: str) -> ArrowDataset:
     """It is read at once and kept, since a stream may end after one pass or change its order."""
     package = type(table).__module__.partition(".")[0]
     with _reading(label, "Arrow", "Try pyarrow.table() on it to see the cause."):
-        # The stream of polars has types that older pyarrow lacks.
-        rows = table.to_arrow() if package == "polars" else pa.table(table)
+        # The stream of polars has view types, which older pyarrow cannot cast.
+        too_old = package == "polars" and int(pa.__version__.partition(".")[0]) < 18
+        rows = table.to_arrow() if too_old else pa.table(table)
         return ArrowDataset.of(rows, label)
 
 
@@ -46,15 +49,19 @@ def can_open(source: Source) -> bool:
     return library is not None and importlib.util.find_spec(library) is not None
 
 
-def _delta(source: Source) -> tuple[pa.Schema, Any, str]:
+def _delta(source: Source) -> tuple[pa.Schema, Any, Origins]:
     from deltalake import DeltaTable
 
     table = DeltaTable(source.location)
     schema = pa.schema(table.schema().to_arrow())
-    return schema, lambda columns: pa.table(table.scan(columns)), source.root
+    return (
+        schema,
+        lambda columns: pa.table(table.scan(columns)),
+        origins.of_files(map(unquote, table.file_uris())),
+    )
 
 
-def _iceberg(source: Source) -> tuple[pa.Schema, Any, str]:
+def _iceberg(source: Source) -> tuple[pa.Schema, Any, Origins]:
     from pyiceberg.table import StaticTable
 
     table = StaticTable.from_metadata(source.location)
@@ -63,7 +70,8 @@ def _iceberg(source: Source) -> tuple[pa.Schema, Any, str]:
         return table.scan(selected_fields=tuple(columns)).to_arrow()
 
     # A copy of the folder still names the files of the original.
-    return table.schema().as_arrow(), load, table.location()
+    files = origins.of_files(task.file.file_path for task in table.scan().plan_files())
+    return table.schema().as_arrow(), load, files | origins.of_folders([table.location()])
 
 
 def open_table(source: Source) -> ArrowDataset:
@@ -71,10 +79,10 @@ def open_table(source: Source) -> ArrowDataset:
     library = LIBRARIES[source.format]
     cure = f"Upgrade {library} and pyarrow, or use a Spark that has the {source.format} package."
     with _reading(source.path, library, cure):
-        schema, read, home = (_delta if source.format == "delta" else _iceberg)(source)
+        schema, read, sources = (_delta if source.format == "delta" else _iceberg)(source)
 
     def load(columns: list[str]) -> pa.Table:
         with _reading(source.path, library, cure):
             return read(columns)
 
-    return ArrowDataset(source.path, schema, load, origins.of_folders([source.root, home]))
+    return ArrowDataset(source.path, schema, load, sources | origins.of_folders([source.root]))

@@ -38,21 +38,27 @@ def _convert(column: pd.Series, each_type: bool = False) -> pa.Array | None:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def _wall_clocks(moments: pd.Series) -> pa.Array | None:
-    """Arrow would take them all to be in the zone of the first."""
-    return None if any(each.tzinfo for each in moments) else _convert(moments)
+def _readable(values: pd.Series, kind: type) -> pa.Array | None:
+    """Odd forms of the types that a reading changes, such as text with half a character."""
+    if issubclass(kind, str):
+        data = [str.encode(each, "utf-8", "surrogatepass") for each in values]
+        return pa.array(data, pa.binary()).view(pa.string())
+    if issubclass(kind, bytes | bytearray):
+        return pa.array(list(map(bytes, values)), pa.binary())
+    # Arrow would take all timestamps to be in the zone of the first.
+    wall_clocks = issubclass(kind, dt.date) and not any(getattr(x, "tzinfo", 0) for x in values)
+    return _convert(values) if wall_clocks else None
 
 
 def _of_objects(column: pd.Series, fold_case: bool, reading: Reading | None) -> Fingerprints:
     """Each Python type on its own: together, Arrow would turn text to bytes and ints to floats."""
     result = np.empty(len(column), np.int64)
     codes, types = pd.factorize(np.frompyfunc(type, 1, 1)(column.to_numpy()))
-    plain = (*_PLAIN_TYPES, np.str_) if reading else _PLAIN_TYPES
     for code, kind in enumerate(types):
         rows = codes == code
-        array = _convert(column[rows]) if kind in plain else None
-        if reading and issubclass(kind, dt.datetime):
-            array = _wall_clocks(column[rows])
+        array = _convert(column[rows]) if kind in _PLAIN_TYPES else None
+        if reading and array is None:
+            array = _readable(column[rows], kind)
         if array is not None:
             result[rows] = fingerprints(array, fold_case, reading)
         elif kind.__hash__ is None:

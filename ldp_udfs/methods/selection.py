@@ -40,6 +40,7 @@ class Selection:
     public_filter: Node | None = None
     # By a join key's name and a column's place in it, where the other table has another type.
     readings: tuple[tuple[tuple[str, int], Reading], ...] = field(default=(), repr=False)
+    padded: tuple[str, ...] = field(default=(), repr=False)  # CHAR(n) columns, outside the JVM
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))

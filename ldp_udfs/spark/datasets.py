@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cached_property
 
 import pandas as pd
@@ -69,6 +70,9 @@ class SparkDataset(Dataset):
     def keeps(self, column: str) -> bool:
         return self.source is not None or not lineage.is_drawn(self.frame, column)
 
+    def stores(self, column: str) -> bool:
+        return self.source is not None or lineage.is_stored(self.frame, column)
+
     def same_as(self, other: Dataset) -> bool:
         if not isinstance(other, SparkDataset) or not self.origins.meet(other.origins):
             return False
@@ -119,7 +123,7 @@ def _frame_verifier(dataset: SparkDataset, by_position: bool) -> Callable[[], No
     files: list[FileEntry] = []
     for path in dataset.paths if by_position else []:
         with suppress(InputError):
-            files += LOCAL.list(path)
+            files += [replace(file, secret=True) for file in LOCAL.list(path)]
     return _verifier(dataset.frame.sparkSession, Source("", "parquet", tuple(files)), local=True)
 
 
@@ -190,7 +194,7 @@ def _from_files(
 
 def _trusts_ids(dataset: SparkDataset, column: str | None, scratch: str | None) -> bool:
     """An id that changes between two scans would let rows report twice, so pin where in doubt."""
-    if column is None or dataset.source is not None or lineage.is_stored(dataset.frame, column):
+    if column is None or dataset.stores(column):
         return True
     return dataset.keeps(column) and not can_pin(dataset.frame.sparkSession, scratch)
 

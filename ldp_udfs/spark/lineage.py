@@ -51,15 +51,19 @@ def _leaves(frame: DataFrame) -> list[Any]:
     return []
 
 
-def _explained(frame: Any, section: str) -> str:
+def _stage(frame: DataFrame, stage: str) -> Any:
+    return _plan(frame) if stage == "Analyzed" else frame._jdf.queryExecution().optimizedPlan()
+
+
+def _explained(frame: Any, stage: str) -> str:
     """The `Analyzed` or the `Optimized` plan as text, which Connect gives too."""
     with suppress(Exception):
-        execution = frame._jdf.queryExecution()
-        plan = execution.analyzed() if section == "Analyzed" else execution.optimizedPlan()
-        return str(plan.treeString())
+        return str(_stage(frame, stage).treeString(True, False, 2**31 - 1, False))
+    with suppress(Exception):
+        return str(_stage(frame, stage).treeString())
     with suppress(Exception):
         text = frame._explain_string(extended=True)
-        return str(text.partition(f"== {section} Logical Plan ==")[2].partition("\n== ")[0])
+        return str(text.partition(f"== {stage} Logical Plan ==")[2].partition("\n== ")[0])
     return ""
 
 
@@ -74,20 +78,25 @@ def input_files(frame: DataFrame) -> list[str]:
     return sorted(map(unquote, files))
 
 
+def _draws(frame: DataFrame, stage: str) -> bool:
+    with suppress(Exception):
+        if not _stage(frame, stage).deterministic():
+            return True
+    return bool(_DRAWN.search(_explained(frame, stage)))
+
+
 def is_drawn(frame: DataFrame, *names: str) -> bool:
     """Whether these columns depend on chance, or on the order or the partitions of the rows."""
     chosen = frame.select(*map(column, names))
-    with suppress(Exception):
-        if not chosen._jdf.queryExecution().optimizedPlan().deterministic():
-            return True
-    return bool(_DRAWN.search(_explained(chosen, "Optimized")))
+    # The optimiser drops the other columns' steps, but also hides what it has computed or cached.
+    computed = re.search("LocalRelation|InMemoryRelation", _explained(chosen, "Optimized"))
+    return _draws(chosen, "Analyzed" if computed else "Optimized")
 
 
 def is_stored(frame: DataFrame, name: str) -> bool:
     """Whether a column plainly follows from stored values, with no step that hides its source."""
     text = _explained(frame.select(column(name)), "Optimized")
-    hidden = _HIDDEN_STEP.search(text) or _CLOCK.search(text)
-    return bool(text) and not hidden and not is_drawn(frame, name)
+    return bool(text) and not _HIDDEN_STEP.search(text) and not is_drawn(frame, name)
 
 
 def is_deterministic(frame: DataFrame) -> bool:
@@ -126,10 +135,24 @@ def _column_ids(text: str) -> list[str]:
     return [f"column {each}" for each in re.findall(r"#(\d+)", text)]
 
 
+def _ancestry(rdd: Any) -> Iterator[str]:
+    """The RDDs that this one derives from, and the files that they scan."""
+    seen, waiting = set(), [rdd]
+    while waiting:
+        if (number := (rdd := waiting.pop()).id()) in seen:
+            continue
+        seen.add(number)
+        yield f"rdd {number}"
+        waiting += [each.rdd() for each in _items(rdd.dependencies())]
+        if rdd.getClass().getSimpleName() == "FileScanRDD":
+            files = (file for part in _items(rdd.filePartitions()) for file in part.files())
+            yield from origins.of_files(unquote(file.urlEncodedPath()) for file in files).names
+
+
 def _names_of(leaf: Any) -> Iterator[str]:
     yield from _column_ids(leaf.output().mkString(" "))
     if leaf.nodeName() == "LogicalRDD":
-        yield f"rdd {leaf.rdd().id()}"
+        yield from _ancestry(leaf.rdd())
     elif leaf.nodeName() not in (*_BUILT_IN_MEMORY, "CTERelationRef"):
         yield f"relation {leaf.semanticHash()}"
     with suppress(Exception):

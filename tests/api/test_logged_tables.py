@@ -81,9 +81,16 @@ def test_delta_with_icebergs_metadata_beside_it(delta):
     assert exact(delta, delta / "export.csv", "k", engine="local") == 50
 
 
-def test_only_the_catalogue_knows_which_commit_won(iceberg):
+def test_char_columns_of_delta(tmp_path):
+    field = pa.field("k", pa.string(), metadata={"__CHAR_VARCHAR_TYPE_STRING": "char(4)"})
+    needs("deltalake", "21").write_deltalake(tmp_path, pa.table([["g1  "]], pa.schema([field])))
+    assert exact(tmp_path, frame(k=["g1"]), "k", where="left.k = 'g1'", engine="local") == 1
+
+
+@pytest.mark.parametrize("rival", ["{}failed", "v9"])
+def test_only_the_catalogue_knows_which_commit_won(iceberg, rival):
     *_, newest = sorted((iceberg / "metadata").glob("*.metadata.json"))
-    shutil.copy(newest, newest.with_name(f"{newest.name[:6]}failed.metadata.json"))
+    shutil.copy(newest, newest.with_name(f"{rival.format(newest.name[:6])}.metadata.json"))
     with pytest.raises(InputError, match="only its catalogue knows"):
         exact(iceberg, KEYS, "k", engine="local")
     assert exact(newest, KEYS, "k", engine="local") == 50

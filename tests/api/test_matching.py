@@ -26,7 +26,7 @@ SAME = object()
 # For each reading: a value as it is held, and the key that it is.
 READ = {
     Reading("decimal"): {
-        **dict.fromkeys(["7", "007", "+7", " 7 ", "7.", "7.00", "0.7e1", "70E-1"], 7),
+        **dict.fromkeys(["7", "007", "+7", " 7 ", "7.", "7.00", "0.7e1", "70E-1", "70e-0001"], 7),
         **dict.fromkeys(["0", "-0", "000", "-0.0", "0E-10", ".0"], 0),
         **dict.fromkeys(["-0.50", "-.5", "-5e-1"], Decimal("-0.5")),
         "100": 100,
@@ -143,6 +143,12 @@ def test_one_object_does_not_decide_how_the_other_table_is_read():
 def test_a_float_does_not_round_the_objects_beside_it_in_a_filter():
     table = frame(k=1, n=pd.Series([2**53, 2**53 + 1, 0.5], dtype=object))
     assert exact(table, frame(k=[1]), "k", where=f"n = {2**53 + 1}") == 1
+
+
+@pytest.mark.parametrize("odd", ["\ud800", 3, "x"])
+@pytest.mark.parametrize("kind", [str, np.str_, type("Code", (str,), {})])
+def test_an_odd_object_leaves_the_reading_of_its_neighbours(kind, odd):
+    assert exact(frame(k=pd.Series([kind("007"), odd], dtype=object)), frame(k=[7]), "k") == 1
 
 
 def test_one_column_is_read_for_each_partner():

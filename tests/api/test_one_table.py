@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -34,6 +35,18 @@ def test_frames_in_memory():
     assert sharing(table[:50], table[50:]) == "apart"
 
 
+@pytest.mark.parametrize("kind", ["Int64", "category", "string", "datetime64[ns, UTC]"])
+def test_slices_of_any_type_of_column(kind):
+    table = EDGES[["src"]].astype(kind)
+    assert sharing(table[:60], table[40:]) == "split"
+
+
+def test_polars_frames_of_text():
+    pytest.importorskip("pyarrow", "18", "older pyarrow gets a copy of the strings")
+    table = pl.DataFrame({"src": list(map(str, range(100)))})
+    assert sharing(table[:60], table[40:].select("src")) == "split"
+
+
 def test_files_under_other_names(tmp_path):
     EDGES.to_parquet(first := tmp_path / "a.parquet")
     (tmp_path / "hard.parquet").hardlink_to(first)
@@ -53,6 +66,7 @@ def test_dataframes_of_one_source(spark, tmp_path, remote):
     assert sharing(edges.toDF("src", "dst"), edges.toDF("dst", "src")) == "split"
     assert sharing(edges.where("src > 1"), edges.where("src > 1")) == "one sketch"
     assert sharing(edges.localCheckpoint(), edges) == "split"
+    assert sharing(edges.rdd.toDF(), path) == "split"
     assert sharing(remote(path), path) == "split"
     edges.limit(1).write.mode("append").parquet(path)
     assert sharing(edges, spark.read.parquet(path)) == "split"
@@ -109,3 +123,18 @@ def test_a_stored_row_id_needs_no_pinning(spark):
     rows = spark.range(10).selectExpr("id + 1 AS id", "rand() AS other").repartition(2)
     assert lineage.is_stored(rows, "id")
     assert not lineage.is_stored(rows, "other")
+    small = spark.sql("SELECT k, monotonically_increasing_id() AS id FROM VALUES (1), (2) t(k)")
+    wide = rows.selectExpr(
+        *(f"id AS c{n}" for n in range(40)), "row_number() OVER (ORDER BY id) id"
+    )
+    assert lineage.is_drawn(small, "id")
+    assert lineage.is_drawn(wide.cache(), "id")
+    wide.unpersist()
+
+
+def test_a_partition_key_of_one_role_is_hidden_in_the_other_too(tmp_path):
+    (folder := tmp_path / "email=hunter2").mkdir()
+    (folder / "a.csv").write_text("referrer,n\na,1\nb,2\nc\n")
+    with pytest.raises(InputError, match="line 4") as raised:
+        ldp.join_size(tmp_path, tmp_path, ("referrer", "email"), 4)
+    assert "hunter2" not in str(raised.value)

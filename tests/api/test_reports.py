@@ -196,3 +196,11 @@ def test_bare_reports_are_counted_with_a_warning(tmp_path, caplog):
     assert not caplog.text
     ldp.aggregate(path, PROTOCOL)
     assert "does not say what its reports are" in caplog.text
+
+
+@pytest.mark.parametrize("rows", [TRIPLES.sort_values([*"jy"]), TRIPLES[:20]])
+def test_a_copy_of_sorted_or_few_reports_is_caught(tmp_path, rows):
+    for name in ("r.csv", "r (1).csv"):
+        stored(rows, tmp_path / name)
+    with pytest.raises(InputError, match="same reports"):
+        ldp.aggregate(tmp_path, PROTOCOL)

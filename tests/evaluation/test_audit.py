@@ -20,6 +20,7 @@ def test_every_mechanism_spends_its_epsilon_and_no_more(name):
         assert 0.9 * epsilon < audit.attack(MECHANISMS[name], epsilon, "local", RISK) <= epsilon
 
 
+@pytest.mark.slow
 def test_through_the_client():
     assert 3.6 < audit.attack(MECHANISMS["auto"], 4, "client", RISK) <= 4
 

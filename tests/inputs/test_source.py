@@ -200,3 +200,15 @@ def test_an_orc_timestamp_beyond_pyarrow_is_not_misread_or_called_damaged(tmp_pa
     assert rows(tmp_path, "k") == [(1,)]
     with pytest.raises(InputError, match=r"outside the years .* --engine spark --no-direct"):
         rows(tmp_path, "t")
+
+
+@pytest.mark.parametrize(
+    "names", [("license.txt", "a.txt"), ("base_20240101/a.csv", "delta_20240101_20240131/a.csv")]
+)
+def test_data_under_a_misleading_name_is_read(tmp_path, names):
+    assert rows(write(tmp_path, dict.fromkeys(names, "k,n\n1,2\n")), "k") == [("1",)] * 2
+
+
+def test_a_json_member_does_not_displace_a_partition_column(tmp_path):
+    write(tmp_path, {"k=5/a.jsonl": '{"n": 1}\n{"n": 2, "k": 5}\n'})
+    assert rows(tmp_path, "k") == [("5",)] * 2
