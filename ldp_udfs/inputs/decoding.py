@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from ldp_udfs.core.errors import InputError
@@ -118,6 +118,13 @@ def is_clean(block: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return b"\0" not in block
+
+
+def spoils(line: str, values: Iterable[object]) -> bool:
+    """Whether a line's damage may reach these of its values. ASCII is alike in every code page."""
+    texts = [value for value in values if isinstance(value, str)]
+    undecoded = bool(UNDECODED.search(line.replace("\0", "")))
+    return any("\0" in text or (undecoded and not text.isascii()) for text in texts)
 
 
 def undecodable(encoding: str) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as pacsv
 
-from ldp_udfs.inputs.decoding import MAX_FIELD, UNDECODED, is_clean, line_feeds, undecodable
-from ldp_udfs.inputs.records import BLANKS, Dialect, split_record
+from ldp_udfs.inputs.decoding import MAX_FIELD, UNDECODED, is_clean, line_feeds, spoils, undecodable
+from ldp_udfs.inputs.records import BLANKS, FENCE, Dialect, split_record
 from ldp_udfs.inputs.values import trim
 
 # Called with a line's number and its fault. It raises, or returns to have the line skipped.
@@ -186,7 +186,11 @@ def _parse_slowly(
             end = text.index("\n", start) + 1
         elif fields is None and not final and len(text) - start <= 2 * MAX_FIELD:
             break  # The quote may close in the next block.
-        elif not clean and UNDECODED.search(text, start, end):
+        elif (
+            not clean
+            and UNDECODED.search(text, start, end)
+            and (not fields or not fits or spoils(text[start:end], (fields[i] for i in positions)))
+        ):
             reject(line, undecodable(dialect.encoding))
         elif fields is None:
             reject(line, _OPEN_QUOTE)
@@ -195,7 +199,7 @@ def _parse_slowly(
         ):
             reject(line, _TOO_LONG)
         elif not fits:
-            if "".join(fields).strip(BLANKS):
+            if "".join(fields).strip(BLANKS) and not FENCE.match(text, start):
                 reject(line, _wrong_width(len(fields), width, text[start]))
         elif remark:
             reject(line, _ROW_OR_COMMENT.format(text[start]))

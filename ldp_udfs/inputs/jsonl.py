@@ -17,10 +17,11 @@ from ldp_udfs.inputs.decoding import (
     UNDECODED,
     is_clean,
     line_feeds,
+    spoils,
     undecodable,
 )
 from ldp_udfs.inputs.delimited import Reject, Rows
-from ldp_udfs.inputs.records import BLANKS, Dialect
+from ldp_udfs.inputs.records import BLANKS, FENCE, Dialect
 
 
 class _Numeral(str):
@@ -40,10 +41,16 @@ _ODD_NAME = r'(\\.|[^\x00-\x7f])[^"]*"[ \t]*:'
 _fold = lru_cache(4096)(fold)
 
 
+def _without_last_comma(line: str) -> str:
+    """A hand's edit often leaves one before the closing brace, and it can mean nothing."""
+    body = line[:-1].rstrip(" \t")
+    return body[:-1] + "}" if line.endswith("}") and body.endswith(",") else line
+
+
 def parse_object(line: str) -> dict[str, object] | None:
     """The object on a line, or None if the line holds anything else."""
     try:
-        value = _DECODER.decode(line.strip(BLANKS))
+        value = _DECODER.decode(_without_last_comma(line.strip(BLANKS)))
     except (ValueError, ArithmeticError, RecursionError):
         return None
     return value if isinstance(value, dict) else None
@@ -141,11 +148,12 @@ def _parse_slowly(
     for number, text in enumerate(block.decode("utf-8", "surrogateescape").split("\n"), line):
         if not text.strip(BLANKS) or _is_comment(text, dialect):
             continue
-        if UNDECODED.search(text):
+        row, damaged = parse_object(text), UNDECODED.search(text)
+        if damaged and (row is None or _spoiled(text, row, names)):
             reject(number, undecodable(dialect.encoding))
         elif len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
             reject(number, "is longer than 16 MB. Remove the members that are not needed")
-        elif (row := parse_object(text)) is None:
+        elif row is None:
             reject(number, "is not one JSON object. Mend it: JSON Lines has an object on each line")
         else:
             folded = {_fold(name): value for name, value in row.items()}
@@ -162,8 +170,15 @@ def _parse_slowly(
 
 
 def _is_comment(text: str, dialect: Dialect) -> bool:
-    mark = "#" if dialect.comment is None else dialect.comment
-    return bool(mark) and text.startswith(mark)
+    if dialect.comment is None:
+        return text.startswith(("#", "//")) or bool(FENCE.match(text))
+    return bool(dialect.comment) and text.startswith(dialect.comment)
+
+
+def _spoiled(line: str, row: dict[str, object], names: Sequence[str]) -> bool:
+    """The damage may be in a member's name, so each must be there."""
+    folded = {_fold(name): value for name, value in row.items()}
+    return not folded.keys() >= set(names) or spoils(line, (folded[name] for name in names))
 
 
 def _fault(value: object) -> str | None:

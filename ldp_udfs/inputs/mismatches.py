@@ -59,8 +59,12 @@ def _style_clash(left: ColumnProfile, right: ColumnProfile, fold_case: bool) -> 
         lettered = not fold_case and any(other.styles.get(style) for style in _CASES)
         if lettered and (one.styles.get(_EMAILS) or any(_has_alone(one, other, x) for x in _CASES)):
             return "in their letter case. If that should not matter, pass --ignore-case"
-        if "char" not in (one.type, other.type) and _has_alone(one, other, _SPACES):
+        padded = one.styles.get(_SPACES) and other.sampled and not other.styles.get(_SPACES)
+        if padded and "char" not in (one.type, other.type):
             return "in the spaces around them. Trim them first"
+        straight = other.styles.get("straight quotes") and not other.styles.get("curly quotes")
+        if one.styles.get("curly quotes") and straight:
+            return "in their apostrophes, which are curly on one side. Replace those first"
         short = other.styles.get("fractions of one digit") and not other.styles.get(_ZEROS)
         if one.styles.get(_ZEROS) and short:
             return "in the zeros that end their fractions. Export both alike, or one as Parquet"

@@ -47,6 +47,8 @@ _STYLES = {
     "upper case": re.compile("[^a-z]*[A-Z][^a-z]*"),
     "mixed case": re.compile("(?=.*[a-z])(?=.*[A-Z]).*"),
     "capitals in e-mail addresses": re.compile(r"(?=.*[A-Z])[^@\s]+@[^@\s]+\.[^@\s]+"),
+    "curly quotes": re.compile(".*[‘’“”].*"),
+    "straight quotes": re.compile(""".*['"].*"""),
     "spaces around values": re.compile(r"\s.*|.*\s"),
     "zeros at the end of fractions": re.compile(r"-?\d+\.\d*0"),
     "fractions of one digit": re.compile(r"-?\d+\.[1-9]"),

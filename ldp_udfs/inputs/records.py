@@ -7,6 +7,8 @@ from functools import cache
 # A hash that runs straight into text, as in #hashtag or #N/A, may well be a key.
 HASH_REMARKS = ("# ", "#\t", "#\n", "##")
 REMARKS = (*HASH_REMARKS, "% ", "%\t", "%\n", "%%")
+# What Markdown puts around a table that was pasted from a chat or a wiki.
+FENCE = re.compile(r"```\w*$", re.MULTILINE)
 BLANKS = " \t\n\x0b\x0c\x1a\xa0\u200b\ufeff"
 
 

@@ -217,6 +217,7 @@ NAMES = ["Ann", "Bob", "Cy", "Di", "Ed", "Flo"]
         (MAILS, [x.upper() if n % 50 == 0 else x for n, x in enumerate(MAILS)], "--ignore-case"),
         (NAMES, [name.upper() for name in NAMES], "--ignore-case"),
         (NAMES, [f"{name} " for name in NAMES], "spaces"),
+        (["O’Neil", *NAMES], ["O'Neil", *NAMES], "apostrophes"),
         (["007", "123"], ["7", "123"], "zero-padded"),
         (["0.50", "0.25"], ["0.5", "0.25"], "zeros"),
         (["2024-07-01T10:00:00Z"], ["2024-07-01 10:00:00"], "with T or a zone"),

@@ -124,6 +124,15 @@ CASES = [
         ["0.1234567890123456789", "0.0000001", "0", "15" + "0" * 21],
         "t.jsonl",
     ),
+    case("damage-elsewhere", "k,n\n1,é\n2,a\0\n3,".encode() + b"\xff\n", "k", IDS),
+    case("fenced", f"```csv\n{TABLE}```\n", "name", NAMES),
+    case(
+        "jsonl-by-hand",
+        '```\n// é é\n{"k":1,"n":"é"}\n{"k":2, }\n{"k":3,"n":"'.encode() + b'\xff"}\n```\n',
+        "k",
+        IDS,
+        "t.jsonl",
+    ),
     case("jsonl-dates", '{"k":"2024-01-02"}\n', "k", ["2024-01-02"], "t.jsonl"),
     case(
         "jsonl-mixed",

@@ -149,7 +149,7 @@ def test_a_doubtful_number_names_its_line(tmp_path, value):
 @pytest.mark.parametrize(
     ("data", "file"),
     [
-        (b'j,y\n1,1\n9\n"9,9\n2,1\n9,9,9\n9,\x00\n3,1\n', "t.csv"),
+        (b'j,y\n1,1\n9\n"9,9\n2,1\n9,9,9\n9\x00,9\n3,1\n', "t.csv"),
         (b'{"j":1}\n{"j":\n[9]\n{"j":2}\nnull\n{"j":{}}\n{"j":3}\n', "t.jsonl"),
     ],
 )
