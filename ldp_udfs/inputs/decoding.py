@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs import json_arrays
 
 MAX_FIELD = 1 << 20
 MAX_LINE = 16 << 20
@@ -85,10 +86,16 @@ def hides_lines(head: bytes, encoding: str) -> bool:
     return "\u0a00" in text or "\u0d00" in text or b"\n" in tail or b"\r" in tail
 
 
-def decode_head(head: bytes, encoding: str, complete: bool) -> str:
+def opens_array(head: bytes, encoding: str) -> bool:
+    return bool(json_arrays.OPENING.match(_decoder(encoding).decode(head[:4096], False)))
+
+
+def decode_head(head: bytes, encoding: str, complete: bool, array: bool = False) -> str:
     """The whole lines of a head, each ending in a line feed."""
     text = _decoder(encoding).decode(head, complete).removeprefix("\ufeff")
     lines = text.encode("utf-8", _errors(encoding))
+    if array:
+        lines = b"".join(json_arrays.as_lines([lines], None, MAX_LINE))
     lines = line_feeds(_each_line(lines) if encoding == EITHER else lines)
     text = lines.decode("utf-8", "surrogatepass")
     if not complete:
@@ -96,9 +103,12 @@ def decode_head(head: bytes, encoding: str, complete: bool) -> str:
     return text if text.endswith("\n") or not text else text + "\n"
 
 
-def line_blocks(file: BinaryIO, path: str, encoding: str, skip: int) -> Iterator[bytes]:
+def line_blocks(
+    file: BinaryIO, path: str, encoding: str, skip: int, array: bool = False
+) -> Iterator[bytes]:
     """Blocks of whole UTF-8 lines, after `skip` lines. Line ends and bad bytes stay as they are."""
-    for lines in _whole_lines(_utf8_blocks(file, path, encoding)):
+    blocks = _utf8_blocks(file, path, encoding)
+    for lines in _whole_lines(json_arrays.as_lines(blocks, path, MAX_LINE) if array else blocks):
         if skip:
             split = lines.splitlines(keepends=True)
             lines, skip = b"".join(split[skip:]), max(0, skip - len(split))

@@ -134,7 +134,9 @@ def detect_delimited(
     return Detection(dialect, profiles, start.certain, tuple(warnings), seen, cut)
 
 
-def detect_jsonl(path: str, text: str, encoding: str, options: ReadOptions) -> Detection | None:
+def detect_jsonl(
+    path: str, text: str, encoding: str, options: ReadOptions, array: bool
+) -> Detection | None:
     """Detect JSON Lines from the whole lines of its head. None if they are all blank."""
     skipped = options.skip_lines or 0
     text = _after_lines(text, skipped).strip(BLANKS)
@@ -142,8 +144,8 @@ def detect_jsonl(path: str, text: str, encoding: str, options: ReadOptions) -> D
         return None
     if re.match(r"\[\s*[\[{\]]|\{\s*\n", text):
         raise InputError(
-            f"{path} is one JSON document, not JSON Lines. Write one object on each line, for "
-            "instance with jq -c '.[]'."
+            f"{path} is one JSON document, not JSON Lines or an array of objects. Write one object "
+            "on each line, for instance with jq -c '.[]'."
         )
     rows = [row for line in text.split("\n") if (row := parse_object(line)) is not None]
     names = tuple(dict.fromkeys(name for row in rows for name in row))
@@ -160,6 +162,7 @@ def detect_jsonl(path: str, text: str, encoding: str, options: ReadOptions) -> D
         names=names,
         data_line=skipped + 1,
         comment=options.comment,
+        array=array,
         # A JSON number has a decimal point, whatever the other table has.
         decimal="." if options.decimal == "." else None,
     )

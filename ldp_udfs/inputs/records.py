@@ -36,6 +36,7 @@ class Dialect:
     quote: str = '"'
     comment: str | None = None
     sure_header: bool = False
+    array: bool = False  # a JSON array, whose objects count as its lines
     decimal: str | None = None
     decimal_seen: str | None = None
     starts_with_number: bool = False

@@ -7,6 +7,7 @@ from typing import BinaryIO, Literal
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs import json_arrays
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.decoding import (
     EITHER,
@@ -16,6 +17,7 @@ from ldp_udfs.inputs.decoding import (
     detect_encoding,
     hides_lines,
     line_blocks,
+    opens_array,
     unzip_head,
 )
 from ldp_udfs.inputs.delimited import parse_delimited
@@ -62,10 +64,14 @@ def detect(
         if format := signed or (claimed if claimed in COLUMNAR else None):
             return format
         encoding = detect_encoding(label, head, options.encoding)
-        text = decode_head(head, encoding, complete)
-        is_json = claimed == "jsonl" or (options.format is None and looks_like_json(text))
+        may_be_json = options.format in (None, "jsonl") and not options.skip_lines
+        array = may_be_json and opens_array(head, encoding)
+        text = decode_head(head, encoding, complete, array)
+        if array and not text and complete:
+            raise json_arrays.broken(label)
+        is_json = array or claimed == "jsonl" or (options.format is None and looks_like_json(text))
         if is_json:
-            found = detect_jsonl(label, text, encoding, options)
+            found = detect_jsonl(label, text, encoding, options, array)
         else:
             found = detect_delimited(label, text, encoding, claimed, options, wanted)
         # A first row can look like a byte-order mark. A header that has the names cannot.
@@ -102,7 +108,7 @@ def text_runs(
 
     def reject(line: int, fault: str) -> None:
         if on_bad_row is None:
-            raise InputError(f"{entry.label}, line {line} {fault}.")
+            raise InputError(f"{entry.label}, {'row' if dialect.array else 'line'} {line} {fault}.")
         on_bad_row()
 
     if dialect.refusal:
@@ -110,7 +116,9 @@ def text_runs(
     names, is_json = [name for name, _ in columns], not dialect.delimiter
     row = 0
     with (source or entry.open)() as file:
-        blocks = line_blocks(file, entry.label, dialect.encoding, dialect.data_line - 1)
+        blocks = line_blocks(
+            file, entry.label, dialect.encoding, dialect.data_line - 1, dialect.array
+        )
         if is_json:
             members = [(name, form.endswith("key")) for name, form in columns]
             parsed = parse_jsonl(blocks, dialect, members, reject)

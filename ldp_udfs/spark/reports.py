@@ -36,6 +36,7 @@ def jvm_can_read(source: Source) -> bool:
             and piece.dialect.delimiter != " "
             and piece.dialect.data_line == 1 + piece.dialect.header
             and not piece.dialect.comment
+            and not piece.dialect.array
         )
         for piece in source.pieces()
     )

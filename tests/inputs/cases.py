@@ -133,6 +133,13 @@ CASES = [
         IDS,
         "t.jsonl",
     ),
+    case(
+        "json-array",
+        '[\r\n {\r\n  "k": "José",\n"n": [{}]\n },{"k":"Ann Lee","n":"},"},\n{"k":"Bob"}\n]\n',
+        "k",
+        NAMES,
+        "t.json",
+    ),
     case("jsonl-dates", '{"k":"2024-01-02"}\n', "k", ["2024-01-02"], "t.jsonl"),
     case(
         "jsonl-mixed",
@@ -185,7 +192,9 @@ REFUSED = [
     case("bzip2", bz2.compress(TABLE.encode()), "id", "Unpack it", "t.csv.bz2"),
     case("cut-gzip", gzip.compress(TABLE.encode())[:-6], "id", "cut short", "t.csv.gz"),
     case("not-parquet", f"k\n{SECRET}\n", "k", "cannot be read as parquet", "t.parquet"),
-    case("json-array", f'[{{"k": "{SECRET}"}}]', "k", "not JSON Lines", "t.json"),
+    case("json-rows", f'[["k"], ["{SECRET}"]]', "k", "not JSON Lines", "t.json"),
+    case("cut-json-array", f'[{{"k": 1}}, {{"k": "{SECRET}"}}', "k", "whole JSON array", "t.json"),
+    case("json-array-of-junk", f'[{{"k": {SECRET}}}]', "k", "whole JSON array", "t.json"),
     case("bad-json", f'{{"k":1}}\n{{"k":{SECRET}}}\n', "k", "line 2 is not one JSON", "t.jsonl"),
     case("nested-json", f'{{"k":["{SECRET}"]}}\n', "k", "line 1 has a list", "t.jsonl"),
 ]
