@@ -20,7 +20,8 @@ test-cluster: $(VENV)/.dev
 # The Spark tests and the readers, on the libraries of Databricks Runtime 15.4.
 test-oldest: $(OLDEST)/.dev
 	$(OLDEST)/bin/python -m pytest -q -m 'spark or (cluster and not large)' $(ARGS)
-	$(OLDEST)/bin/python -m pytest -q -m 'not spark' tests/core tests/local tests/inputs tests/formats
+	$(OLDEST)/bin/python -m pytest -q -m 'not spark' tests/core tests/local tests/inputs tests/formats \
+	  $(addprefix tests/api/test_,filters.py matching.py one_table.py reports.py)
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed --data data/benchmark $(ARGS)

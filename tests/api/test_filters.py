@@ -138,6 +138,7 @@ def test_a_filter_passes_the_same_rows_in_any_batch():
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
+@pytest.mark.slow
 def test_spark_passes_the_same_rows(spark, tmp_path, ansi):
     from ldp_udfs.spark.filters import passes_sql
     from ldp_udfs.spark.session import settings

@@ -29,6 +29,7 @@ def saved(case, folder):
     return path
 
 
+@pytest.mark.slow
 def test_every_variant_gives_the_same_keys(tmp_path, engine):
     tables = []
     for case in CASES:
@@ -47,6 +48,7 @@ def test_every_variant_gives_the_same_keys(tmp_path, engine):
         assert keys == list(map(fingerprint, case.expected)), case.name
 
 
+@pytest.mark.slow
 def test_every_faulty_file_is_refused_without_its_keys(tmp_path, engine):
     for case in REFUSED:
         with pytest.raises(InputError) as raised:
@@ -69,6 +71,7 @@ def partitioned(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "orc", "text"])
+@pytest.mark.slow
 def test_partition_columns_by_every_route(partitioned, remote, kind):
     other, on = frame(code=["007", "007", "x"], n=1), ["code", "n"]
     assert exact(partitioned / kind, other, on, engine="local") == 2

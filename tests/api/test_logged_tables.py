@@ -129,6 +129,7 @@ def rows_in(path, **options):
     return ldp.sketch(path, "k", SMALL, **options).rows
 
 
+@pytest.mark.slow
 def test_a_streaming_sink(spark, remote, tmp_path):
     (tmp_path / "in").mkdir()
     for name in "abc":

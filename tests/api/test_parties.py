@@ -166,6 +166,7 @@ def test_ranking_a_folder(cli, tmp_path):
 
 
 @pytest.mark.parametrize("protocol", [PROTOCOL, Protocol(4, 18, 256, 2, 0, "paper")])
+@pytest.mark.slow
 def test_cosine_intervals_cover(protocol):
     other = frame(key=np.where(PAIR.right % 3 == 1, PAIR.right + 5000, PAIR.right))
     x, y = (table["key"].value_counts() for table in (LEFT, other))

@@ -50,6 +50,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_no_bias_and_honest_intervals(case):
     query, options = CASES[case]
     shape = {"m": 64} if case == "paper" else {"k": 128}
@@ -57,6 +58,7 @@ def test_no_bias_and_honest_intervals(case):
     assert_sound(results, duckdb_answer(query, TABLES))
 
 
+@pytest.mark.slow
 def test_an_average_over_three_tables():
     query = f"SELECT AVG(price) {JOIN} JOIN more USING (item)"
     results = [ldp.sql(query, TABLES, 4, seed=s, k=128, bounds=(0, 50)) for s in range(200)]

@@ -43,6 +43,7 @@ def test_compass_is_exact_without_collisions():
     assert trials.chain_trial(trials.COMPASS, chain, Setting(m=256), 0).estimate == chain.exact
 
 
+@pytest.mark.slow
 def test_the_quick_evaluation_resumes_and_writes_one_page(cli, tmp_path, monkeypatch):
     (tmp_path / "edges.txt").write_text("".join(f"{n % 7} {n % 5}\n" for n in range(2000)))
     out, extra = tmp_path / "out", f"<b>$graph={tmp_path / 'edges.txt'}:_c0:_c1"

@@ -22,11 +22,13 @@ def flat(spell=lambda keys: keys, keys=500):
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize("pair", [flat(), datasets.zipf(1.3, ROWS, 5000)], ids=["flat", "skewed"])
+@pytest.mark.slow
 def test_no_bias_and_honest_intervals(pair, method):
     assert_sound(runs(*pair.frames(), 400, method=method), pair.exact)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.slow
 def test_a_self_join_reports_each_row_once(method):
     keys = flat(keys=100).left
     table = frame(key=keys)
@@ -41,6 +43,7 @@ def test_a_self_join_allows_for_blanks_in_its_interval():
     assert coverage(runs(table, table, 100, epsilon=10), 4 * ROWS // 2) >= 0.92
 
 
+@pytest.mark.slow
 def test_two_columns_of_one_table_split_epsilon_and_stay_unbiased():
     pair = flat(keys=50)
     table = frame(a=pair.left, b=pair.right)
@@ -49,6 +52,7 @@ def test_two_columns_of_one_table_split_epsilon_and_stay_unbiased():
     assert_sound(results, pair.exact)
 
 
+@pytest.mark.slow
 def test_nulls_match_nothing():
     pair = flat(keys=50)
     left, right = (np.where(keys < 25, np.nan, keys) for keys in (pair.left, pair.right))
@@ -57,6 +61,7 @@ def test_nulls_match_nothing():
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.slow
 def test_regular_keys_are_as_accurate_as_random_ones(method):
     scrambled = np.random.default_rng(1).integers(-(2**63), 2**63, 500)
     errors = []
@@ -76,6 +81,7 @@ def test_auto_beats_the_paper_on_flat_data():
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize(("rows", "epsilon"), [(1, 4), (3, 4), (5, 4), (3, 10), (30, 4)])
+@pytest.mark.slow
 def test_tiny_tables_get_wide_intervals_and_not_false_certainty(method, rows, epsilon):
     results = runs(frame(key=[1] * rows), frame(key=[1] * rows), 100, epsilon, method=method)
     assert coverage(results, rows**2) >= 0.92

@@ -49,6 +49,7 @@ def counted(query, tables):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_graphs_show_no_bias(seed):
     query, tables = random_query(seed)
     truth = counted(query, tables)
@@ -63,6 +64,7 @@ def test_random_graphs_show_no_bias(seed):
     ("method", "count", "cycle"),
     [("auto", 3, False), ("paper", 3, False), ("paper", 4, False), ("paper", 3, True)],
 )
+@pytest.mark.slow
 def test_chains_and_cycles(method, count, cycle):
     query, tables = linked_tables(count, 1.5, 10_000, 30, cycle)
     shape = {"m": 16} if method == "paper" else {"k": 256}

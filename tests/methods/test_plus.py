@@ -39,6 +39,7 @@ def runs(pair, count=200, **options):
     ("threshold", "candidates"),
     [(0.00005, range(2001)), (0.001, None), (0.03, range(2001)), (0.1, None)],
 )
+@pytest.mark.slow
 def test_no_bias_at_any_threshold(threshold, candidates):
     results = runs(PAIR, threshold=threshold, candidates=candidates)
     assert_sound(results, PAIR.exact)
@@ -50,6 +51,7 @@ def test_no_bias_at_any_threshold(threshold, candidates):
 @pytest.mark.parametrize(
     ("pair", "threshold", "size"), [(FLAT, 0.5, 0), (FEW, 0.1, 4)], ids=["empty", "every key"]
 )
+@pytest.mark.slow
 def test_no_bias_when_the_frequent_set_is_empty_or_holds_every_key(pair, threshold, size):
     results = runs(pair, threshold=threshold, candidates=range(1, 61))
     assert {result.details["frequent_items"] for result in results} == {size}
@@ -189,6 +191,7 @@ def test_phase_2_refuses_what_could_make_a_row_report_twice(cli, steps):
     assert "changed since phase 1" in steps("a", 2, "--key", "key").err
 
 
+@pytest.mark.slow
 def test_a_fleet_of_devices(tmp_path):
     values = FEW.left[:3000].tolist()
     protocol, sent = replace(FIRST, m=4), []

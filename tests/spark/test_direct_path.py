@@ -57,6 +57,7 @@ def test_both_slices_report_with_the_stated_probabilities(spark, tmp_path, proto
 
 
 @pytest.mark.parametrize(("method", "runs", "error"), [("auto", 30, 0.01), ("paper", 20, 0.02)])
+@pytest.mark.slow
 def test_no_bias_and_honest_intervals(spark, tmp_path, method, runs, error):
     """Sorted keys would expose a slice or a piece that lost or repeated a run of rows.
 
