@@ -150,7 +150,7 @@ def live_files(path: str, entries: Sequence[FileEntry], storage: Storage) -> lis
                     "decides which rows are live. Name that folder, and choose rows with --where."
                 )
             if (
-                (len(entries) > 1 or name.startswith("part-"))
+                (name.startswith("part-") or not path.endswith(f"/{name}"))
                 and sink_at(root)
                 and (committed := streamed(root)) is not None
                 and name not in committed

@@ -34,9 +34,14 @@ def qualified(path: str) -> str:
     return f"file:{path}"
 
 
+def _escaped(path: str) -> str:
+    """Spark takes every path for a glob."""
+    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
+
+
 def literal(path: str) -> str:
-    """A listed file for Spark, which takes every path for a glob."""
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", qualified(path))
+    """A listed file, for Spark."""
+    return _escaped(qualified(path))
 
 
 def remove_folder(spark: SparkSession, folder: str) -> None:
@@ -129,7 +134,7 @@ class SparkStorage(Storage):
         with suppress(Exception):
             if self._store:
                 return self._store.exists(path)
-            return bool(self._listing(literal(path)).columns)
+            return bool(self._listing(_escaped(path)).columns)
         return False
 
     def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...] | None:
@@ -176,8 +181,10 @@ def _within(path: str) -> str:
 
 
 def _load_table(spark: SparkSession, source: Source) -> DataFrame:
+    # A bare path that is not on this machine is on the cluster's default file system.
+    location = qualified(source.location) if os.path.exists(source.root) else source.location
     try:
-        frame = spark.read.format(source.format).load(qualified(source.location))
+        frame = spark.read.format(source.format).load(location)
         _ = frame.schema  # Connect resolves lazily
     except Exception as error:
         cure = f"Add the {source.format} package to the session, or export the table as Parquet"

@@ -178,3 +178,16 @@ def test_other_tables_with_dead_rows(tmp_path, files, words):
         pq.write_table(ROWS, tmp_path / name)
     with pytest.raises(InputError, match=words):
         rows_in(tmp_path / "2024")
+
+
+def test_a_bare_path_on_the_clusters_file_system_stays_bare(remote, tmp_path, spark, monkeypatch):
+    from pyspark.sql import DataFrameReader
+
+    from ldp_udfs.spark.session import settings
+
+    (tmp_path / "_delta_log").mkdir()
+    bare, asked = remote(tmp_path).removeprefix("viewfs://remote"), []
+    monkeypatch.setattr(DataFrameReader, "load", lambda _, path: asked.append(path))
+    with settings(spark, {"fs.defaultFS": "viewfs://remote"}), pytest.raises(InputError):
+        rows_in(bare)
+    assert asked == [bare]

@@ -81,7 +81,7 @@ def test_a_planted_key_is_in_no_log_error_result_or_file(cluster, application):
     found, done = application
     ragged, unsummable = found["marker"]["errors"]
     assert "ragged.csv" in ragged
-    assert "cannot be read as a number" in unsummable
+    assert "line 2 has a value in column 'key' that is not a number" in unsummable
     logs = [*(cluster.home / "work").rglob("std*"), *cluster.home.glob("*.log")]
     assert any(b"ragged.csv" in log.read_bytes() for log in logs), "the failure was logged"
     outputs = [path for path in (cluster.home / "marked").rglob("*") if path.is_file()]
