@@ -87,12 +87,14 @@ def test_two_organisations(notebook, tmp_path):
         notebook("two_organisations", folder=folder)
 
 
+@pytest.mark.slow
 def test_multi_way_join(notebook):
     result = notebook("multi_way_join").result
     assert result.spent == (4, 4, 4)
     assert result.estimate == pytest.approx(result.exact, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_users_own_tables_are_never_joined_exactly(notebook, spark):
     views = {"own_left": 300, "own_right": 200}
     for name, rows in views.items():
