@@ -12,13 +12,13 @@ import numpy as np
 
 import ldp_udfs as ldp
 from benchmarks.runs import HEAD, measure
-from ldp_udfs.core.frequencies import Frequencies
-from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.spectrum import hadamard
-from ldp_udfs.core.tally import Tally
-from ldp_udfs.evaluation import datasets, names
+from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.spectrum import Frequencies, hadamard
+from ldp_udfs.evaluation import datasets
+from ldp_udfs.evaluation.datasets import born_in, name_counts
+from ldp_udfs.methods.table import METHODS
 
 DOMAIN = range(1, 2_800_001)
 
@@ -39,7 +39,7 @@ def accuracy(pair: datasets.Pair, runs: int) -> None:
 def _report(protocol: ldp.Protocol, keys: np.ndarray, rows: int) -> ldp.Sketch:
     kind = Kind(protocol, protocol.epsilon)
     tally = Tally(kind.cells)
-    tally.add(perturb(kind, Block((keys,)), Noise()))
+    tally.add(perturb(METHODS[kind.protocol.method].encoder(kind), Block((keys,)), Noise()))
     return ldp.Sketch(kind, tally.counts(), rows, frozenset([str(Noise().words(4))]))
 
 
@@ -85,7 +85,7 @@ def departures(pair: datasets.Pair, runs: int) -> None:
 
 
 def frequent_names(runs: int) -> None:
-    people, everyone = names.born_in(2017).to_pandas(), names.counts()["name"].unique().to_pylist()
+    people, everyone = born_in(2017).to_pandas(), name_counts()["name"].unique().to_pylist()
     truth = people["name"].value_counts()
     plans = {
         "paper": {"method": "paper"},

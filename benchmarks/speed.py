@@ -27,13 +27,11 @@ from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
 from ldp_udfs.core.hashing import row_seeds
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.sketch import Kind, Tally
 from ldp_udfs.evaluation.datasets import zipf_keys
-from ldp_udfs.spark import batching
-from ldp_udfs.spark.session import any_pandas, get_session, settings
+from ldp_udfs.spark.session import BATCH_ROWS, any_pandas, batching_for, get_session, settings
 
 DOMAIN, FILES = 2_800_000, 4
 PAPER = ldp.Protocol(4, 18, 1024, 2, 1, "paper")
@@ -140,7 +138,7 @@ def do_nothing(spark: SparkSession, rows: DataFrame, tuning: dict[str, str]) -> 
     def drain(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame({"n": [sum(map(len, frames))]})
 
-    with settings(spark, {batching.ROWS: "65536"} | tuning):
+    with settings(spark, {BATCH_ROWS: "65536"} | tuning):
         rows.mapInPandas(drain, "n long").collect()
 
 
@@ -151,7 +149,7 @@ def general(spark: SparkSession, folder: Path, repeats: int) -> None:
             f"One table on the general path, {kind} keys",
             repeats,
             do_nothing=partial(do_nothing, spark, rows, {}),
-            do_nothing_tuned=partial(do_nothing, spark, rows, batching.for_frame(rows)),
+            do_nothing_tuned=partial(do_nothing, spark, rows, batching_for(rows)),
             paper=partial(ldp.sketch, rows, "key", PAPER),
             largest_auto=partial(ldp.sketch, rows, "key", LARGEST),
         )
@@ -181,7 +179,7 @@ def kernel(spark: SparkSession, folder: Path, repeats: int) -> None:
     def vectorised() -> None:
         tally, noise = Tally(kind.cells), Noise()
         for block in Block((keys,)).chunks():
-            tally.add(perturb(kind, block, noise))
+            tally.add(perturb(Encoder(kind), block, noise))
         tally.counts()
 
     loop = partial(per_row_loop, keys.tolist())

@@ -7,16 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ldp_udfs.api.aggregating import aggregate
-    from ldp_udfs.api.combining import Ranking, estimate, merge, rank
-    from ldp_udfs.api.frequencies import frequent, refine
-    from ldp_udfs.api.holding import perturb, sketch
-    from ldp_udfs.api.join import join_size
-    from ldp_udfs.api.planning import Plan, plan
-    from ldp_udfs.api.saved import inspect, load, save
-    from ldp_udfs.api.sql import Explanation, explain, sql
+    from ldp_udfs.api.files import inspect, load, save
+    from ldp_udfs.api.joins import Explanation, explain, join_size, sql
+    from ldp_udfs.api.protocols import plan, refine
+    from ldp_udfs.api.reports import aggregate, perturb
+    from ldp_udfs.api.sketches import Ranking, estimate, frequent, merge, rank, sketch
     from ldp_udfs.client import Client
     from ldp_udfs.core.errors import InputError, JobError
+    from ldp_udfs.core.planner import Plan
     from ldp_udfs.core.protocol import Protocol
     from ldp_udfs.core.sketch import Sketch
     from ldp_udfs.inputs.options import ReadOptions
@@ -55,31 +53,31 @@ __all__ = [
 
 _HOMES = {
     "Client": "client",
-    "Explanation": "api.sql",
+    "Explanation": "api.joins",
     "FrequentItems": "methods.frequent",
     "InputError": "core.errors",
     "JobError": "core.errors",
-    "Plan": "api.planning",
+    "Plan": "core.planner",
     "Protocol": "core.protocol",
-    "Ranking": "api.combining",
+    "Ranking": "api.sketches",
     "ReadOptions": "inputs.options",
     "Result": "methods.result",
     "Sketch": "core.sketch",
-    "aggregate": "api.aggregating",
-    "estimate": "api.combining",
-    "explain": "api.sql",
-    "frequent": "api.frequencies",
-    "inspect": "api.saved",
-    "join_size": "api.join",
-    "load": "api.saved",
-    "merge": "api.combining",
-    "perturb": "api.holding",
-    "plan": "api.planning",
-    "rank": "api.combining",
-    "refine": "api.frequencies",
-    "save": "api.saved",
-    "sketch": "api.holding",
-    "sql": "api.sql",
+    "aggregate": "api.reports",
+    "estimate": "api.sketches",
+    "explain": "api.joins",
+    "frequent": "api.sketches",
+    "inspect": "api.files",
+    "join_size": "api.joins",
+    "load": "api.files",
+    "merge": "api.sketches",
+    "perturb": "api.reports",
+    "plan": "api.protocols",
+    "rank": "api.sketches",
+    "refine": "api.protocols",
+    "save": "api.files",
+    "sketch": "api.sketches",
+    "sql": "api.joins",
 }
 
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.kind import DEFAULT_KEY, Kind
 from ldp_udfs.core.mechanism import Block, perturb
-from ldp_udfs.core.plan import Plan
+from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.formats import atomic, protocols
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
+from ldp_udfs.formats import protocols
 from ldp_udfs.formats.wire import Report
+from ldp_udfs.methods.table import METHODS
+from ldp_udfs.storage.atomic import write_local
 
 
 def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protocol:
@@ -37,9 +39,18 @@ def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protoco
 class Client:
     """Turns one value into one ε-private report (Algorithm 1, and Algorithm 4 in phase 2).
 
-    `protocol` is a protocol file's path or bytes. The server chooses it, so the app sets
-    `max_epsilon`, above which it is refused. `keys` names the join keys. With `memory`, a folder,
-    the device keeps its report for this protocol and sends the same one ever after.
+    Args:
+        protocol: A protocol file's path or bytes, or a `Protocol`.
+        max_epsilon: The server chooses the protocol, so the app sets the ε above which it is
+            refused.
+        keys: The join keys' names.
+        memory: A folder in which the device keeps its report for this protocol, so that it sends
+            the same one ever after.
+
+    Example:
+        >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4)
+        >>> len(bytes(client.report("Oslo")))
+        13
     """
 
     def __init__(
@@ -83,7 +94,7 @@ class Client:
         try:
             if not path.exists():
                 with suppress(FileExistsError):
-                    atomic.write(str(path), b"%d\n" % draw(), overwrite=False, mode=0o600)
+                    write_local(str(path), b"%d\n" % draw(), overwrite=False, mode=0o600)
             stored = path.read_bytes()
         except OSError as error:
             raise InputError(
@@ -111,7 +122,8 @@ class Client:
         if not self.takes_part:
             raise InputError("This device reports in the other phase. Ask client.takes_part first.")
         block, kind = self._fingerprints(value), self._kind
+        encoder = METHODS[self.protocol.method].encoder(kind)
         cell = self._remembered(
-            kind.digest, kind.cells, lambda: int(perturb(kind, block, Noise())[0])
+            kind.digest, kind.cells, lambda: int(perturb(encoder, block, Noise())[0])
         )
         return Report.of(kind, cell)

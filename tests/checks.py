@@ -32,18 +32,21 @@ def assert_within_epsilon(samples, epsilon):
         assert np.all(least <= math.exp(epsilon) * most), "a ratio is above e^ε"
 
 
-def assert_unbiased(values, truth):
+def assert_unbiased(values, truth, within=math.inf):
+    """`within` is the least bias, as a share of the truth, that the runs must be able to show."""
     values = np.asarray(values)
-    assert abs(values.mean() - truth) <= 5 * values.std(ddof=1) / math.sqrt(len(values))
+    allowed = 5 * values.std(ddof=1) / math.sqrt(len(values))
+    assert abs(values.mean() - truth) <= allowed, "the mean is off the truth"
+    assert within == math.inf or allowed <= within * abs(truth), "the runs are too noisy to tell"
 
 
 def coverage(results, truth):
     return np.mean([result.low <= truth <= result.high for result in results])
 
 
-def assert_sound(results, truth):
+def assert_sound(results, truth, within=math.inf):
     """No bias, and intervals that hold the truth in at least 92% of the runs."""
-    assert_unbiased([result.mean_of_rows for result in results], truth)
+    assert_unbiased([result.mean_of_rows for result in results], truth, within)
     assert coverage(results, truth) >= 0.92
 
 

@@ -19,7 +19,8 @@ SET_UP = ("make ", "pip install ")
 
 def needs(page):
     uses_spark = "spark.read" in (ROOT / page).read_text()
-    return pytest.param(page, "spark" if uses_spark else "local", id=page)
+    marks = [pytest.mark.slow] * ("research" in page)
+    return pytest.param(page, "spark" if uses_spark else "local", id=page, marks=marks)
 
 
 @pytest.mark.parametrize(("page", "engine"), map(needs, GUIDES))

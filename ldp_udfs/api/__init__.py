@@ -1,1 +1,1 @@
-"""The public functions: arguments in, an engine chosen, a result out."""
+"""The public functions, and `run`, their one path to a table's rows."""

@@ -8,19 +8,25 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from ldp_udfs.api.options import TableOptions
-from ldp_udfs.api.stores import is_remote, running_session, spark_reaches, under_spark
 from ldp_udfs.core.errors import InputError, log
-from ldp_udfs.inputs import object_stores
-from ldp_udfs.inputs.listing import LOCAL, Storage
+from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.source import Source, describe
 from ldp_udfs.local import foreign
-from ldp_udfs.local.datasets import Dataset, FileDataset, FrameDataset
-from ldp_udfs.local.readers import hiding_lines
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.methods.table import Table
+from ldp_udfs.local.files import FileDataset, hiding_lines
+from ldp_udfs.methods.base import Selection, Table
+from ldp_udfs.query.options import Options
+from ldp_udfs.storage import object_stores
+from ldp_udfs.storage.listing import LOCAL, Storage
+from ldp_udfs.storage.paths import (
+    ARROW_SCHEMES,
+    CATALOGUE,
+    is_remote,
+    qualified,
+    split_query,
+    without_file_scheme,
+)
+from ldp_udfs.storage.stores import running_session, spark_reaches, under_spark
 
-CATALOGUE = "table:"
 _SPARK_FROM_BYTES = 256 << 20
 
 
@@ -49,13 +55,15 @@ def _is_large(table: Source) -> bool:
 class Engines(ExitStack):
     """One run's inputs. It starts Spark only when it must, and cleans up on exit."""
 
-    def __init__(self, options: TableOptions) -> None:
+    def __init__(self, options: Options) -> None:
         super().__init__()
         self._options = options
         self._spark: Any = None
         self._opened: dict[object, Dataset] = {}
         self.name = "local"
-        self.secret: list[str] = []  # the columns that any role reads
+        self.tables: list[Table] = []
+        self.read_a_path = False
+        self._secret: Sequence[str] = ()
 
     def spark(self, need: str) -> Any:
         if self._options.engine == "local":
@@ -82,9 +90,15 @@ class Engines(ExitStack):
         if remote and self._may_use_spark():
             self.spark("A URI")
 
-    def open(self, table: object, label: str, wanted: list[str]) -> Dataset:
-        """A path or DataFrame. `label` names it if it has no name, and `wanted` finds a header."""
+    def open(self, table: object, label: str, wanted: list[str], secret: list[str]) -> Dataset:
+        """A path or DataFrame. `label` names it if it has no name, and `wanted` finds a header.
+
+        `secret` holds the columns that any table of the run may read.
+        """
+        self._secret = secret
         if _is_a(table, "pandas"):
+            from ldp_udfs.local.frames import FrameDataset
+
             return FrameDataset(table, label)
         if _is_a(table, "pyspark.sql"):
             from ldp_udfs.spark.datasets import SparkDataset
@@ -103,7 +117,7 @@ class Engines(ExitStack):
         name = os.fspath(table) if isinstance(table, str | os.PathLike) else id(table)
         if name in self._opened:
             return self._opened[name]
-        with hiding_lines(bool(getattr(self._options, "user", None))):
+        with hiding_lines(bool(self._options.user)):
             if isinstance(name, str):
                 dataset = self._open_path(name, wanted)
             else:
@@ -119,7 +133,7 @@ class Engines(ExitStack):
         missing = os.path.isabs(path) and not os.path.lexists(path) and not glob.glob(path)
         if not (under_spark() and missing and "{" not in path) or self._options.engine == "local":
             return False
-        from ldp_udfs.spark.hadoop import HadoopStore
+        from ldp_udfs.storage.spark import HadoopStore
 
         store = HadoopStore.of(self.spark(path))
         return store is None or store.scheme(path) != "file"
@@ -128,18 +142,18 @@ class Engines(ExitStack):
         self, path: str, wanted: list[str], footers: bool = False
     ) -> tuple[Source, Storage]:
         """What a path holds, and the storage that found it."""
-        storage = LOCAL
+        storage, self.read_a_path = LOCAL, True
         if self._only_spark_sees(path):
-            by_arrow = path.partition(":")[0] in object_stores.SCHEMES
+            by_arrow = path.partition(":")[0] in ARROW_SCHEMES
             if by_arrow and not (self._may_use_spark() and spark_reaches(self.spark(path), path)):
-                storage, path = object_stores.ArrowStorage(path), object_stores.split_query(path)[0]
+                storage, path = object_stores.ArrowStorage(path), split_query(path)[0]
             else:
                 spark = self.spark(path)
-                from ldp_udfs.spark.storage import SparkStorage
+                from ldp_udfs.storage.spark import SparkStorage
 
                 storage = SparkStorage(spark)
         return describe(
-            path, self._options.read, storage, wanted=wanted, secret=self.secret, footers=footers
+            path, self._options.read, storage, wanted=wanted, secret=self._secret, footers=footers
         ), storage
 
     def _open_path(self, path: str, wanted: list[str]) -> Dataset:
@@ -230,7 +244,8 @@ class Engines(ExitStack):
                     f"Column {selection.columns[0]!r} of {dataset.label} is not unique, so it "
                     "cannot be --row-id. Name another, or leave the option out."
                 )
-        return tables[: len(inputs)]
+        self.tables = tables[: len(inputs)]
+        return self.tables
 
     def _tables(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Any]:
         if not self._wants_spark([dataset for dataset, _ in inputs]):
@@ -240,10 +255,13 @@ class Engines(ExitStack):
 
         self.name = "spark"
         scratch = None if options.scratch is None else os.fspath(options.scratch)
+        if scratch and scratch != without_file_scheme(scratch):
+            scratch = qualified(scratch)  # Hadoop takes no host in a file: URI
         return [bind(spark, *each, self, options.direct, scratch) for each in inputs]
 
-    def exact(self, tables: Sequence[Any]) -> tuple[int, float]:
+    def exact(self) -> tuple[int, float]:
         """The join's true count and sum."""
+        tables: list[Any] = self.tables
         if self.name == "spark":
             from ldp_udfs.spark.exact import exact as on_spark
 

@@ -11,7 +11,7 @@ def _run(arguments: Sequence[str], as_job: bool) -> None:
     from ldp_udfs.cli.app import app
     from ldp_udfs.cli.flags import spread
     from ldp_udfs.cli.render import detection_warnings
-    from ldp_udfs.core.memory import naming_memory
+    from ldp_udfs.core.errors import naming_memory
 
     try:
         with detection_warnings(), naming_memory():

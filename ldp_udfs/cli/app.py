@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import demo, evaluation, frequencies, jobs, joins, steps
+from ldp_udfs.cli import evaluation, jobs, joins, steps
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -40,9 +40,9 @@ for _command in (
     steps.aggregate,
     steps.merge,
     steps.estimate,
-    frequencies.frequent,
-    frequencies.refine,
+    steps.frequent,
+    steps.refine,
 ):
     app.command()(jobs.runnable(_command, configurable=True))
-for _command in (steps.inspect, demo.demo, evaluation.evaluate, evaluation.audit):
+for _command in (steps.inspect, evaluation.demo, evaluation.evaluate, evaluation.audit):
     app.command()(jobs.runnable(_command, configurable=False))

@@ -1,4 +1,4 @@
-"""The commands for researchers: `evaluate` and `audit`."""
+"""The commands that use raw data to show or test the product: `demo`, `evaluate` and `audit`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,14 +6,44 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli.flags import Options, Texts
+from ldp_udfs.cli.flags import Engine, Epsilon, Options, Texts
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import check_fraction
+from ldp_udfs.methods.result import error_of, number, span
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DATASET = "NAME=PATH:LEFT_COL:RIGHT_COL"
+
+
+def demo(epsilon: Epsilon = 4.0, engine: Engine = "auto") -> None:
+    """How many pairs of people born in 1990 and in 2017 share a first name?"""
+    from ldp_udfs.evaluation.demo import run
+
+    print("How many pairs of people born in the US in 1990 and in 2017 share a first name?\n")
+    with render.progress_bar() as progress:
+        results, exact, obstacle = run(epsilon, engine, progress)
+    rows = [
+        (
+            result.method,
+            number(result.estimate),
+            span(result.low, result.high),
+            error_of(result.estimate, exact),
+        )
+        for result in results
+    ]
+    heads = ["method", "pairs", "95% interval", "error"]
+    render.print_table(heads, [*rows, ("exact", number(exact), "not private", "")])
+    first = results[0]
+    where = "on Spark" if first.engine == "spark" else "in process"
+    print(f"\n{first.rows[0]:,} and {first.rows[1]:,} rows, one a person. It ran {where}", end="")
+    print(f", because {obstacle}." if obstacle else ".")
+    print(
+        f"Each estimate randomised every name with ε = {first.epsilon:g}. Every run spends ε again."
+    )
+    print("Data: US Social Security Administration (CC0).")
+    render.warn(dict.fromkeys(warning for result in results for warning in result.warnings))
 
 
 def _named_columns(text: str) -> tuple[str, list[tuple[str, list[str]]]]:

@@ -4,12 +4,17 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ldp_udfs.api.files import check_out
+from ldp_udfs.cli import render
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.storage import stores
 
 Options = dict[str, Any]
 Text = str | None
@@ -25,6 +30,8 @@ Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each tab
 Engine = Annotated[str, Option(help="auto, spark or local.")]
 Seed = Annotated[int | None, Option(help="Repeat a run. The result is not private.")]
 Bound = Annotated[bool, Option(help="Add Theorem 5's error bound (method paper).")]
+
+Out = Annotated[str | None, Option(help="Also write the result to this path or URI, as JSON.")]
 
 
 def signed(run: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
@@ -82,7 +89,9 @@ def column_pairs(on: list[str]) -> list[tuple[str, str]]:
 
 
 def shape(
-    method: Annotated[Text, Option(help="auto (the default), paper or plus.")] = None,
+    method: Annotated[
+        Text, Option(help=f"One of {', '.join(METHODS)}. Default: {DEFAULT_METHOD}.")
+    ] = None,
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
     m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
     sample_rate: Annotated[
@@ -146,7 +155,7 @@ def candidates(
     ends = re.fullmatch(r"(-?[0-9]{1,19}):(-?[0-9]{1,19})", integers)
     if not ends or candidates:
         raise InputError("Give either --candidates FILE, or --range A:B with two whole numbers.")
-    return {"candidates": range(int(ends[1]), int(ends[2]) + 1)}
+    return {"candidates": range(int(ends[1]), int(ends[2]) + 1), "column": column}
 
 
 def writing(
@@ -182,3 +191,27 @@ def reading(
 ) -> Options:
     given = dict(locals())
     return {"read": ReadOptions(null_values=tuple(given.pop("null_value") or ()), **given)}
+
+
+@dataclass(frozen=True)
+class ResultFile:
+    """Where an answer goes, if anywhere."""
+
+    path: str | None
+    overwrite: bool
+
+    @classmethod
+    def checked(cls, path: str | None, overwrite: bool, engine: str = "local") -> "ResultFile":
+        """Fail now, before any ε is spent, unless `engine` can write there."""
+        if path is not None and engine != "local":
+            from ldp_udfs.api.engines import Engines
+            from ldp_udfs.query import options
+
+            Engines(options.Options(engine=engine)).reach(path)
+        check_out(path, overwrite)
+        return cls(path, overwrite)
+
+    def write(self, answer: dict[str, Any]) -> None:
+        """Print the answer first, so that a failure here does not lose what ε paid for."""
+        if self.path is not None:
+            stores.write(self.path, f"{render.json_text(answer)}\n".encode(), self.overwrite)

@@ -1,16 +1,89 @@
-"""What turns a command into a job: `--config`, and Spark when it is run as `ldpjoin-job`."""
+"""Commands as jobs: `--config` files in TOML, and Spark when they run as `ldpjoin-job`."""
 
 import functools
 import inspect
-from collections.abc import Callable
+import tomllib
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Context, Option
 
-from ldp_udfs.cli import flags, job_files
+from ldp_udfs.cli import flags
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.storage import stores
+from ldp_udfs.storage.paths import is_remote
+
+_MAX_BYTES = 1 << 20
+_WORDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
+# Lists of NAME=VALUE, which read better as a section.
+_SECTIONS = ("table", "key")
 
 Command = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What one line of a job file may hold, and the command's parameter that it fills."""
+
+    parameter: str
+    kind: type
+    many: bool
+
+    @classmethod
+    def of(cls, parameter: str, annotation: Any) -> "_Setting":
+        many = False
+        # The type comes first in Annotated, in an optional and in a list.
+        while inner := typing.get_args(annotation):
+            many |= typing.get_origin(annotation) is list
+            annotation = inner[0]
+        return cls(parameter, annotation, many)
+
+    def __str__(self) -> str:
+        return _WORDS[self.kind] + (", or a list of such" if self.many else "")
+
+    def parse(self, value: Any) -> Any:
+        """The value as the parameter takes it, or None if its type is wrong."""
+        if self.many and self.parameter in _SECTIONS and isinstance(value, dict):
+            value = [
+                name.replace("=", r"\=") + f"={each}" if isinstance(each, str) else None
+                for name, given in value.items()
+                for each in (given if isinstance(given, list) else [given])
+            ]
+        items = value if self.many and isinstance(value, list) else [value]
+        allowed = (int, float) if self.kind is float else (self.kind,)
+        if not all(type(item) in allowed for item in items):
+            return None
+        return items if self.many else value
+
+
+def _load(path: str) -> dict[str, Any]:
+    data = stores.read(path, _MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"{path} is too large for a job file. Check --config.")
+    try:
+        return tomllib.loads(data.decode("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. A job file is written in TOML.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _read(path: str, command: str, known: Mapping[str, _Setting]) -> dict[str, Any]:
+    """The file's values by parameter. `known` names the settings as their flags are named."""
+    listing = f"The settings of {command} are: {', '.join(sorted(known))}."
+    values: dict[str, Any] = {}
+    for name, given in _load(path).items():
+        if (setting := known.get(name.replace("_", "-"))) is None:
+            raise InputError(f"Unknown setting {name!r} in {path}.\n{listing}")
+        if setting.parameter in values:
+            raise InputError(f"{path} sets {name!r} twice, in two spellings. Remove one.")
+        if (value := setting.parse(given)) is None:
+            hint = f" Other settings go above [{name}]." if isinstance(given, dict) else ""
+            raise InputError(f"The setting {name!r} in {path} takes {setting}.{hint}\n{listing}")
+        values[setting.parameter] = value
+    return values
 
 
 def _is_job(context: Context) -> bool:
@@ -27,10 +100,10 @@ def _start_spark() -> None:
     get_session()
 
 
-def _settings(context: Context, command: Command) -> dict[str, job_files.Setting]:
+def _settings(context: Context, command: Command) -> dict[str, _Setting]:
     parameters = inspect.signature(command).parameters
     return {
-        each.opts[0].lstrip("-").replace("_", "-"): job_files.Setting.of(
+        each.opts[0].lstrip("-").replace("_", "-"): _Setting.of(
             each.name, parameters[each.name].annotation
         )
         for each in context.command.params
@@ -42,12 +115,10 @@ def _config_flag(command: Command) -> inspect.Parameter:
     def load(context: Context, path: str | None) -> None:
         if path is None:
             return
-        from ldp_udfs.api.stores import is_remote
-
         if _is_job(context) and is_remote(path):
             _start_spark()
         # As defaults, the file's values give way to the command line.
-        context.default_map = job_files.read(path, command.__name__, _settings(context, command))
+        context.default_map = _read(path, command.__name__, _settings(context, command))
         # Click 8.1 finds no default for a list of arguments, so `runnable` fills that in.
         for each in context.command.params:
             if each.nargs == -1 and context.default_map.get(each.name or ""):

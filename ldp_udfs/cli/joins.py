@@ -4,9 +4,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import ldp_udfs
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli.flags import Json, Options
-from ldp_udfs.cli.results import Out, ResultFile
+from ldp_udfs.cli.flags import Json, Options, Out, ResultFile
 from ldp_udfs.core.errors import InputError
 
 
@@ -29,12 +29,10 @@ def join(
     as_json: Json = False,
 ) -> None:
     """Estimate the number of rows in the join of two tables."""
-    from ldp_udfs.api.join import join_size
-
     columns = flags.column_pairs(on)
     file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
-        result = join_size(left, right, columns, progress=progress, **options)
+        result = ldp_udfs.join_size(left, right, columns, progress=progress, **options)
     render.print_result(result, as_json)
     file.write(result.to_dict())
 
@@ -62,14 +60,12 @@ def sql(
     as_json: Json = False,
 ) -> None:
     """Estimate a join of two tables or more, asked in SQL."""
-    from ldp_udfs.api import sql as api
-
     tables = _named_tables(table or [])
     if explain:
-        render.print_explanation(api.explain(query, tables, **options), as_json)
+        render.print_explanation(ldp_udfs.explain(query, tables, **options), as_json)
         return
     file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
-        result = api.sql(query, tables, progress=progress, **options)
+        result = ldp_udfs.sql(query, tables, progress=progress, **options)
     render.print_result(result, as_json)
     file.write(result.to_dict())

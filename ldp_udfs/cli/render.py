@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -12,21 +11,18 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.table import Table
 
-from ldp_udfs.core.budget import weak_epsilon_warnings
 from ldp_udfs.core.errors import log
-from ldp_udfs.core.plan import Plan
-from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.methods.conclusion import SEEDED
-from ldp_udfs.methods.result import Result, number
-from ldp_udfs.methods.table import Progress, no_progress
+from ldp_udfs.core.planner import Plan
+from ldp_udfs.core.protocol import weak_epsilon_warnings
+from ldp_udfs.methods.base import Progress, no_progress
+from ldp_udfs.methods.result import SEEDED, Result, facts, number, shape_of, span
 
 if TYPE_CHECKING:
-    from ldp_udfs.api.combining import Ranking
-    from ldp_udfs.api.sql import Explanation
+    from ldp_udfs.api.joins import Explanation
+    from ldp_udfs.api.sketches import Ranking
     from ldp_udfs.methods.frequent import FrequentItems
 
 _LISTED = 8
-_TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
 
 
 def console() -> Console:
@@ -110,61 +106,11 @@ def print_table(heads: list[str], rows: Iterable[Iterable[str]]) -> None:
     console().print(table)
 
 
-def span(low: float, high: float) -> str:
-    return f"{number(low)} to {number(high)}"
-
-
-def error_of(estimate: float, exact: float) -> str:
-    return f"{estimate / exact - 1:+.2%}" if exact and math.isfinite(exact) else ""
-
-
-def _shape(protocol: Protocol) -> str:
-    return f"{protocol.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
-
-
-def threshold_facts(protocol: Protocol) -> Iterator[tuple[str, str]]:
-    if frequent := protocol.frequent:
-        used = " and ".join(dict.fromkeys(f"{each:.3g}" for each in frequent.thresholds))
-        yield "Threshold used", f"{used} (the larger of the one asked for and the noise floor)"
-        size = frequent.size
-        yield "Frequent set", "each client tests its own key" if size is None else f"{size:,} keys"
-
-
-def _facts(result: Result) -> Iterator[tuple[str, str]]:
-    protocol, details = result.protocol, result.details
-    yield _TITLES[result.measure], number(result.estimate)
-    yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
-    if result.exact is not None:
-        error = error_of(result.estimate, result.exact)
-        yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
-    for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
-        if part := details.get(name):
-            yield title, f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
-    yield from threshold_facts(protocol)
-    if bound := details.get("bound"):
-        chance = f"{bound['probability']:.1%}"
-        yield "Theorem 5", f"error below {number(bound['error'])} with probability {chance}"
-    promise = f"ε = {result.epsilon:g} for {result.unit}"
-    yield (
-        "Privacy",
-        f"{promise}, which hides its key"
-        if result.private
-        else f"none ({promise} in a private run)",
-    )
-    for statement in result.privacy:
-        yield "", statement
-    yield "Method", _shape(protocol)
-    if result.routes:
-        yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
-    sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
-    yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
-
-
 def print_result(result: Result, as_json: bool) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
-        print_facts(_facts(result))
+        print_facts(facts(result))
     warn(result.warnings)
 
 
@@ -202,7 +148,7 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
 
 def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
-    yield "Protocol", f"{_shape(protocol)}, ε = {protocol.epsilon:g}"
+    yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:

@@ -4,11 +4,24 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import ldp_udfs
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli.flags import Confidence, Engine, Epsilon, Json, Options, ProtocolFile, Table
-from ldp_udfs.cli.results import Out, ResultFile
+from ldp_udfs.cli.flags import (
+    Confidence,
+    Engine,
+    Epsilon,
+    Json,
+    Options,
+    Out,
+    ProtocolFile,
+    ResultFile,
+    Table,
+)
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.kind import DEFAULT_KEY
+from ldp_udfs.core.protocol import PLUS_THRESHOLD
+from ldp_udfs.core.sketch import DEFAULT_KEY
+from ldp_udfs.methods.result import threshold_facts
+from ldp_udfs.query.options import warn_idle
 
 _Sketches = Annotated[list[str], Argument(help="Sketch files.")]
 _Keys = Annotated[
@@ -44,12 +57,10 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Write a protocol file, and say what error to expect."""
-    from ldp_udfs.api import planning
-
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
     wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
     render.print_plan(
-        planning.plan(epsilon, out=out, purpose=purpose, **tables, **wishes, **options),
+        ldp_udfs.plan(epsilon, out=out, purpose=purpose, **tables, **wishes, **options),
         out,
         as_json,
     )
@@ -67,11 +78,9 @@ def sketch(
     table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
 ) -> None:
     """Randomise a table's rows, and sum them into a sketch that may be shared."""
-    from ldp_udfs.api import holding, saved
-
     with render.progress_bar() as progress:
-        made = holding.sketch(table, _named(key), protocol, progress=progress, **options)
-    render.print_written(saved.inspect(made), options["out"], as_json, spent=True)
+        made = ldp_udfs.sketch(table, _named(key), protocol, progress=progress, **options)
+    render.print_written(ldp_udfs.inspect(made), options["out"], as_json, spent=True)
 
 
 @flags.taking(flags.writing, _holding, flags.asking, flags.protecting, flags.running, flags.reading)
@@ -79,10 +88,8 @@ def perturb(
     table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
 ) -> None:
     """Write one noisy report for each row of a table, shuffled, as Parquet."""
-    from ldp_udfs.api import holding
-
     with render.progress_bar() as progress:
-        facts = holding.perturb(table, _named(key), protocol, progress=progress, **options)
+        facts = ldp_udfs.perturb(table, _named(key), protocol, progress=progress, **options)
     render.print_written(facts, options["out"], as_json, spent=True)
 
 
@@ -96,22 +103,18 @@ def aggregate(
     as_json: Json = False,
 ) -> None:
     """Sum reports into a sketch."""
-    from ldp_udfs.api import aggregating, saved
-
     with render.progress_bar() as progress:
-        made = aggregating.aggregate(
+        made = ldp_udfs.aggregate(
             reports, protocol, keys=key, engine=engine, progress=progress, **options
         )
-    render.print_written(saved.inspect(made), options["out"], as_json)
+    render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
 
 
 @flags.taking(flags.writing)
 def merge(sketches: _Sketches, options: Options, as_json: Json = False) -> None:
     """Add the sketches of one table's days, regions or shards."""
-    from ldp_udfs.api import combining, saved
-
     render.print_written(
-        saved.inspect(combining.merge(sketches, **options)), options["out"], as_json
+        ldp_udfs.inspect(ldp_udfs.merge(sketches, **options)), options["out"], as_json
     )
 
 
@@ -126,17 +129,16 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Estimate the join of sketched tables."""
-    from ldp_udfs.api import combining
-
     file = ResultFile.checked(out, overwrite)
     if against is None:
-        result = combining.estimate(sketches, confidence=confidence, bound=bound)
+        warn_idle("without --against", by=by != "size")
+        result = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound)
         render.print_result(result, as_json)
         file.write(result.to_dict())
     elif len(sketches) > 1 or bound:
         raise InputError("--against takes one sketch, and no --bound.")
     else:
-        ranking = combining.rank(sketches[0], against, by=by, confidence=confidence)
+        ranking = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
         render.print_ranking(ranking, as_json)
         file.write(ranking.to_dict())
 
@@ -146,6 +148,36 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Check a file, and show what it is."""
-    from ldp_udfs.api import saved
+    render.print_fields(ldp_udfs.inspect(file), as_json)
 
-    render.print_fields(saved.inspect(file), as_json)
+
+@flags.taking(flags.candidates, flags.reading)
+def frequent(
+    sketch: Annotated[str, Argument(help="A single-key sketch file.")],
+    options: Options,
+    threshold: Annotated[float | None, Option(help="A share of the rows, or a count.")] = None,
+    top: Annotated[int | None, Option(help="How many to list. Default: 20.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the public candidates that a sketch holds most often."""
+    if options["candidates"] is None:
+        raise InputError("Name the public keys to look for: --candidates FILE or --range A:B.")
+    render.print_items(ldp_udfs.frequent(sketch, threshold=threshold, top=top, **options), as_json)
+
+
+@flags.taking(flags.writing, flags.candidates, flags.reading)
+def refine(
+    sketches: Annotated[list[str], Argument(help="The phase-1 sketch of each table.")],
+    options: Options,
+    threshold: Annotated[
+        float, Option(help="The share above which a key is frequent.")
+    ] = PLUS_THRESHOLD,
+    as_json: Json = False,
+) -> None:
+    """Find the frequent keys after phase 1 of method plus, and write phase 2's protocol."""
+    protocol = ldp_udfs.refine(sketches, threshold=threshold, **options)
+    if as_json:
+        render.print_json(ldp_udfs.inspect(protocol))
+    else:
+        print(f"Wrote {options['out']}, phase 2's protocol.")
+        render.print_facts(threshold_facts(protocol))

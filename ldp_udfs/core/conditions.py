@@ -67,6 +67,11 @@ class Node:
     def __post_init__(self) -> None:
         object.__setattr__(self, "_written", repr(self.value))
 
+    def spelled(self) -> str:
+        """Text that tells trees apart. Seeded noise follows from it, so it stays as it is."""
+        args = ", ".join(arg.spelled() for arg in self.args) + "," * (len(self.args) == 1)
+        return f"Node(op={self.op!r}, args=({args}), value={self._written})"
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for arg in self.args:

@@ -1,16 +1,121 @@
-"""Counts, sums and averages over a join, from its tables' sketches."""
+"""Counts, sums, averages and the cosine, from the product of the tables' spectra."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from ldp_udfs.core.blanks import live_rows
+import numpy as np
+
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.intervals import Interval, bisect
-from ldp_udfs.core.products import RowEstimates, multiply, self_pairs
+from ldp_udfs.core.graph import contract
+from ldp_udfs.core.intervals import (
+    FEW_REPORTS,
+    Floats,
+    Floor,
+    Interval,
+    bisect,
+    normal_margin,
+    summarise,
+)
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.sketch import Measure, Sketch
 from ldp_udfs.core.spectrum import Spectrum, spectrum
+
+_LEAST_REPORTS = 8  # times c². With fewer, the interval would be about as wide as the table
+
+
+@dataclass(frozen=True)
+class RowEstimates:
+    """Each hash row's estimate, and the doubt that their spread may not show."""
+
+    values: Floats
+    floor: Floor
+
+    def blend(self, weight: float, other: "RowEstimates", other_weight: float) -> "RowEstimates":
+        values = weight * self.values + other_weight * other.values
+        return RowEstimates(values, self.floor.scaled(weight) + other.floor.scaled(other_weight))
+
+    def summary(self, protocol: Protocol, confidence: float) -> Interval:
+        return summarise(self.values, self.floor, protocol.scheme.hadamard, confidence)
+
+
+_Tensor = tuple[list[str], Floats]
+
+
+def _contract_row(spectra: Sequence[Spectrum], j: int, m: int) -> float:
+    def join(left: _Tensor, right: _Tensor, on: list[str], by: list[str]) -> _Tensor:
+        axes = [[names.index(key) for key in on] for names, _ in (left, right)]
+        product = np.tensordot(left[1], right[1], (axes[0], axes[1])) / m ** len(on)
+        return [key for key in left[0] + right[0] if key in by], product
+
+    tensors = [(list(x.keys), x.values[j].reshape((m,) * len(x.keys))) for x in spectra]
+    return float(contract([(frozenset(tensor[0]), tensor) for tensor in tensors], join)[1])
+
+
+def _others(values: Sequence[float]) -> list[float]:
+    """For each place, the product of all the other values."""
+    return [math.prod([*values[:i], *values[i + 1 :]]) for i in range(len(values))]
+
+
+def _floor(spectra: Sequence[Spectrum], noise: float, grain: float = 0) -> Floor:
+    reports = min(part.reports for part in spectra)
+    # One row joins at most the other table's commonest key, or else, by Cauchy–Schwarz, the
+    # product of the other tables' √F2.
+    sizes = [min(x.norm, x.peak) if len(spectra) == 2 else x.norm for x in spectra]
+    pairs = list(zip(spectra, _others(sizes), strict=True))
+    if grain and len(spectra) > 2 and reports < FEW_REPORTS:
+        # The reports of any two tables, and not only of all, may or may not meet in a hash row.
+        grain = math.prod(x.norm + x.grain for x in spectra) - math.prod(sizes)
+        grain = max(grain - sum(x.grain * joined for x, joined in pairs), 0)
+    return Floor(noise, grain, 0, max(x.rarity * joined for x, joined in pairs), reports)
+
+
+def multiply(spectra: Sequence[Spectrum], m: int) -> RowEstimates:
+    """One estimate for each hash row, of the join that the spectra's key names describe."""
+    if m == 1 or len({name for part in spectra for name in part.keys}) == 1:
+        noise = math.prod(part.noise for part in spectra)
+        product = spectra[0].values
+        for part in spectra[1:]:
+            product = product * part.values
+        grain = math.prod(part.grain for part in spectra)
+        return RowEstimates(product.mean(axis=1), _floor(spectra, noise / product.shape[1], grain))
+    # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
+    noise = math.prod(part.noise / m ** (len(part.keys) / 2) for part in spectra)
+    rows = [_contract_row(spectra, j, m) for j in range(len(spectra[0].values))]
+    return RowEstimates(np.array(rows), _floor(spectra, noise))
+
+
+def self_pairs(sketch: Sketch, group: int) -> RowEstimates:
+    """Ordered pairs of different rows with one key. Each report's own square is taken out."""
+    part, rows = spectrum(sketch, group), sketch.rows
+    # A sample of n holds n(n − 1) of the N(N − 1) pairs, not n² of N².
+    scale = part.reports * (rows - 1) / (rows * (part.reports - 1))
+    squares = np.full(len(part.values), part.noise)
+    if not sketch.kind.protocol.scheme.hadamard and sketch.stated_reports is None:
+        # Each row's own share leaves the mean as it is, and keeps their sizes out of the spread.
+        squares *= sketch.group(group).sum(axis=(1, 2)) * len(squares) / part.reports
+    values = ((part.values**2).mean(axis=1) - squares) * scale
+    noise = 2 * (part.noise * scale) ** 2 / part.values.shape[1]
+    return RowEstimates(values, _floor([part, part], noise, 2 * part.grain**2))
+
+
+def _live_rows(sketch: Sketch, confidence: float) -> Interval | None:
+    """The rows that are not blank, by Wilson's interval. None if the pilot did not tell."""
+    pilot = sketch.pilot
+    if pilot is None or not pilot.kind.census:
+        return None
+    kind, answers = pilot.kind, pilot.group(1)
+    reports = int(answers.sum())
+    if reports < _LEAST_REPORTS * kind.c**2:
+        return None
+    marked, weight = int(answers[..., 1].sum()) / reports, normal_margin(confidence) ** 2 / reports
+    middle = (marked + weight / 2) / (1 + weight)
+    margin = math.sqrt(weight * marked * (1 - marked) + weight**2 / 4) / (1 + weight)
+    centre, low, high = (
+        sketch.rows * (1 - kind.c * share + (kind.c - 1) / kind.protocol.g)
+        for share in (marked, middle + margin, middle - margin)
+    )
+    return Interval(centre, low, high, centre)
 
 
 @dataclass(frozen=True)
@@ -71,7 +176,7 @@ def cross_product(sketches: Sequence[Sketch]) -> float:
 
 def _unseen(sketches: Sequence[Sketch], least: int) -> Estimate | None:
     """All that can be said when a table has rows but (nearly) no reports."""
-    if min(x.group(i).sum() for x in sketches for i in range(x.kind.groups)) >= least:
+    if min(x.reports_in(i) for x in sketches for i in range(x.kind.groups)) >= least:
         return None
     most = cross_product(sketches)
     measures = [sketch.kind.measure for sketch in sketches if sketch.kind.measure.bounds]
@@ -123,7 +228,7 @@ def self_join(sketch: Sketch, confidence: float) -> Estimate:
     groups = [self_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
     estimate = _add_groups(groups)
     pairs = estimate.interval
-    if live := live_rows(sketch, confidence):
+    if live := _live_rows(sketch, confidence):
         return replace(estimate, interval=pairs + live)
     whole = Interval(pairs.centre + rows, pairs.low, pairs.high + rows, pairs.mean + rows)
     return replace(estimate, interval=whole, excess=rows)
@@ -142,8 +247,29 @@ def second_moment(sketch: Sketch, group: int = 0) -> float:
     return max(measured, rows, noise / 2)
 
 
-def theorem_5_bound(left: Sketch, right: Sketch) -> tuple[float, float]:
-    """Theorem 5: a bound on the median's error, and the chance that it is exceeded."""
-    protocol = left.kind.protocol
-    sides = [side.rows + (protocol.k * side.kind.c**2 - 1) / 2 for side in (left, right)]
-    return 4 / math.sqrt(protocol.m) * sides[0] * sides[1], math.exp(-protocol.k / 4)
+def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
+    """The cosine, within [0, 1]. None if either F2 cannot be told from zero."""
+    sides, protocol = (left, right), left.kind.protocol
+    if any(side.kind.measure != Measure() or side.kind.groups > 1 for side in sides):
+        return None
+    moments = [self_join(side, confidence).interval for side in sides]
+    if min(moment.low for moment in moments) <= 0:
+        return None
+    if left == right:
+        return Interval(1, 1, 1, 1)
+    scale = math.sqrt(moments[0].centre * moments[1].centre)
+    joined = multiply([spectrum(side) for side in sides], protocol.m)
+    centre = joined.summary(protocol, confidence).centre / scale
+    # The three estimates share their hashes and reports, so linearise the ratio row by row.
+    rows = joined.values / scale
+    for side, moment in zip(sides, moments, strict=True):
+        rows -= centre / 2 * ((self_pairs(side, 0).values + side.rows) / moment.centre - 1)
+    linear = RowEstimates(rows, Floor(joined.floor.noise / scale**2)).summary(protocol, confidence)
+    # A line understates how far a smaller divisor lifts a ratio, and blanks may inflate each F2.
+    doubt = scale / math.sqrt(moments[0].low * moments[1].low)
+    pairs = zip(sides, moments, strict=True)
+    blanks = math.prod(math.sqrt(x.centre / (x.centre - side.rows)) for side, x in pairs)
+    low = centre - (linear.centre - linear.low)
+    high = (centre + (linear.high - linear.centre) * doubt) * blanks
+    centre, low, high = (min(max(value, 0.0), 1.0) for value in (centre, low, high))
+    return Interval(centre, low, high, linear.mean)

@@ -19,6 +19,12 @@ def unreached(keys: Sequence[Sequence[str]]) -> list[int]:
     return [index for index in range(len(keys)) if index not in reached]
 
 
+def numbered(keys: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Each table's keys under names of this package's, so that no user's text names a column."""
+    every = list(dict.fromkeys(name for own in keys for name in own))
+    return [[f"j{every.index(name)}" for name in own] for own in keys]
+
+
 def check_graph(keys: Sequence[Sequence[str]], labels: Sequence[str]) -> None:
     """Refuse sketches whose product is not a join: it would estimate about zero."""
     for name in dict.fromkeys(name for own in keys for name in own):

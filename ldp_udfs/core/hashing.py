@@ -1,20 +1,132 @@
-"""The public hash functions: the paper's h_j (bucket) and ξ_j (symbol)."""
+"""The public hash functions: XXH64, and the paper's h_j (bucket) and ξ_j (symbol).
+
+The `xxhash` package hashes one string a call, and executors and devices may not have it.
+"""
 
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_udfs.core.xxh64 import hash_bytes
+_P1, _P2, _P3, _P4, _P5 = (
+    np.uint64(prime)
+    for prime in (
+        0x9E3779B185EBCA87,
+        0xC2B2AE3D27D4EB4F,
+        0x165667B19E3779F9,
+        0x85EBCA77C2B2AE63,
+        0x27D4EB2F165667C5,
+    )
+)
+_STRINGS = 1 << 15  # hashed at a time
 
 Words = NDArray[np.uint64]
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 SYMBOL_SHIFT = np.uint64(48)
+CHUNK = 1 << 16  # rows at a time, so that the temporaries stay in cache
 _STEPS = (
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
     (np.uint64(27), np.uint64(0x94D049BB133111EB)),
 )
+
+
+def _rotate(words: Words, bits: int) -> Words:
+    return (words << np.uint64(bits)) | (words >> np.uint64(64 - bits))
+
+
+def _round(lane: Words | np.uint64, words: Words) -> Words:
+    return _rotate(lane + words * _P2, 31) * _P1
+
+
+def _absorb(state: Words, words: Words) -> Words:
+    return _rotate(state ^ _round(np.uint64(0), words), 27) * _P1 + _P4
+
+
+def _avalanche(state: Words) -> Words:
+    state = (state ^ (state >> np.uint64(33))) * _P2
+    state = (state ^ (state >> np.uint64(29))) * _P3
+    return state ^ (state >> np.uint64(32))
+
+
+def _read(words: Words, at: NDArray[np.int64]) -> Words:
+    """The eight bytes from each byte offset. Two aligned reads are faster than one that is not."""
+    index, shift = at >> 3, (at & 7).view(np.uint64) << np.uint64(3)
+    # Two steps, since a shift by 64 is undefined.
+    high: Words = (words[1:].take(index) << np.uint64(1)) << (np.uint64(63) - shift)
+    high |= words.take(index) >> shift
+    return high
+
+
+def _stripes(words: Words, starts: NDArray[np.int64], turns: NDArray[np.int64], seed: int) -> Words:
+    """The state after each string's whole 32-byte stripes."""
+    first = (int(_P1) + int(_P2), int(_P2), 0, -int(_P1))
+    column = np.array([[(seed + offset) % 2**64] for offset in first], np.uint64)
+    lanes = np.repeat(column, len(starts), axis=1)
+    within = np.arange(0, 32, 8)[:, None]
+    live = np.arange(len(starts))
+    for turn in range(int(turns.max())):
+        live = live[turns[live] > turn]
+        lanes[:, live] = _round(lanes[:, live], _read(words, starts[live] + within + 32 * turn))
+    state = _rotate(lanes[0], 1) + _rotate(lanes[1], 7)
+    state += _rotate(lanes[2], 12) + _rotate(lanes[3], 18)
+    for lane in lanes:
+        state = (state ^ _round(np.uint64(0), lane)) * _P1 + _P4
+    return state
+
+
+def _update(state: Words, mask: NDArray[np.bool_], changed: Words) -> None:
+    """Take `changed` where `mask` holds. Arithmetic is faster here than indexing or `where`."""
+    changed ^= state
+    changed *= mask
+    state ^= changed
+
+
+def _hash_chunk(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int) -> Words:
+    at, lengths = offsets[:-1] - offsets[0], np.diff(offsets)
+    size = int(offsets[-1] - offsets[0])
+    words = np.zeros(size // 8 + 2, "<u8")
+    words.view(np.uint8)[:size] = data[offsets[0] : offsets[-1]]
+    state = np.full(len(at), (seed + int(_P5)) % 2**64, np.uint64)
+    if len(rows := np.flatnonzero(lengths >= 32)):
+        state[rows] = _stripes(words, at[rows], lengths[rows] >> 5, seed)
+        at += lengths & ~31
+    state += lengths.view(np.uint64)
+    left = lengths.astype(np.uint8) & 31
+    for needed in (8, 16, 24):
+        if (mask := left >= needed).any():
+            _update(state, mask, _absorb(state, _read(words, at)))
+            at += mask.view(np.uint8) << 3
+    tail = _read(words, at)
+    if (mask := (left & 4) > 0).any():
+        half = tail & np.uint64(0xFFFFFFFF)
+        _update(state, mask, _rotate(state ^ (half * _P1), 23) * _P2 + _P3)
+        tail >>= mask.view(np.uint8) << 5
+    for index in range(3):
+        if (mask := (left & 3) > index).any():
+            byte = (tail >> np.uint64(8 * index)) & np.uint64(0xFF)
+            _update(state, mask, _rotate(state ^ (byte * _P5), 11) * _P1)
+    return _avalanche(state)
+
+
+def hash_strings(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int) -> Words:
+    """XXH64 of each `data[offsets[i]:offsets[i + 1]]`, which is how Arrow lays out text."""
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    for start in range(0, len(hashes), _STRINGS):
+        stop = start + _STRINGS
+        hashes[start:stop] = _hash_chunk(data, offsets[start : stop + 1], seed)
+    return hashes
+
+
+def hash_bytes(data: bytes, seed: int) -> int:
+    """XXH64 of one byte string, unsigned."""
+    offsets = np.array([0, len(data)], np.int64)
+    return int(hash_strings(np.frombuffer(data, np.uint8), offsets, seed)[0])
+
+
+def hash_words(words: Words, seeds: Words) -> Words:
+    """XXH64 of each word's eight little-endian bytes, under its own seed."""
+    return _avalanche(_absorb(seeds + _P5 + np.uint64(8), words))
 
 
 def mix_top(words: Words, spare: Words) -> Words:

@@ -7,8 +7,9 @@ from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ldp_udfs.core.spectrum import Floats
+Floats = NDArray[np.float64]
 
 FEW_REPORTS = 256
 _FULL_ROW = 8  # reports in a hash row, from which the median of the rows is near their mean

@@ -1,6 +1,7 @@
 """Fingerprints: keys that an SQL join would match become the same signed 64-bit integer.
 
-This is the reference. `local/keys.py` and `spark/keys.py` do the same for whole columns.
+This is the reference. `local/keys.py` and `spark/keys.py` do the same for whole columns, and also
+convert a column by its `Reading`.
 """
 
 import datetime as dt
@@ -9,14 +10,15 @@ import re
 import struct
 import sys
 import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.xxh64 import hash_bytes, hash_words
+from ldp_udfs.core.hashing import hash_bytes, hash_words
 
 Fingerprints = NDArray[np.int64]
 
@@ -29,6 +31,30 @@ WHOLE_FLOAT_LIMIT = 2.0**126
 FLOAT_DIGITS, FLOAT_PLACES = 15, 18
 
 _is_plain_integer = re.compile(PLAIN_INTEGER).fullmatch
+
+# A column's type is one of these, or None where it has no values or cannot be a key. A timestamp
+# is a wall clock, and an instant has a zone. A mixed column is pandas objects of several types.
+NUMERIC = ("integer", "decimal", "double", "float")
+MOMENTS = ("date", "timestamp", "instant")
+TEXTUAL = ("text", "char", "bytes", "mixed")
+
+# Patterns that mean the same to Java and to RE2.
+NUMBER = r"([+-]?)([0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?0*[0-9]{1,3}))?"
+FLOAT = rf"{NUMBER}|[+-]?(?i:inf|infinity)"
+MOMENT = (
+    r"([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[ T]([0-9]{2}:[0-9]{2})(?:(:[0-9]{2})(\.[0-9]+)?)?"
+    r" ?(Z|UTC|([+-])([0-9]{2})(?::?([0-9]{2})(?::([0-9]{2}))?)?)?)?"
+)
+TRUE, FALSE = "(?i:true|t|yes|y|1)", "(?i:false|f|no|n|0)"
+UUID = r"\{?" + "-?".join(f"([0-9a-fA-F]{{{digits}}})" for digits in (8, 4, 4, 4, 12)) + r"\}?"
+# Replacements that take a numeral without an exponent to its canonical form, in Java's notation.
+NUMBER_STEPS = (
+    (r"^\+", ""),
+    (r"^(-?)0+([0-9])", "$1$2"),
+    (r"^(-?)\.", "$10."),
+    (r"(\.[0-9]*[1-9])0+$|\.0*$", "$1"),
+    ("^-0$", "0"),
+)
 
 
 def _hashed(data: bytes) -> int:
@@ -121,3 +147,28 @@ def combine(parts: Sequence[Fingerprints]) -> Fingerprints:
     for part in parts:
         combined[part == BLANK] = BLANK
     return combined
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The type that a key's values are read as. A wall clock is in `zone` if that is `instant`.
+
+    It depends on the joined columns' types alone. Text that does not convert stays text.
+    """
+
+    type: str
+    zone: str = "UTC"
+
+
+def common_reading(types: Collection[str], zone: str = "UTC") -> Reading | None:
+    """For columns of these types, or None if their equal values match as they are."""
+    typed, textual = set(types) - set(TEXTUAL), set(types) & set(TEXTUAL)
+    if "instant" in typed and (textual or (len(typed) > 1 and zone != "UTC")):
+        return Reading("instant", zone)
+    if not textual or (not typed and textual in ({"text"}, {"bytes"}, {"mixed"})):
+        return None
+    if not typed:
+        return Reading("char" if "char" in textual else "text")
+    # The files of one table may differ, and then the widest type serves.
+    widest = ("double", "decimal", "float", "integer", "timestamp", "date", "uuid", "boolean")
+    return Reading(next(each for each in widest if each in typed))

@@ -1,9 +1,9 @@
-"""The client: Algorithm 1 for any number of symbols, and Algorithm 4 (FAP).
+"""The client: Algorithm 1, for any number of symbols.
 
 A report (j, l, y) is handled as one cell number, (j·columns + l)·g + y. Every client draws a
-uniform cell. With probability 1/c it overwrites y with its own symbol; a blank has none. So
-any report has a probability between (1 − 1/c)/cells and (1 − 1/c + g/c)/cells, whatever the
-input, and the ratio of the two is at most e^ε.
+uniform cell. With probability 1/c it overwrites y with the symbol that its encoder gives; a blank
+has none. So any report has a probability between (1 − 1/c)/cells and (1 − 1/c + g/c)/cells, and
+the ratio of the two is at most e^ε, whatever the input and whatever the encoder.
 """
 
 import operator
@@ -15,14 +15,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_udfs.core.hashing import GAMMA, SYMBOL_SHIFT, mix_rest, mix_top, parity, row_seeds
+from ldp_udfs.core.hashing import CHUNK, GAMMA, SYMBOL_SHIFT, mix_rest, mix_top, parity, row_seeds
 from ldp_udfs.core.keys import BLANK, Fingerprints
-from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Cells, Kind
 
-Cells = NDArray[np.uint32]
-
-CHUNK = 1 << 16  # rows at a time, so that the temporaries stay in cache
+Symbols = NDArray[np.uint16]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def _bits(power_of_two: int) -> np.uint32:
     return np.uint32(power_of_two.bit_length() - 1)
 
 
-def _symbols(kind: Kind, block: Block, cells: Cells) -> NDArray[np.uint16]:
+def _symbols(kind: Kind, block: Block, cells: Cells) -> Symbols:
     """What each client would report without noise: symbol XOR parity(bucket AND l).
 
     Only the low bits count. Arrays are reused, since the work is bound by the cache.
@@ -79,30 +78,32 @@ def _symbols(kind: Kind, block: Block, cells: Cells) -> NDArray[np.uint16]:
     return symbols
 
 
-def _perturb_chunk(kind: Kind, block: Block, noise: Noise, out: Cells) -> None:
-    protocol = kind.protocol
-    _, columns, g = kind.shape
+@dataclass(frozen=True)
+class Encoder:
+    """What clients would report without noise. A method may vary it, and an engine runs it."""
+
+    kind: Kind
+
+    def in_second_group(self, cells: Cells) -> Mask:
+        _, columns, g = self.kind.shape
+        return cells >= self.kind.protocol.k * columns * g
+
+    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
+        """Each input's symbol for the j and l of its cell, and whether it has one."""
+        speaks = reduce(operator.iand, (keys != BLANK for keys in block.keys))
+        if block.weights is not None:
+            speaks &= noise.coins(block.weights) | self.in_second_group(cells)
+        return _symbols(self.kind, block, cells), speaks
+
+
+def _perturb_chunk(encoder: Encoder, block: Block, noise: Noise, out: Cells) -> None:
+    kind = encoder.kind
     cells = noise.below(kind.cells, len(block))
     keep = noise.words(len(block)) < np.uint32(kind.keep_threshold)
-    symbols = _symbols(kind, block, cells)
-    first_group = protocol.k * columns * g
-    if kind.census:
-        # Beyond the first k rows the symbol is 1 for a blank and 0 for any key.
-        asked, blank = cells >= first_group, block.keys[0] == BLANK
-        np.copyto(symbols, blank, where=asked)
-        keep &= asked | ~blank
-    else:
-        for keys in block.keys:
-            keep &= keys != BLANK
-    if block.weights is not None:
-        keep &= noise.coins(block.weights) | (cells >= first_group)
-    if protocol.frequent is not None:
-        # A non-target encodes H[r, l] for a random r: that is +1 at l = 0, and else a fair coin.
-        target = protocol.frequent.holds(block.keys[0]) == (cells >= first_group)
-        symbols *= target
-        keep &= target | ((cells & np.uint32(2 * columns - 2)) == 0)
+    symbols, speaks = encoder.encode(block, cells, noise)
+    keep &= speaks
     symbols ^= cells.astype(np.uint16)
-    symbols &= np.uint16(g - 1)
+    symbols &= np.uint16(kind.shape[2] - 1)
     symbols *= keep
     np.bitwise_xor(cells, symbols, out=out)
 
@@ -116,10 +117,10 @@ def _retain_freed_memory() -> None:
     np.empty(16 << 20, np.uint8)
 
 
-def perturb(kind: Kind, block: Block, noise: Noise) -> Cells:
+def perturb(encoder: Encoder, block: Block, noise: Noise) -> Cells:
     """One ε-private report for each input, as a cell number."""
     _retain_freed_memory()
     cells = np.empty(len(block), np.uint32)
     for index, chunk in enumerate(block.chunks()):
-        _perturb_chunk(kind, chunk, noise, cells[index * CHUNK : (index + 1) * CHUNK])
+        _perturb_chunk(encoder, chunk, noise, cells[index * CHUNK : (index + 1) * CHUNK])
     return cells

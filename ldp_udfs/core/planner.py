@@ -7,13 +7,14 @@ skewed the tables are.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ldp_udfs.core.budget import MAX_EPSILON
-from ldp_udfs.core.intervals import bisect
-from ldp_udfs.core.protocol import MAX_SYMBOLS, Protocol
-from ldp_udfs.core.spectrum import Floats
+from ldp_udfs.core.estimators import second_moment
+from ldp_udfs.core.intervals import Floats, bisect
+from ldp_udfs.core.protocol import MAX_EPSILON, MAX_SYMBOLS, Protocol
+from ldp_udfs.core.sketch import Sketch
 
 PILOT_RATE = 0.05
 MIN_K, MAX_PLANNED_CELLS = 16, 2**20
@@ -98,7 +99,7 @@ def standard_error(tables: Sequence[Profile], protocol: Protocol | None = None) 
         (k, g), m, penalty = best_shape(tables), 1, 1.0
     else:
         k, m, g = protocol.k, protocol.m, protocol.g
-        penalty = 1.0 if protocol.method == "auto" else _MEDIAN_PENALTY
+        penalty = _MEDIAN_PENALTY if protocol.scheme.hadamard else 1.0
     return penalty * math.sqrt(_variance(tables, np.array([float(k)]), m, g)[0])
 
 
@@ -131,3 +132,37 @@ def growth_needed(
 
     exponent = _least(enough, -math.log(_MOST_GROWTH), math.log(_MOST_GROWTH))
     return None if exponent is None else math.exp(exponent)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A protocol, and what to expect if the answer is about `assumed_size`.
+
+    It may stand wherever a protocol does.
+
+    `margin` is half the interval's width, and `relative_error` is that as a share of the answer.
+    `epsilon_needed` and `rows_needed` each reach `wanted_error` alone; None means that none does.
+    A plan for frequencies has `count_error`, the standard error of a rare key's count.
+    """
+
+    protocol: Protocol
+    confidence: float
+    assumed_size: float | None = None
+    margin: float | None = None
+    relative_error: float | None = None
+    wanted_error: float | None = None
+    epsilon_needed: float | None = None
+    rows_needed: tuple[int, ...] | None = None
+    count_error: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"protocol": self.protocol.summary()}
+
+
+def profile(sketch: Sketch) -> Profile:
+    """What a sketch tells the planner of its table, if all rows were to report."""
+    kind = sketch.kind
+    return Profile(
+        sketch.rows, second_moment(sketch), kind.epsilon, len(kind.keys), kind.measure.load
+    )

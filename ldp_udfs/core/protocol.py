@@ -1,30 +1,185 @@
-"""The public parameters that all parties share."""
+"""The public parameters that all parties share. Every rounding of ε goes toward more privacy."""
 
 import hashlib
+import math
 import numbers
 import struct
+from collections.abc import Collection
 from dataclasses import dataclass, fields
-from functools import cached_property
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import cached_property, lru_cache
 from typing import Any
 
-from ldp_udfs.core.budget import checked_epsilon, keep_threshold
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.frequent_set import FrequentSet
+import numpy as np
+from numpy.typing import NDArray
 
-METHODS = ("auto", "paper", "plus")
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
+from ldp_udfs.core.keys import Fingerprints
+
+MAX_EPSILON = 20.0
+WEAK_EPSILON = 10.0
+
 MAX_CELLS = 2**27
 MAX_SYMBOLS = 2**16
 PAPER_K, PAPER_M = 18, 1024
 PLUS_SAMPLE_RATE, PLUS_THRESHOLD = 0.1, 0.001
 
 
+def checked_epsilon(epsilon: object) -> float:
+    """`epsilon` as a float, if it is a usable privacy budget."""
+    if isinstance(epsilon, bool) or not isinstance(epsilon, numbers.Real):
+        raise InputError("ε must be a number above 0 and at most 20, such as --epsilon 4.")
+    if not 0 < float(epsilon) <= MAX_EPSILON:
+        raise InputError(f"ε must be above 0 and at most 20, not {epsilon}. Try --epsilon 4.")
+    return float(epsilon)
+
+
+@lru_cache(maxsize=256)
+def keep_threshold(epsilon: float, g: int) -> int:
+    """The chance out of 2^32 that a client keeps its symbol: ⌊2^32·(e^ε − 1)/(e^ε + g − 1)⌋.
+
+    A float could round up and overspend ε, so this works from a lower bound on e^ε.
+    """
+    context = Context(prec=60)
+    odds = Fraction(context.next_minus(context.exp(Decimal(epsilon))))
+    threshold = math.floor(2**32 * (odds - 1) / (odds + g - 1))
+    if threshold < 1:
+        raise InputError(f"ε = {epsilon:g} is too small to carry any signal. Use a larger ε.")
+    return threshold
+
+
+def share(epsilon: float, roles: int) -> float:
+    """An equal part of ε for each role. The parts never add up to more than ε."""
+    epsilon = float(epsilon)
+    part = epsilon / roles
+    return part if Fraction(part) * roles <= Fraction(epsilon) else math.nextafter(part, 0)
+
+
+def weak_epsilon_warnings(epsilon: float) -> list[str]:
+    if epsilon <= WEAK_EPSILON:
+        return []
+    return [
+        f"ε = {epsilon:g} gives little protection: a report can be {math.exp(epsilon):,.0f} times "
+        "likelier under one key than under another. Values from 1 to 8 are usual."
+    ]
+
+
+@dataclass(frozen=True, repr=False)
+class FrequentSet:
+    """The frequent set FI of LDPJoinSketch+, which phase 2 publishes to every client.
+
+    It is either a list of public candidates, or a test that a client can put its own key to.
+    The test is each table's phase-1 sketch, cut at its threshold: `votes[table, j, bucket]` is
+    1 where M is above the threshold, 2 where −M is, and else 0. A key is frequent when more
+    than half of the rows of either table vote for it, that is, when its median estimate passes.
+    """
+
+    parent: str  # the digest of phase 1's protocol
+    key: str
+    seed: int
+    k: int
+    m: int
+    thresholds: tuple[float, ...]  # as shares of each table, after raising to the noise floor
+    votes: bytes = b""
+    items: bytes = b""  # sorted big-endian int64 fingerprints; used when there are no votes
+
+    def __post_init__(self) -> None:
+        size = len(self.thresholds) * self.k * self.m
+        if (
+            len(self.items) % 8
+            or self.m & (self.m - 1)
+            or len(self.parent) != 64
+            or not (0 <= self.seed < 2**64 and 0 < self.k < 2**27 and 0 < self.m < 2**27)
+            or (self.votes and (len(self.votes) != size or self.items))
+            or np.any(self._sorted_items[1:] <= self._sorted_items[:-1])
+        ):
+            raise InputError("The frequent set is malformed. Make it again with ldpjoin refine.")
+
+    def __repr__(self) -> str:
+        return f"FrequentSet({self.digest[:16]})"
+
+    @cached_property
+    def digest(self) -> str:
+        shape = struct.pack(">QIII", self.seed, self.k, self.m, len(self.thresholds))
+        levels = struct.pack(f">{len(self.thresholds)}d", *self.thresholds)
+        sizes = struct.pack(">QQ", len(self.votes), len(self.items))
+        head = bytes.fromhex(self.parent) + shape + levels + sizes
+        return hashlib.sha256(head + self.votes + self.items + self.key.encode()).hexdigest()
+
+    @property
+    def size(self) -> int | None:
+        """The number of items, or None where clients test their own keys."""
+        return None if self.votes else len(self.items) // 8
+
+    @cached_property
+    def _sorted_items(self) -> Fingerprints:
+        return np.frombuffer(self.items, ">i8").astype(np.int64)
+
+    @cached_property
+    def _ballots(self) -> NDArray[np.uint8]:
+        """[j, 2·bucket + symbol, table]: 1 where the row votes for a key that hashes there."""
+        votes = np.frombuffer(self.votes, np.uint8).reshape(-1, self.k, self.m).transpose(1, 2, 0)
+        ballots = np.stack([votes == 1, votes == 2], axis=2)
+        return np.ascontiguousarray(ballots.reshape(self.k, 2 * self.m, -1), np.uint8)
+
+    def holds(self, keys: Fingerprints) -> NDArray[np.bool_]:
+        """Which keys are frequent."""
+        if not self.votes:
+            items = self._sorted_items
+            if not len(items):
+                return np.zeros(len(keys), bool)
+            found: NDArray[np.bool_] = items.take(np.searchsorted(items, keys), mode="clip") == keys
+            return found
+        # Frequent keys repeat, and the test costs k hashes a key.
+        distinct, places = np.unique(keys, return_inverse=True)
+        tallies = np.zeros((len(distinct), len(self.thresholds)), np.int32)
+        for ballots, seed in zip(
+            self._ballots, row_seeds(self.seed, self.key, self.k), strict=True
+        ):
+            tallies += ballots.take(signed_bucket(hash_keys(distinct, seed), self.m, 2), axis=0)
+        elected: NDArray[np.bool_] = (tallies.max(axis=1, initial=0) > self.k // 2)[places]
+        return elected
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What a protocol's `method` allows in its files. How it is run is in `methods/`.
+
+    `code` stands for it in digests. A `hadamard` sketch is the paper's: two symbols, any m, and
+    the median of its rows. Any other has m = 1. `serves` is said of a table that it cannot take.
+    """
+
+    code: int
+    hadamard: bool = False
+    phased: bool = False
+    most_keys: float = math.inf
+    sums: bool = True
+    serves: str = ""
+
+
+SCHEMES = {
+    "auto": Scheme(0),
+    "paper": Scheme(
+        1,
+        hadamard=True,
+        most_keys=2,
+        serves="serves chains and cycles, with at most two join keys a table",
+    ),
+    "plus": Scheme(
+        2, hadamard=True, phased=True, most_keys=1, sums=False, serves="counts joins of two tables"
+    ),
+}
+
+
 def is_whole(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def check_method(method: object) -> None:
-    if method not in METHODS:
-        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(METHODS)}.")
+def check_method(method: object, known: Collection[str]) -> None:
+    if not isinstance(method, str) or method not in known:
+        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(known)}.")
 
 
 def check_cells(cells: int, cure: str) -> None:
@@ -42,9 +197,24 @@ def check_fraction(value: object, name: str, example: float) -> None:
 class Protocol:
     """What clients and server agree on. It is public, and holds nothing about any row.
 
-    `k` hash rows, `m` Hadamard columns and `g` symbols give the sketch its shape, and `seed`
-    chooses the hash functions. `epsilon` is a ceiling for each table. A `plus` protocol has
-    phase 1's `sample_rate`, and in phase 2 the `frequent` set.
+    Get one from `plan`, `refine` or `load`. Sketches can be joined only if they share theirs.
+
+    Attributes:
+        epsilon: The most that a table may spend.
+        k: The number of hash rows.
+        m: The number of Hadamard columns, a power of two.
+        g: The number of symbols that a report chooses from, a power of two.
+        seed: Chooses the hash functions. It is no secret, and has no part in the noise.
+        method: How a report is made: "auto", "paper" or "plus".
+        fold_case: Whether keys match whatever the case of A to Z.
+        sample_rate: Under "plus", the share of the rows that report in phase 1.
+        frequent: In phase 2 of "plus", the frequent keys.
+
+    Example:
+        >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
+        >>> ldp_udfs.save(protocol, "protocol.json")
+        >>> ldp_udfs.load("protocol.json").digest == protocol.digest
+        True
     """
 
     epsilon: float
@@ -59,7 +229,7 @@ class Protocol:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
-        check_method(self.method)
+        check_method(self.method, SCHEMES)
         for name in ("k", "m", "g", "seed"):
             if not is_whole(value := getattr(self, name)):
                 raise InputError(f"{name} must be a whole number, not {value!r}.")
@@ -69,7 +239,7 @@ class Protocol:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
         if not isinstance(self.fold_case, bool):
             raise InputError("fold_case must be true or false.")
-        if self.method == "plus":
+        if self.scheme.phased:
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
         elif self.sample_rate is not None or self.frequent is not None:
             raise InputError("A sample rate and a frequent set belong to --method plus alone.")
@@ -82,18 +252,22 @@ class Protocol:
             raise InputError(f"m must be a power of two, such as 1024, not {self.m}.")
         if not 2 <= self.g <= MAX_SYMBOLS or self.g & (self.g - 1):
             raise InputError(f"g must be a power of two from 2 to 65,536, not {self.g}.")
-        if self.method == "auto" and self.m != 1:
-            raise InputError("Method auto has m = 1. To choose m, use --method paper.")
-        if self.method != "auto" and self.g != 2:
+        if not self.scheme.hadamard and self.m != 1:
+            raise InputError(f"Method {self.method} has m = 1. To choose m, use --method paper.")
+        if self.scheme.hadamard and self.g != 2:
             raise InputError(f"Method {self.method} has g = 2. For more symbols, use auto.")
-        if self.method == "plus" and self.m < 2:
-            raise InputError("Method plus needs m of at least 2, such as 1024.")
+        if self.scheme.phased and self.m < 2:
+            raise InputError(f"Method {self.method} needs m of at least 2, such as 1024.")
         check_cells(self.k * self.m * self.g, "Use a smaller k or m.")
+
+    @property
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.method]
 
     @property
     def phase(self) -> int:
         """1 or 2 for `plus`, else 0."""
-        return 0 if self.method != "plus" else 1 if self.frequent is None else 2
+        return 0 if not self.scheme.phased else 1 if self.frequent is None else 2
 
     @property
     def share(self) -> float:
@@ -112,7 +286,7 @@ class Protocol:
             self.g,
             self.seed,
             self.fold_case,
-            METHODS.index(self.method),
+            self.scheme.code,
             self.sample_rate or 0.0,
         )
         frequent = bytes.fromhex(self.frequent.digest) if self.frequent else b""

@@ -15,12 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import GAMMA, Words, hash_keys, mix_rest, mix_top
+from ldp_udfs.core.hashing import CHUNK, GAMMA, Words, hash_keys, hash_words, mix_rest, mix_top
 from ldp_udfs.core.keys import TEXT_SEED
-from ldp_udfs.core.xxh64 import hash_words
 
 _Draws = NDArray[np.uint32]
-_RUN = 1 << 16  # positions hashed at a time
 
 
 def _derive(*labels: object) -> bytes:
@@ -95,7 +93,7 @@ class Randomness:
 
 @cache
 def _strides() -> Words:
-    return np.arange(_RUN, dtype=np.uint64) * GAMMA
+    return np.arange(CHUNK, dtype=np.uint64) * GAMMA
 
 
 @dataclass(frozen=True)
@@ -128,14 +126,14 @@ class Slice:
         A row's hash is mix(position·γ + mix(origin·γ + salt)). State files depend on that.
         """
         seed = int(hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0])
-        mask, scratch = np.empty(count, bool), np.empty((2, min(count, _RUN)), np.uint64)
-        for start in range(0, count, _RUN):
+        mask, scratch = np.empty(count, bool), np.empty((2, min(count, CHUNK)), np.uint64)
+        for start in range(0, count, CHUNK):
             words, spare = scratch[:, : count - start]
             offset = np.uint64((seed + (first + start) * int(GAMMA)) % 2**64)
             mix_top(np.add(_strides()[: len(words)], offset, out=words), spare)
             # The last step changes the top half only of hashes that are at least 2^63.
             hashes = words if self.cut <= 2**31 else mix_rest(words, spare)
-            mask[start : start + _RUN] = self._select(hashes)
+            mask[start : start + CHUNK] = self._select(hashes)
         return mask
 
     def holds_ids(self, ids: NDArray[np.int64]) -> NDArray[np.bool_]:

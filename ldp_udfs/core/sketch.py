@@ -1,6 +1,11 @@
-"""The sketch: integer counts of reports, and what they are counts of (Algorithm 2)."""
+"""The sketch: integer counts of reports (Algorithm 2), and what they are counts of.
+
+Sketches of unlike kinds give wrong numbers when they meet, so they refuse to.
+"""
 
 import hashlib
+import math
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +15,192 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.protocol import Protocol, check_cells, checked_epsilon, is_whole, keep_threshold
+
+Cells = NDArray[np.uint32]
+
+DEFAULT_KEY = "key"
+_MOST_BOUND = 1e100  # variances hold its square, which must fit a float
+CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that holds a key
+MEASURES = ("count", "sum", "avg")
 
 _TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
+
+_BATCH = 1 << 21
+_FAST_ADD_AT = np.lib.NumpyVersion(np.__version__) >= "1.25.0"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What a table adds to each joined row, and whom its ε protects.
+
+    With a `unit`, one report stands for up to `max_rows` rows of one person.
+    """
+
+    name: str = "count"
+    bounds: tuple[float, float] | None = None
+    unit: str | None = None
+    max_rows: int = 1
+
+    def __post_init__(self) -> None:
+        if self.name not in MEASURES:
+            raise InputError(f"Unknown measure {self.name!r}. A newer ldp-udfs may know it.")
+        if (self.name == "count") != (self.bounds is None):
+            raise InputError("SUM and AVG need public bounds, and only they: --bounds COL=LO:HI.")
+        if self.bounds is not None:
+            try:
+                low, high = map(float, self.bounds)
+            except OverflowError:
+                low, high = -math.inf, math.inf
+            if not (low < high and math.isfinite(high - low)):
+                raise InputError(f"Bounds must be finite, with LO below HI, not {low:g}:{high:g}.")
+            if max(-low, high) > _MOST_BOUND or high - low < 1 / _MOST_BOUND:
+                raise InputError(
+                    f"Bounds must lie within ±1e100 and be at least 1e-100 apart, not {low:g}:"
+                    f"{high:g}. The noise grows with them, so give the range that the values have."
+                )
+            object.__setattr__(self, "bounds", (low + 0.0, high + 0.0))
+        if not is_whole(self.max_rows) or not 1 <= self.max_rows < 2**31:
+            raise InputError("--max-rows-per-user must be a whole number of at least 1.")
+        object.__setattr__(self, "max_rows", int(self.max_rows))
+        if self.unit is None and self.max_rows != 1:
+            raise InputError(
+                "--max-rows-per-user needs --user COL, the column that names a person."
+            )
+
+    @property
+    def needs_count(self) -> bool:
+        """Whether half of the rows must report a count beside the sum."""
+        return self.name == "avg" or (self.bounds is not None and self.bounds[0] != 0)
+
+    @property
+    def load(self) -> int:
+        """How many times the noise of a plain count each report carries."""
+        return (2 if self.needs_count else 1) * self.max_rows**2
+
+
+def check_key_names(names: Sequence[str]) -> None:
+    named = all(isinstance(name, str) and name.isprintable() and name for name in names)
+    if not names or not named or len(set(names)) < len(names):
+        raise InputError("Each join key needs a name of its own: --key NAME=COL.")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A protocol, and how one table reports under it.
+
+    `epsilon` is what the table really spends, at most the protocol's. `keys` are the join keys'
+    names in byte order. `sample_rate` is the nominal share of the table that reports. With
+    `census`, which only a pilot has, some of the rows report just whether they are blank.
+    """
+
+    protocol: Protocol
+    epsilon: float
+    keys: tuple[str, ...] = (DEFAULT_KEY,)
+    measure: Measure = Measure()
+    sample_rate: float = 1.0
+    census: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
+        protocol = self.protocol
+        if self.epsilon > protocol.epsilon:
+            raise InputError(
+                f"ε = {self.epsilon:g} is above the protocol's ceiling of {protocol.epsilon:g}. "
+                "Use a smaller ε, or plan a new protocol."
+            )
+        check_key_names(self.keys)
+        object.__setattr__(self, "keys", tuple(sorted(self.keys, key=str.encode)))
+        if not 0 < self.sample_rate <= 1:
+            raise InputError("A sketch's sample rate must be above 0 and at most 1.")
+        scheme = protocol.scheme
+        if len(self.keys) > scheme.most_keys or (self.measure.bounds and not scheme.sums):
+            raise InputError(f"Method {protocol.method} {scheme.serves}. Use --method auto.")
+        if protocol.frequent and self.keys != (protocol.frequent.key,):
+            raise InputError(f"Phase 1 named its key {protocol.frequent.key!r}. Use that name.")
+        check_cells(self.cells, "Use a smaller k or m, or --method auto.")
+        keep_threshold(self.epsilon, protocol.g)
+
+    @property
+    def groups(self) -> int:
+        """2 where a coin decides what each client reports: mode L or H, or sum or count."""
+        return 2 if self.protocol.phase == 2 or self.measure.needs_count else 1
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The ranges of j, l and y. A second group, or a census, takes the rows from k on."""
+        protocol = self.protocol
+        extra = int(protocol.k * CENSUS_SHARE) if self.census else 0
+        return self.groups * protocol.k + extra, protocol.m ** len(self.keys), protocol.g
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def keep_threshold(self) -> int:
+        return keep_threshold(self.epsilon, self.protocol.g)
+
+    @property
+    def c(self) -> float:
+        """The paper's c_ε, from the threshold that clients really used."""
+        return 2**32 / self.keep_threshold
+
+    @cached_property
+    def digest(self) -> str:
+        """A name for all that gives a report its meaning: SHA-256, in hex."""
+        measure = self.measure
+        numbers = struct.pack(
+            ">IBddI",
+            self.keep_threshold,
+            MEASURES.index(measure.name),
+            *(measure.bounds or (0.0, 0.0)),
+            measure.max_rows if measure.unit is not None else 0,
+        )
+        names = "\0".join(self.keys).encode()
+        return hashlib.sha256(bytes.fromhex(self.protocol.digest) + numbers + names).hexdigest()
+
+    def summary(self) -> dict[str, Any]:
+        """All but the protocol, as JSON values."""
+        protocol, measure = self.protocol, self.measure
+        return {
+            "keys": list(self.keys),
+            "epsilon": self.epsilon,
+            "keep_threshold": self.keep_threshold,
+            "measure": measure.name,
+            "bounds": list(measure.bounds) if measure.bounds else None,
+            "unit": measure.unit,
+            "max_rows_per_user": measure.max_rows,
+            "phase": protocol.phase,
+            "mode": "L+H" if protocol.phase == 2 else None,
+            "frequent_digest": protocol.frequent.digest if protocol.frequent else None,
+            "sample_rate": self.sample_rate,
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
-    """`counts[j, l, y]` of the reports from a table of `rows` rows (or persons).
+    """The sum of one table's reports. It may be shared, and reading it spends no ε.
 
-    Nothing is debiased until the sketch is read, so merging is exact in any order. `streams`
-    holds the ids of the noise in it. `pilot` is the sketch of the other rows, which a whole run
-    has at hand and no file holds.
+    Get one from `sketch`, `aggregate`, `merge` or `load`, and pass it to `estimate` or `frequent`.
+    Nothing is debiased until it is read, so merging is exact in any order.
+
+    Attributes:
+        kind: What was reported: `kind.protocol`, the join keys' names in `kind.keys`, the ε that
+            was spent in `kind.epsilon`, and any sum or person in `kind.measure`.
+        counts: `counts[j, l, y]`, for hash row j, column l and symbol y.
+        rows: The rows, or persons, of the whole table.
+        streams: The ids of the noise in it, by which a report is not counted twice.
+        private: False if any of the noise came from a seed.
+        pilot: The sketch of the other rows, which a whole run has at hand and no file holds.
+        stated_reports: The number of reports, where the counts do not add up to it. Such counts
+            may be negative.
+
+    Example:
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima"] * 500})
+        >>> made = ldp_udfs.sketch(table, "city", ldp_udfs.plan(4, method="paper"))
+        >>> made.rows, made.reports, made.counts.shape
+        (1000, 1000, (18, 1024, 2))
     """
 
     kind: Kind
@@ -30,11 +209,14 @@ class Sketch:
     streams: frozenset[str]
     private: bool = True
     pilot: "Sketch | None" = None
+    stated_reports: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
             self, "counts", np.ascontiguousarray(self.counts).reshape(self.kind.shape)
         )
+        if self.stated_reports is None and self.counts.min() < 0:
+            raise InputError("A sketch with negative counts must state its number of reports.")
         if self.rows < self.reports:
             raise InputError(
                 f"There are {self.reports:,} reports but only {self.rows:,} rows. Each row must "
@@ -43,7 +225,12 @@ class Sketch:
 
     @cached_property
     def reports(self) -> int:
-        return int(self.counts.sum())
+        return int(self.counts.sum()) if self.stated_reports is None else self.stated_reports
+
+    def reports_in(self, group: int) -> int:
+        if self.stated_reports is None:
+            return int(self.group(group).sum())
+        return self.reports * self.kind.protocol.k // self.kind.shape[0]
 
     def group(self, index: int) -> NDArray[np.int64]:
         """The counts of one group's k hash rows."""
@@ -54,7 +241,7 @@ class Sketch:
         return (
             isinstance(other, Sketch)
             and (self.kind, self.rows, self.streams) == (other.kind, other.rows, other.streams)
-            and self.private == other.private
+            and (self.private, self.reports) == (other.private, other.reports)
             and np.array_equal(self.counts, other.counts)
         )
 
@@ -102,6 +289,7 @@ def merge(sketches: Sequence[Sketch], labels: Sequence[str]) -> Sketch:
     kinds = [sketch.kind.summary() for sketch in sketches]
     check_alike(kinds, labels, "Only sketches of one kind can be added.")
     check_disjoint(sketches, labels, "Leave out the one that is already in the sum.")
+    stated = any(sketch.stated_reports is not None for sketch in sketches)
     counts = sketches[0].counts.copy()
     for sketch in sketches[1:]:
         counts += sketch.counts
@@ -111,4 +299,75 @@ def merge(sketches: Sequence[Sketch], labels: Sequence[str]) -> Sketch:
         sum(sketch.rows for sketch in sketches),
         frozenset().union(*(sketch.streams for sketch in sketches)),
         all(sketch.private for sketch in sketches),
+        stated_reports=sum(sketch.reports for sketch in sketches) if stated else None,
     )
+
+
+def narrowest(counts: NDArray[np.integer]) -> NDArray[np.integer]:
+    """The counts in the fewest little-endian bytes that hold them, signed only if need be."""
+    least, most = int(counts.min(initial=0)), int(counts.max(initial=0))
+    width = np.min_scalar_type(min(least, -most - 1) if least < 0 else most)
+    return counts.astype(width.newbyteorder("<"))
+
+
+class Tally:
+    """A sketch while it is summed: a list of cells while that is smaller, and counts after."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.reports = 0
+        self._counts: NDArray[np.integer] | None = None
+        self._listed: list[Cells] = []
+        self._waiting = 0
+        self._signed = False
+
+    def add(self, cells: Cells) -> None:
+        self.reports += len(cells)
+        self._listed.append(cells)
+        self._waiting += len(cells)
+        # Counting pulls the sketch into the cache, so wait until that pays.
+        if self._waiting >= max(_BATCH, self.size // 4):
+            self._counted()
+
+    def add_counts(self, counts: NDArray[np.integer]) -> None:
+        self.reports += int(counts.sum(dtype=np.int64))
+        self._signed |= counts.dtype.kind == "i" and bool(counts.min(initial=0) < 0)
+        total = self._array()
+        total += counts.astype(total.dtype, copy=False)
+
+    def _array(self) -> NDArray[np.integer]:
+        """The counts, in 32 bits for as long as all the reports would fit in one cell."""
+        width = np.uint32 if self.reports < 2**32 and not self._signed else np.int64
+        counts = np.zeros(self.size, width) if self._counts is None else self._counts
+        self._counts = counts.astype(width, copy=False)
+        return self._counts
+
+    def _cells(self) -> Cells:
+        return np.concatenate([np.empty(0, np.uint32), *self._listed])
+
+    def _counted(self) -> NDArray[np.integer]:
+        counts = self._array()
+        if _FAST_ADD_AT:
+            for cells in self._listed:
+                np.add.at(counts, cells.astype(np.intp), counts.dtype.type(1))
+        elif self._listed:
+            counts += np.bincount(self._cells(), minlength=self.size).astype(counts.dtype)
+        self._listed, self._waiting = [], 0
+        return counts
+
+    def counts(self) -> NDArray[np.int64]:
+        return self._counted().astype(np.int64)
+
+    def to_bytes(self) -> bytes:
+        """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data."""
+        if self._counts is None and self._waiting < self.size // 4:
+            return b"at" + self._cells().astype("<u4").tobytes()
+        counts = narrowest(self._counted())
+        return counts.dtype.str[1:].encode() + counts.tobytes()
+
+    def add_bytes(self, data: bytes) -> "Tally":
+        if data[:2] == b"at":
+            self.add(np.frombuffer(data, "<u4", offset=2))
+        else:
+            self.add_counts(np.frombuffer(data, f"<{data[:2].decode()}", offset=2))
+        return self

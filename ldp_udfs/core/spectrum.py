@@ -1,15 +1,21 @@
-"""Reading a sketch: the Walsh–Hadamard transform and the debiasing of Algorithm 2."""
+"""Reading one sketch: Algorithm 2's transform, and how often a key occurs (Theorem 7)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.hashing import CHUNK, GAMMA, mix, parity, row_seeds, signed_bucket
+from ldp_udfs.core.intervals import Floats, binomial_chances, bisect
+from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.sketch import Sketch
 
-Floats = NDArray[np.float64]
+_FALSE_ALARM = 1e-6
+_STANDARD_ERRORS = 5
 
 
 def hadamard(values: NDArray[np.int64] | Floats) -> Floats:
@@ -60,14 +66,14 @@ def weight(sketch: Sketch, reports: int) -> float:
 def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
     kind, k = sketch.kind, sketch.kind.protocol.k
     counts = sketch.group(group)
-    reports, columns = int(counts.sum()), counts.shape[1]
+    reports, columns = sketch.reports_in(group), counts.shape[1]
     peak = math.inf
     if kind.protocol.g == 2:
         values = np.subtract(counts[..., 0], counts[..., 1], dtype=np.float64)
     else:
         values = hadamard(counts[:, 0])[:, 1:]
-        fullest = int(counts.max(axis=2).sum())
-        peak = weight(sketch, reports) * (kind.protocol.g * fullest - reports) / values.shape[1]
+        excess = kind.protocol.g * int(counts.max(axis=2).sum()) - int(counts.sum())
+        peak = weight(sketch, reports) * excess / values.shape[1]
     scale = k * columns * weight(sketch, reports)
     values *= scale
     if kind.protocol.phase == 2:
@@ -82,7 +88,157 @@ def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
     return Spectrum(kind.keys, values, noise, reports, grain, rarity, peak)
 
 
-def matrix(sketch: Sketch) -> Floats:
-    """The paper's M, for a sketch with g = 2."""
-    values = spectrum(sketch).values
-    return hadamard(values / values.shape[1])
+class Frequencies:
+    """One group of a sketch as a look-up table.
+
+    `table[j, cell]` is row j's estimate for a key that hashes to that cell: M[j, h]·ξ for g = 2.
+    """
+
+    def __init__(self, sketch: Sketch, group: int = 0) -> None:
+        kind = sketch.kind
+        self._protocol = protocol = kind.protocol
+        self._seeds = row_seeds(protocol.seed, kind.keys[0], protocol.k)
+        part = spectrum(sketch, group)
+        self._terms = part.values.shape[1]
+        # The term that the spectrum leaves out, character 0 or column 0, comes back as zero.
+        missing = int(protocol.g > 2 or protocol.phase == 2)
+        table = hadamard(np.pad(part.values, ((0, 0), (missing, 0)))) / self._terms
+        if protocol.g == 2:
+            table = np.stack([table, -table], axis=2).reshape(protocol.k, -1)
+        self.table: Floats = np.ascontiguousarray(table)
+        self._energy, self._floor = float((part.values**2).mean()), part.noise
+        self._grain = part.grain / protocol.k
+
+    def _rows(self, keys: Fingerprints) -> Iterator[Floats]:
+        """The estimates of a few hash rows at a time, as [row, key]."""
+        protocol, stretched = self._protocol, keys.view(np.uint64) * GAMMA
+        step = max(CHUNK // max(len(keys), 1), 1)
+        for first in range(0, protocol.k, step):
+            seeds = self._seeds[first : first + step, None]
+            cells = signed_bucket(mix(stretched + seeds), protocol.m, protocol.g)
+            if step > 1:
+                cells += np.arange(len(seeds))[:, None] * self.table.shape[1]
+            yield self.table[first : first + step].take(cells)
+
+    def mean(self, keys: Fingerprints) -> Floats:
+        """The unbiased estimate."""
+        total = np.zeros(len(keys))
+        for rows in self._rows(keys):
+            total += rows[0] if len(rows) == 1 else rows.sum(axis=0)
+        return total / self._protocol.k
+
+    def by_row(self, keys: Fingerprints) -> Floats:
+        """Every hash row's estimates, as [row, key]."""
+        return np.concatenate(list(self._rows(keys)))
+
+    def median(self, keys: Fingerprints) -> Floats:
+        """An estimate that one collision with a frequent key cannot move."""
+        step = max(16 * CHUNK // self._protocol.k, 1)
+        parts = (keys[start : start + step] for start in range(0, len(keys), step))
+        medians = [np.median(self.by_row(part), axis=0) for part in parts]
+        return np.concatenate([np.empty(0), *medians])
+
+    def standard_error(self, counts: Floats) -> Floats:
+        """Of `mean`, for keys that occur this often.
+
+        All cells together measure the noise and the collisions far better than a key's own k.
+        """
+        counts = np.maximum(counts, 0)
+        others = np.maximum(self._energy - counts**2, self._floor) / self._terms
+        errors: Floats = np.sqrt(others / self._protocol.k + counts * self._grain)
+        return errors
+
+    def noise_floor(self, candidates: float) -> float:
+        """The level that the median of about one of so many absent keys passes by chance."""
+        k = self._protocol.k
+
+        def rare(chance: float) -> bool:
+            return bool(binomial_chances(k, chance)[k // 2 + 1 :].sum() * candidates <= 1)
+
+        return max(float(np.quantile(self.table, 1 - bisect(rare, 0.5, 1e-12, steps=30))), 0.0)
+
+
+def counting_groups(sketch: Sketch, label: str) -> list[Frequencies]:
+    """The tables that hold counts: one, or in phase 2 those of the other and the frequent keys."""
+    kind = sketch.kind
+    if len(kind.keys) > 1:
+        raise InputError(f"{label} has several join keys. Frequencies need a single-key sketch.")
+    if kind.measure.bounds and not kind.measure.needs_count:
+        raise InputError(f"{label} holds sums, and no counts. Sketch the table without --sum.")
+    groups = [1] if kind.measure.bounds else range(kind.groups)
+    if not sketch.reports:
+        raise InputError(f"{label} holds no report, so it has no frequencies.")
+    return [Frequencies(sketch, group) for group in groups]
+
+
+def population(sketch: Sketch) -> float:
+    """What a threshold is a share of: the rows, or the persons' slots."""
+    return float(max(sketch.rows, 1)) * sketch.kind.measure.max_rows
+
+
+def _group_of(sketch: Sketch, keys: Fingerprints) -> list[int]:
+    frequent = sketch.kind.protocol.frequent
+    return [int(x) for x in frequent.holds(keys)] if frequent else [0] * len(keys)
+
+
+def _votes(sketch: Sketch, group: int, keys: Fingerprints) -> Floats:
+    """For each key, the reports that agree with it, less the others' share of chance."""
+    protocol = sketch.kind.protocol
+    k, m, g = protocol.k, protocol.m, protocol.g
+    seeds, votes = row_seeds(protocol.seed, sketch.kind.keys[0], k), np.zeros(len(keys))
+    for first in range(0, k, CHUNK):
+        counts = sketch.group(group)[first : first + CHUNK]
+        cells = signed_bucket(
+            mix(keys.view(np.uint64) * GAMMA + seeds[first : first + CHUNK, None]), m, g
+        )
+        if m == 1:
+            agreeing = np.take_along_axis(counts[:, 0], cells, axis=1).sum(axis=0)
+            votes += (g * agreeing - counts.sum()) / (g - 1)
+            continue
+        values = np.subtract(counts[..., 0], counts[..., 1], dtype=np.float64)
+        if protocol.phase == 2:
+            values[:, 0] = 0
+        # A row of H is the Kronecker product of two short ones.
+        short = 1 << (m.bit_length() - 1) // 2
+        outer, inner = divmod(cells >> 1, short)
+        folded = values.reshape(len(values), -1, short) @ _signs(inner, short).transpose(0, 2, 1)
+        sums = (folded.transpose(0, 2, 1) * _signs(outer, m // short)).sum(axis=2)
+        votes += (sums * (1 - 2 * (cells & 1))).sum(axis=0) * m / (m - (protocol.phase == 2))
+    return votes
+
+
+def _signs(rows: NDArray[np.int64], size: int) -> Floats:
+    """These rows of the Hadamard matrix."""
+    return 1.0 - 2.0 * parity((rows[..., None] & np.arange(size)).astype(np.uint32))
+
+
+def counts_above_noise(sketch: Sketch, keys: Fingerprints) -> Floats:
+    """Each key's count, or 0 where noise could have given it. A collision still could."""
+    groups, found = np.array(_group_of(sketch, keys)), np.zeros(len(keys))
+    for group in set(groups.tolist()):
+        reports, g = sketch.reports_in(group), sketch.kind.protocol.g
+        votes = _votes(sketch, group, keys[groups == group])
+        clear = votes > _STANDARD_ERRORS * math.sqrt(reports / (g - 1))
+        found[groups == group] = clear * votes * weight(sketch, reports)
+    return found
+
+
+def beyond_doubt(sketch: Sketch, key: int) -> bool:
+    """Whether an absent key would score as well less than once in a million.
+
+    An absent key falls on a uniform cell of each hash row, whatever the table holds. So Chernoff's
+    bound over those cells covers noise and collisions alike.
+    """
+    keys = np.array([key], np.int64)
+    frequencies = Frequencies(sketch, _group_of(sketch, keys)[0])
+    own = frequencies.by_row(keys)[:, 0]
+    # The cells of frequent keys would loosen the bound, so cap them near this key's own.
+    cap = float(np.quantile(np.abs(own), 0.9)) or float(np.abs(own).max()) or 1.0
+    cells = np.clip(frequencies.table / cap, -1, 1)
+    score, tops = float(np.clip(own / cap, -1, 1).sum()), cells.max(axis=1, keepdims=True)
+    best = max(score - cells.mean(axis=1).sum(), 0) / max(cells.var(axis=1).sum(), 1e-12)
+    for tilt in best * np.array([1, 1 / 2, 2, 1 / 4, 1 / 16, 1 / 64, 1 / 512]):
+        spread = np.log(np.exp(tilt * (cells - tops)).mean(axis=1)).sum()
+        if spread + tilt * (tops.sum() - score) < math.log(_FALSE_ALARM):
+            return True
+    return False

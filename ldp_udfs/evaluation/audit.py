@@ -17,19 +17,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ldp_udfs.api.aggregating import aggregate
-from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.holding import HolderOptions, sketch
-from ldp_udfs.api.question import Question, places
-from ldp_udfs.api.scope import Scope
+from ldp_udfs.api.joins import join_size
+from ldp_udfs.api.reports import aggregate
+from ldp_udfs.api.sketches import sketch
 from ldp_udfs.client import Client
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.intervals import normal_margin
-from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.protocol import FrequentSet, Protocol
 from ldp_udfs.evaluation.extras import missing
-from ldp_udfs.methods.table import Progress, Role
+from ldp_udfs.methods.base import Progress
 
 Counts = NDArray[np.int64]
 Row = Mapping[str, Any]
@@ -119,38 +115,48 @@ def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
     return aggregate((fleet.report(value) for _ in range(count)), protocol, keys=keys).counts
 
 
-def _on_engine(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts:
-    table = pd.DataFrame({"id": np.arange(count)}).assign(
-        **{k: np.nan if v is None else v for k, v in row.items()}
-    )
-    options = HolderOptions(**_ENGINES[route], **mechanism.options)
-    keys: dict[str, tuple[str, ...]] = dict.fromkeys(mechanism.keys, ("key",))
-    with Engines(options) as engines:
+def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts:
+    """The counts that a holder would publish of `count` rows like `row`."""
+    protocol, keys = mechanism.protocol, dict.fromkeys(mechanism.keys, "key")
+    options = {**_ENGINES[route], **mechanism.options}
+    values = {name: np.nan if value is None else value for name, value in row.items()}
+    table: Any = pd.DataFrame({"id": np.arange(count)}).assign(**values)
+    with tempfile.TemporaryDirectory() as folder:
         if route == "direct":
-            folder = engines.enter_context(tempfile.TemporaryDirectory())
-            table = _stored(folder, [table[: count // 2], table[count // 2 :]])
-        scope = Scope(["table"], [engines.open(table, "table", [])])
-        (place,) = places(scope, [keys], Question.of(options), fold_case=False)
-        (bound,) = engines.bind([(place.dataset, place.selection)])
-        if route == "direct" and bound.route != "direct path":
-            raise InputError(f"The executors cannot see {table}. Set TMPDIR to a shared folder.")
-        role = Role("", bound, mechanism.protocol.epsilon, Randomness())
-        return role.sketch("", mechanism.protocol).counts
+            table = _stored(Path(folder, "table"), [table[: count // 2], table[count // 2 :]])
+        if protocol.frequent:
+            options |= {"state": Path(folder, "state.json"), "row_id": "id"}
+            sketch(table, keys, first := replace(protocol, frequent=None), **options)
+            protocol = replace(protocol, frequent=replace(protocol.frequent, parent=first.digest))
+        return sketch(table, keys, protocol, **options).counts
 
 
-def _stored(folder: str, parts: Sequence[pd.DataFrame]) -> str:
+def _check_direct() -> None:
+    """Where the executors cannot see its files, `sketch` would quietly take the general path."""
+    with tempfile.TemporaryDirectory() as folder:
+        table = _stored(Path(folder), [pd.DataFrame({"key": [1]})])
+        found = join_size(table, table, "key", protocol=Protocol(1, 2, 1, 2, 0), engine="spark")
+    if found.routes[0] != "direct path":
+        raise InputError(f"The executors cannot see {table}. Set TMPDIR to a shared folder.")
+
+
+def _stored(folder: Path, parts: Sequence[pd.DataFrame]) -> Path:
+    folder.mkdir(exist_ok=True)
     for index, part in enumerate(parts):
-        part.to_parquet(Path(folder, f"{index}.parquet"), index=False)
+        part.to_parquet(folder / f"{index}.parquet", index=False)
     return folder
 
 
-def _bound(hits: int, other_hits: int, count: int, risk: float) -> float:
+def _bound(one: Counts, other: Counts, cells: Sequence[int], risk: float) -> float:
     try:
         from scipy.stats import beta
     except ImportError:
         raise missing("The audit") from None
+    (hits, count), (other_hits, others) = (
+        (int(x[cells].sum()), int(x.sum())) for x in (one, other)
+    )
     least = beta.ppf(risk / 2, hits, count - hits + 1) if hits else 0
-    most = beta.isf(risk / 2, other_hits + 1, count - other_hits) if other_hits < count else 1
+    most = beta.isf(risk / 2, other_hits + 1, others - other_hits) if other_hits < others else 1
     return max(math.log(least / most), 0.0) if least else 0.0
 
 
@@ -162,12 +168,11 @@ def lower_bound(sample: Sampler, inputs: Sequence[Row], count: int, risk: float)
         order = np.argsort(-(practice[one] + 1) / (practice[other] + 1))
         for size in range(1, len(order)):
             # Judging a set by its bound keeps a few lucky cells from winning.
-            hits = (int(practice[index][order[:size]].sum()) for index in (one, other))
-            expected = _bound(next(hits), next(hits), count // 2, risk)
-            attacks.append((expected, one, other, order[:size].tolist()))
+            cells = order[:size].tolist()
+            attacks.append((_bound(practice[one], practice[other], cells, risk), one, other, cells))
     _, one, other, cells = max(attacks)
-    hits = (int(sample(inputs[index], count).ravel()[cells].sum()) for index in (one, other))
-    return _bound(next(hits), next(hits), count, risk)
+    first, second = (sample(inputs[index], count).ravel() for index in (one, other))
+    return _bound(first, second, cells, risk)
 
 
 def _reports_needed(epsilon: float, risk: float, slack: float) -> int:
@@ -179,16 +184,16 @@ def _reports_needed(epsilon: float, risk: float, slack: float) -> int:
 
 def attack(mechanism: Mechanism, epsilon: float, route: str, risk: float) -> float:
     aimed = replace(mechanism, protocol=replace(mechanism.protocol, epsilon=epsilon))
-    sample = partial(_on_devices, aimed) if route == "client" else partial(_on_engine, aimed, route)
+    sample = partial(_on_devices, aimed) if route == "client" else partial(_by_sketch, aimed, route)
     # A client makes one report a call, so it gets a smaller sample than an engine.
     count = _reports_needed(epsilon, risk, 1.5 if route == "client" else 3)
-    return lower_bound(sample, mechanism.inputs, count, risk)
+    return lower_bound(sample, mechanism.inputs, math.ceil(count / aimed.protocol.share), risk)
 
 
 def noise_is_independent(route: str) -> bool:
     """Whether identical partitions send different reports. If not, nearly no count is odd."""
     with tempfile.TemporaryDirectory() as folder:
-        table = _stored(folder, [pd.DataFrame({"key": [1] * 100})] * 8)
+        table = _stored(Path(folder), [pd.DataFrame({"key": [1] * 100})] * 8)
         counts = sketch(table, "key", Protocol(1, 2**14, 1, 64, 0), **_ENGINES[route]).counts
     return bool(np.count_nonzero(counts == 1) > 0.9 * counts.sum())
 
@@ -199,6 +204,8 @@ def audit(
     """The route, the mechanism and its bound at each of `EPSILONS`. Devices have no options."""
     if unknown := set(routes) - set(ROUTES):
         raise InputError(f"There is no route {min(unknown)!r}. Choose from: {', '.join(ROUTES)}.")
+    if "direct" in routes:
+        _check_direct()
     every = mechanisms()
     for route in routes:
         chosen = {

@@ -5,18 +5,18 @@ server could not, and each table has hashes of its own, so that their errors do 
 """
 
 import math
+import typing
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ldp_udfs.core.hashing import hash_keys, parity, signed_bucket
+from ldp_udfs.core.hashing import CHUNK, hash_keys, parity, signed_bucket
+from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import Fingerprints
-from ldp_udfs.core.mechanism import CHUNK
-from ldp_udfs.core.spectrum import Floats, hadamard
+from ldp_udfs.core.spectrum import hadamard
 
 Codes = NDArray[np.int64]  # positions in the public domain
 
@@ -35,7 +35,7 @@ def _respond(values: Codes, choices: int, epsilon: float, generator: Generator) 
     return np.where(keep, values, generator.integers(0, choices, len(values)))
 
 
-class Oracle(Protocol):
+class Oracle(typing.Protocol):
     """A private frequency estimator, after it has seen a table."""
 
     @property

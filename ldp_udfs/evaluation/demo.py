@@ -7,10 +7,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ldp_udfs.api.engines import spark_obstacle
-from ldp_udfs.api.join import join_size
-from ldp_udfs.evaluation.names import born_in
+from ldp_udfs.api.joins import join_size
+from ldp_udfs.evaluation.datasets import born_in
+from ldp_udfs.methods.base import Progress
 from ldp_udfs.methods.result import Result
-from ldp_udfs.methods.table import Progress
 
 
 def run(

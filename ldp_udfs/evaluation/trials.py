@@ -5,28 +5,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.api.planning import plan
-from ldp_udfs.api.sql import sql
-from ldp_udfs.core import estimators
-from ldp_udfs.core.frequencies import Frequencies
+from ldp_udfs.api.joins import sql
+from ldp_udfs.api.protocols import plan
 from ldp_udfs.core.keys import BLANK, Fingerprints
-from ldp_udfs.core.protocol import PAPER_K, PAPER_M, PLUS_SAMPLE_RATE, PLUS_THRESHOLD, Protocol
+from ldp_udfs.core.protocol import (
+    PAPER_K,
+    PAPER_M,
+    PLUS_SAMPLE_RATE,
+    PLUS_THRESHOLD,
+    SCHEMES,
+    Protocol,
+)
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import competitors
 from ldp_udfs.evaluation.competitors import Codes, Counted, Oracle
 from ldp_udfs.evaluation.datasets import Pair
-from ldp_udfs.local.datasets import FrameDataset
-from ldp_udfs.methods import auto, plus
-from ldp_udfs.methods.candidates import Chunk
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.methods.table import Role
+from ldp_udfs.local.frames import FrameDataset
+from ldp_udfs.methods.base import Chunk, Method, Role, Selection, Wishes
+from ldp_udfs.methods.table import METHODS
 
-OURS = ("auto", "paper", "plus")
+OURS = tuple(METHODS)
 ORACLES = ("k-RR", "FLH", "HCMS")
 HCMS_PRODUCT, FAGMS, COMPASS = "HCMS product", "Fast-AGMS", "COMPASS"
 
@@ -95,15 +100,13 @@ class _Unsigned(Role):
         return (self.position,)
 
 
-def _sketches(method: str, data: Domain, setting: Setting, seed: int) -> list[Sketch]:
-    roles, hashes = data.roles(setting.epsilon, seed), Randomness(seed).word()
-    if method == "auto":
-        return auto.collect(roles, Protocol(setting.epsilon, PAPER_K, 1, 2, hashes))
-    rate = setting.rate if method == "plus" else None
-    protocol = Protocol(setting.epsilon, setting.k, setting.m, 2, hashes, method, sample_rate=rate)
-    if method == "plus":
-        return plus.collect(roles, protocol, setting.threshold, data)
-    return [role.sketch("reports", protocol) for role in roles]
+def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list[Sketch]:
+    wishes = Wishes()
+    if not method.plans_shape:
+        rate = setting.rate if SCHEMES[method.name].phased else None
+        wishes = Wishes(setting.k, setting.m, rate, threshold=setting.threshold, candidates=data)
+    protocol = method.protocol(setting.epsilon, Randomness(seed).word(), False, wishes)
+    return method.collect(data.roles(setting.epsilon, seed), protocol, wishes)
 
 
 def _oracle(
@@ -120,14 +123,14 @@ def join_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcom
     outcome, generator = Outcome(data.exact), np.random.default_rng(seed)
     if method in OURS:
         with outcome.timing("offline"):
-            sketches = _sketches(method, data, setting, seed)
+            sketches = _sketches(METHODS[method], data, setting, seed)
         with outcome.timing("online"):
-            outcome.estimate = estimators.join(sketches, 0.95).interval.centre
+            outcome.estimate = METHODS[method].estimate(sketches, 0.95).interval.centre
         kind = sketches[0].kind
         # One signed counter serves both symbols of g = 2. Method plus keeps phase 1's sketch too.
         counters = kind.cells // 2 if kind.protocol.g == 2 else kind.cells
         outcome.cells, outcome.bits = (
-            counters * 3 // 2 if method == "plus" else counters,
+            counters * 3 // 2 if kind.protocol.phase else counters,
             (kind.cells - 1).bit_length(),
         )
     elif method == FAGMS:
@@ -161,14 +164,15 @@ def frequency_trial(method: str, data: Domain, setting: Setting, seed: int) -> O
     else:
         hashes = Randomness(seed).word()
         protocol = Protocol(setting.epsilon, setting.k, setting.m, 2, hashes, "paper")
-        if method == "auto":
+        if METHODS[method].plans_shape:
             sizes = {
                 "rows": [len(data.sides[0])],
                 "distinct": [int(np.count_nonzero(data.counts[0]))],
             }
             planned = plan(setting.epsilon, purpose="frequency", **sizes).protocol  # type: ignore[arg-type]
             protocol = Protocol(setting.epsilon, planned.k, 1, planned.g, hashes)
-        table = Frequencies(data.roles(setting.epsilon, seed)[0].sketch("reports", protocol))
+        roles = data.roles(setting.epsilon, seed)[:1]
+        table = Frequencies(METHODS[method].collect(roles, protocol, Wishes(fixed=True))[0])
         found = np.concatenate([table.mean(keys) for keys, _ in data.chunks(False)])
     return Outcome(mse=float(np.mean((found - data.counts[0]) ** 2)))
 
@@ -198,7 +202,9 @@ def chain_trial(method: str, data: Chain, setting: Setting, seed: int) -> Outcom
             data.counted, setting.k, setting.m, np.random.default_rng(seed)
         )
     else:
-        shape = {"k": setting.k, "m": setting.m} if method == "paper" else {}
+        shape: dict[str, Any] = (
+            {} if METHODS[method].plans_shape else {"k": setting.k, "m": setting.m}
+        )
         estimate = sql(
             data.query, data.tables, setting.epsilon, method=method, seed=seed, **shape
         ).unclipped

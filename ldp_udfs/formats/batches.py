@@ -16,20 +16,20 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import hash_keys
-from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.hashing import CHUNK, hash_keys
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.sketch import Kind, Measure, Sketch
 from ldp_udfs.formats import fields, protocols
 
+VERSION = 1
 COLUMNS = ("j", "l", "y")
 KIND_COLUMN = "ldpjoin_kind"
 REPORTS_PER_FILE = 1 << 21
 FOOTER_BYTES = 1 << 20
 _METADATA_KEY = b"ldpjoin"
 _NOTED = ("protocol_digest", "kind", "private")
-_ROUNDS, _CHUNK = 6, 1 << 16
+_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Stamp:
 
     def fields(self) -> dict[str, Any]:
         digest = hashlib.sha256(json.dumps(vars(self), sort_keys=True).encode()).hexdigest()
-        head = {"format": "ldpjoin-reports", "version": fields.VERSION}
+        head = {"format": "ldpjoin-reports", "version": VERSION}
         return head | vars(self) | {"checksum": f"{self.checksum:08x}", "digest": digest}
 
 
@@ -114,13 +114,15 @@ def encode(sketch: Sketch, randomness: Randomness) -> Iterator[tuple[str, bytes]
     files = max(-(-total // REPORTS_PER_FILE), 1)
     keys = [randomness.word("shuffle", batch, turn) for turn in range(_ROUNDS)]
     ends = np.cumsum(sketch.counts)
-    stamp = Stamp(kind.protocol.digest, kind.summary(), batch, 0, files, 0, 0, sketch.private)
+    stamp = Stamp(
+        kind.protocol.digest, protocols.kind_fields(kind), batch, 0, files, 0, 0, sketch.private
+    )
     for file in range(files):
         start, stop = total * file // files, total * (file + 1) // files
         cells = np.empty(stop - start, np.intp)
-        for first in range(start, stop, _CHUNK):
-            places = _shuffled(np.arange(first, min(first + _CHUNK, stop)), total, keys)
-            cells[first - start : first - start + _CHUNK] = np.searchsorted(ends, places, "right")
+        for first in range(start, stop, CHUNK):
+            places = _shuffled(np.arange(first, min(first + CHUNK, stop)), total, keys)
+            cells[first - start : first - start + CHUNK] = np.searchsorted(ends, places, "right")
         silent = sketch.rows - total
         rows = len(cells) + silent * (file + 1) // files - silent * file // files
         own = replace(stamp, file=file, reports=len(cells), rows=rows, checksum=checksum(cells))
@@ -136,7 +138,7 @@ def read_stamp(tail: bytes, label: str) -> Stamp | None:
         raise InputError(f"{label} is truncated or damaged. Get a whole copy of it.") from None
     if text is None:
         return None
-    stored = fields.parse(text, label, "reports")
+    stored = fields.parse(text, label, "reports", VERSION)
     with fields.decoding(label):
         numbers: dict[str, Any] = {
             name: fields.count(stored[name]) for name in ("file", "files", "reports", "rows")

@@ -7,11 +7,9 @@ from typing import Any
 
 from ldp_udfs.core.errors import InputError
 
-VERSION = 1
 
-
-def parse(data: bytes, label: str, what: str) -> dict[str, Any]:
-    """The JSON object in `data`, if it is an `ldpjoin-<what>` of a version that we know."""
+def parse(data: bytes, label: str, what: str, newest: int) -> dict[str, Any]:
+    """The JSON object in `data`, if it is an `ldpjoin-<what>` of a version up to `newest`."""
     if not data.strip():
         raise InputError(f"{label} is empty. Get a whole copy of the {what} file.")
     try:
@@ -22,16 +20,16 @@ def parse(data: bytes, label: str, what: str) -> dict[str, Any]:
         raise InputError(f"{label} is truncated or damaged. Get a whole copy of the {what} file.")
     if not isinstance(fields, dict) or fields.get("format") != f"ldpjoin-{what}":
         raise InputError(f"{label} is not a {what} file. Check the path.")
-    check_version(fields.get("version"), label)
+    check_version(fields.get("version"), label, newest)
     return fields
 
 
-def check_version(version: object, label: str) -> None:
+def check_version(version: object, label: str, newest: int) -> None:
     if type(version) is not int or version < 1:
         raise InputError(f"{label} is damaged: it has no valid format version. Get another copy.")
-    if version > VERSION:
+    if version > newest:
         raise InputError(
-            f"{label} has format version {version}, and this release reads up to {VERSION}. "
+            f"{label} has format version {version}, and this release reads up to {newest}. "
             "Upgrade ldp-udfs."
         )
 

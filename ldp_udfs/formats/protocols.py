@@ -5,12 +5,18 @@ import json
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.frequent_set import FrequentSet
-from ldp_udfs.core.kind import Kind, Measure
-from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.protocol import FrequentSet, Protocol
+from ldp_udfs.core.sketch import Kind, Measure
 from ldp_udfs.formats import fields
 
+VERSION = 1
 MAX_BYTES = 64 << 20
+_PLAIN = ("epsilon", "k", "m", "g", "seed", "method", "fold_case", "sample_rate")
+_FIELDS = (*_PLAIN, "frequent", "keep_threshold", "digest")
+_KIND_FIELDS = (
+    *("keys", "epsilon", "keep_threshold", "measure", "bounds", "unit", "max_rows_per_user"),
+    *("phase", "mode", "frequent_digest", "sample_rate"),
+)
 
 
 def _frequent_fields(frequent: FrequentSet) -> dict[str, Any]:
@@ -42,19 +48,16 @@ def _frequent_from(stored: dict[str, Any]) -> FrequentSet:
 
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
     frequent = _frequent_fields(protocol.frequent) if protocol.frequent else None
-    head = {"format": "ldpjoin-protocol", "version": fields.VERSION}
-    return head | protocol.summary() | {"frequent": frequent}
+    head, summary = {"format": "ldpjoin-protocol", "version": VERSION}, protocol.summary()
+    return head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
 
 
 def protocol_from(stored: dict[str, Any]) -> Protocol:
     """The keep threshold is computed anew, so that a file cannot overspend the ε that it states."""
-    plain = {name: stored[name] for name in ("epsilon", "k", "m", "g", "method", "fold_case")}
-    protocol = Protocol(
-        **plain,
-        seed=int(stored["seed"], 16),
-        sample_rate=stored["sample_rate"],
-        frequent=None if stored["frequent"] is None else _frequent_from(stored["frequent"]),
-    )
+    plain = {name: stored[name] for name in _PLAIN}
+    plain["seed"] = int(stored["seed"], 16)
+    frequent = None if stored["frequent"] is None else _frequent_from(stored["frequent"])
+    protocol = Protocol(**plain, frequent=frequent)
     fields.check_equal(stored, protocol_fields(protocol))
     return protocol
 
@@ -66,18 +69,23 @@ def encode(protocol: Protocol) -> bytes:
 def decode(data: bytes, label: str) -> Protocol:
     if len(data) > MAX_BYTES:
         raise InputError(f"{label} is above 64 MB, so it is not a protocol file. Check the path.")
-    stored = fields.parse(data, label, "protocol")
+    stored = fields.parse(data, label, "protocol", VERSION)
     with fields.decoding(label):
         return protocol_from(stored)
 
 
+def kind_fields(kind: Kind) -> dict[str, Any]:
+    summary = kind.summary()
+    return {name: summary[name] for name in _KIND_FIELDS}
+
+
 def kind_from(stored: dict[str, Any], protocol: Protocol) -> Kind:
-    """The inverse of `Kind.summary`."""
+    """The inverse of `kind_fields`."""
     unit, bounds = stored["unit"], stored["bounds"]
     if not isinstance(unit, str | None):
         raise TypeError("not a name")
     bounds = None if bounds is None else tuple(bounds)
     measure = Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
     kind = Kind(protocol, stored["epsilon"], tuple(stored["keys"]), measure, stored["sample_rate"])
-    fields.check_equal(stored, kind.summary())
+    fields.check_equal(stored, kind_fields(kind))
     return kind

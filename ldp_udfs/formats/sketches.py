@@ -10,34 +10,39 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import MAX_CELLS
-from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.core.tally import narrowest
+from ldp_udfs.core.sketch import Sketch, narrowest
 from ldp_udfs.formats import fields, protocols
 
+VERSION = 2
 MAGIC = b"LDPJSKCH"
 MAX_BYTES = 8 * MAX_CELLS + 2 * protocols.MAX_BYTES
 _PREFIX = struct.Struct(">8sHI")
 _CHECKSUM = 32
 
 
-def header(sketch: Sketch, width: int) -> dict[str, Any]:
-    return {
+def version_of(sketch: Sketch) -> int:
+    return 1 if sketch.stated_reports is None else 2
+
+
+def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
+    header = {
         "format": "ldpjoin-sketch",
-        "version": fields.VERSION,
+        "version": version_of(sketch),
         "protocol": protocols.protocol_fields(sketch.kind.protocol),
-        "kind": sketch.kind.summary(),
+        "kind": protocols.kind_fields(sketch.kind),
         "rows": sketch.rows,
         "reports": sketch.reports,
         "private": sketch.private,
         "streams": sorted(sketch.streams),
-        "width": width,
+        "width": counts.itemsize,
     }
+    return header if version_of(sketch) == 1 else header | {"signed": counts.kind == "i"}
 
 
 def encode(sketch: Sketch) -> bytes:
     counts = narrowest(sketch.counts)
-    text = json.dumps(header(sketch, counts.itemsize)).encode()
-    body = _PREFIX.pack(MAGIC, fields.VERSION, len(text)) + text + zlib.compress(counts.data, 1)
+    text = json.dumps(_header(sketch, counts.dtype)).encode()
+    body = _PREFIX.pack(MAGIC, version_of(sketch), len(text)) + text + zlib.compress(counts.data, 1)
     return body + hashlib.sha256(body).digest()
 
 
@@ -50,7 +55,7 @@ def _split(data: bytes, label: str) -> tuple[bytes, memoryview]:
     if len(data) < _PREFIX.size + _CHECKSUM:
         raise InputError(f"{label} is truncated. {cure}")
     _, version, length = _PREFIX.unpack_from(data)
-    fields.check_version(version, label)
+    fields.check_version(version, label, VERSION)
     body = memoryview(data)[:-_CHECKSUM]
     if hashlib.sha256(body).digest() != data[-_CHECKSUM:]:
         raise InputError(f"{label} is truncated or damaged: its checksum is wrong. {cure}")
@@ -73,18 +78,20 @@ def _inflate(packed: memoryview, size: int) -> bytes:
 
 def decode(data: bytes, label: str) -> Sketch:
     text, packed = _split(data, label)
-    stored = fields.parse(text, label, "sketch")
+    stored = fields.parse(text, label, "sketch", VERSION)
     with fields.decoding(label):
         kind = protocols.kind_from(stored["kind"], protocols.protocol_from(stored["protocol"]))
         width, streams = fields.count(stored["width"]), frozenset(stored["streams"])
         if width not in (1, 2, 4, 8) or not all(isinstance(each, str) for each in streams):
             raise ValueError("not a width, or not ids")
-        counts = np.frombuffer(_inflate(packed, kind.cells * width), f"<u{width}")
-        if counts.sum(dtype=np.float64) >= 2**53:
+        stated = fields.count(stored["reports"]) if stored["version"] > 1 else None
+        letter = "i" if stated is not None and fields.flag(stored["signed"]) else "u"
+        counts = np.frombuffer(_inflate(packed, kind.cells * width), f"<{letter}{width}")
+        if np.abs(counts, dtype=np.float64).sum() >= 2**53:
             raise ValueError("not counts")
         rows, private = fields.count(stored["rows"]), fields.flag(stored["private"])
-        sketch = Sketch(kind, counts.astype(np.int64), rows, streams, private)
-        fields.check_equal(stored, header(sketch, width))
+        sketch = Sketch(kind, counts.astype(np.int64), rows, streams, private, None, stated)
+        fields.check_equal(stored, _header(sketch, counts.dtype))
         if sketch.reports and not streams:
             raise ValueError("reports without a stream")
     return sketch

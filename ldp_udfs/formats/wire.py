@@ -3,9 +3,9 @@
 import struct
 from typing import Self
 
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.formats.fields import VERSION
+from ldp_udfs.core.sketch import Kind
 
+VERSION = 1
 PREFIX_BYTES, REPORT_BYTES = 9, 13
 
 

@@ -11,7 +11,8 @@ from urllib.parse import unquote
 
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.inputs.formats import COLUMNAR, format_by_name
-from ldp_udfs.inputs.listing import LOCAL, WILDCARD, FileEntry, Storage, is_hidden, masked
+from ldp_udfs.storage.listing import LOCAL, FileEntry, Storage
+from ldp_udfs.storage.paths import WILDCARD, is_hidden, masked
 
 # Delta comes first, since with UniForm it keeps Iceberg's metadata too.
 _LOGS = {"delta": "_delta_log", "hudi": ".hoodie"}

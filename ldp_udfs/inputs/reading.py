@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from ldp_udfs.inputs.columnar import Span, read_columnar
 from ldp_udfs.inputs.columns import fold, resolve_column
-from ldp_udfs.inputs.listing import FileEntry, check_unchanged
-from ldp_udfs.inputs.records import Dialect
-from ldp_udfs.inputs.text_files import Form, Run, text_runs
-from ldp_udfs.inputs.values import nullify
+from ldp_udfs.inputs.text.files import Form, Run, text_runs
+from ldp_udfs.inputs.text.records import Dialect
+from ldp_udfs.inputs.text.values import nullify
+from ldp_udfs.storage.listing import FileEntry, check_unchanged
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import logs
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
-from ldp_udfs.inputs.detection import Detection
 from ldp_udfs.inputs.formats import COLUMNAR
-from ldp_udfs.inputs.listing import LOCAL, FileEntry, Storage, local_path
-from ldp_udfs.inputs.mismatches import mismatch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.profile import ColumnProfile, profile_array, profile_column
 from ldp_udfs.inputs.reading import Piece, read_piece
-from ldp_udfs.inputs.text_files import detect
+from ldp_udfs.inputs.spelling import ColumnProfile, mismatch, profile_array, profile_column
+from ldp_udfs.inputs.text.detection import Detection
+from ldp_udfs.inputs.text.files import detect
+from ldp_udfs.storage.listing import LOCAL, FileEntry, Storage
+from ldp_udfs.storage.paths import local_path
 
 # Notes that people and tools leave beside the parts of an export.
 _NOTE = re.compile(

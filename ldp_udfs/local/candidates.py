@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import CHUNK
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.candidates import Chunk
+from ldp_udfs.methods.base import Chunk
 
 
 def _value(array: pa.Array, index: int) -> object:

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.core.graph import contract
+from ldp_udfs.core.graph import contract, numbered
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.local.blocks import prepare
 from ldp_udfs.local.table import LocalTable
 
 _FOLD_AT = 1 << 20
@@ -30,9 +29,8 @@ def _counts(table: LocalTable, names: list[str]) -> pd.DataFrame:
     empty = {name: np.empty(0, np.int64) for name in [*names, "n"]}
     frames = [pd.DataFrame(empty | {"total": np.empty(0)})]
     for piece in range(len(table.reader.sizes)):
-        for _, batch in table.reader.read(piece, table.selection)[1]:
-            block = prepare(batch, table.selection).block
-            block = block[block.keys[0] != BLANK]
+        for rows in table.rows_of(piece):
+            block = rows.block[rows.block.keys[0] != BLANK]
             values = 0.0 if block.weights is None else block.weights
             frame = pd.DataFrame(dict(zip(names, block.keys, strict=True)))
             frames.append(_sum_by(frame.assign(n=1, total=values), names))
@@ -50,8 +48,7 @@ def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str])
 @np.errstate(invalid="ignore", over="ignore")
 def exact(tables: Sequence[LocalTable]) -> tuple[int, float]:
     """The number of joined rows, and the sum over them of the summed column, if any."""
-    aliases = {key: f"k{i}" for i, key in enumerate({key for t in tables for key in t.keys})}
-    names = [[aliases[key] for key in table.keys] for table in tables]
+    names = numbered([table.selection.names for table in tables])
     frames = [_counts(table, keys) for table, keys in zip(tables, names, strict=True)]
     if math.prod(int(frame["n"].sum()) for frame in frames) >= 2**63:
         frames = [frame.astype({"n": object}) for frame in frames]

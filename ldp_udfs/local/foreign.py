@@ -1,20 +1,104 @@
 """Tables that other libraries read in process: Arrow streams, Delta and Iceberg."""
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs import origins
-from ldp_udfs.inputs.origins import Origins
+from ldp_udfs.inputs.columns import is_padded, type_of
+from ldp_udfs.inputs.dataset import (
+    Dataset,
+    Origins,
+    memory_of,
+    origins_of_files,
+    origins_of_folders,
+)
 from ldp_udfs.inputs.source import Source
-from ldp_udfs.local.datasets import ArrowDataset
+from ldp_udfs.inputs.spelling import ColumnProfile, profile_array
+from ldp_udfs.local.table import ROWS_A_PIECE, Batches, LocalTable
+from ldp_udfs.methods.base import Selection
 
 LIBRARIES = {"delta": "deltalake", "iceberg": "pyiceberg"}
+
+
+@dataclass(frozen=True)
+class ArrowReader:
+    table: pa.Table
+
+    @property
+    def sizes(self) -> list[int]:
+        return [1] * -(-len(self.table) // ROWS_A_PIECE)
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        return 0, self._batches(piece * ROWS_A_PIECE, selection)
+
+    def _batches(self, first: int, selection: Selection) -> Batches:
+        names = {part.alias: part.column for part in selection.hashed}
+        names |= {name: name for name in selection.computed}
+        rows = self.table.slice(first, ROWS_A_PIECE)
+        for batch in pa.table({x: rows[name] for x, name in names.items()}).to_batches():
+            yield first, pa.RecordBatch.from_arrays(list(map(_plain, batch.columns)), list(names))
+            first += batch.num_rows
+
+    def signature(self) -> None:
+        return None
+
+
+def _plain(array: pa.Array) -> pa.Array:
+    """Few of Arrow's kernels take view types, which polars uses."""
+    if pa.types.is_dictionary(array.type):
+        return pa.DictionaryArray.from_arrays(array.indices, _plain(array.dictionary))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return array.cast(views[str(array.type)]) if str(array.type) in views else array
+
+
+class ArrowDataset(Dataset):
+    """Rows that another library reads. `load` gives some columns, in any order of rows."""
+
+    def __init__(
+        self,
+        label: str,
+        schema: pa.Schema,
+        load: Callable[[list[str]], pa.Table],
+        sources: Origins,
+    ) -> None:
+        self.label, self.columns = label, tuple(schema.names)
+        self._schema, self._load, self._origins = schema, load, sources
+        self._loaded = pa.table({})
+
+    @classmethod
+    def of(cls, table: pa.Table, label: str) -> "ArrowDataset":
+        memory = frozenset(span for column in table.columns for span in memory_of(column))
+        sources = Origins(frozenset([f"frame {id(table)}"]), memory=memory)
+        return cls(label, table.schema, table.select, sources)
+
+    @property
+    def origins(self) -> Origins:
+        return self._origins
+
+    def _rows(self, columns: Sequence[str]) -> pa.Table:
+        if not set(columns) <= set(self._loaded.column_names):
+            self._loaded = self._load(list(dict.fromkeys([*self._loaded.column_names, *columns])))
+        return self._loaded
+
+    def types(self, column: str) -> set[str]:
+        field = self._schema.field(column)
+        return set(filter(None, ["char" if is_padded(field) else type_of(field.type)]))
+
+    def profile(self, column: str) -> ColumnProfile:
+        if (kind := next(iter(self.types(column)), None)) != "text":
+            return ColumnProfile(kind)
+        return profile_array(self._rows([column])[column])
+
+    def table(self, selection: Selection) -> LocalTable:
+        padded = tuple(field.name for field in self._schema if is_padded(field))
+        rows = ArrowReader(self._rows(selection.columns))
+        return LocalTable(rows, replace(selection, padded=padded))
 
 
 @contextmanager
@@ -57,7 +141,7 @@ def _delta(source: Source) -> tuple[pa.Schema, Any, Origins]:
     return (
         schema,
         lambda columns: pa.table(table.scan(columns)),
-        origins.of_files(map(unquote, table.file_uris())),
+        origins_of_files(map(unquote, table.file_uris())),
     )
 
 
@@ -70,8 +154,8 @@ def _iceberg(source: Source) -> tuple[pa.Schema, Any, Origins]:
         return table.scan(selected_fields=tuple(columns)).to_arrow()
 
     # A copy of the folder still names the files of the original.
-    files = origins.of_files(task.file.file_path for task in table.scan().plan_files())
-    return table.schema().as_arrow(), load, files | origins.of_folders([table.location()])
+    files = origins_of_files(task.file.file_path for task in table.scan().plan_files())
+    return table.schema().as_arrow(), load, files | origins_of_folders([table.location()])
 
 
 def open_table(source: Source) -> ArrowDataset:
@@ -85,4 +169,4 @@ def open_table(source: Source) -> ArrowDataset:
         with _reading(source.path, library, cure):
             return read(columns)
 
-    return ArrowDataset(source.path, schema, load, sources | origins.of_folders([source.root]))
+    return ArrowDataset(source.path, schema, load, sources | origins_of_folders([source.root]))

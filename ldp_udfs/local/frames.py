@@ -1,19 +1,25 @@
-"""pandas columns as Arrow arrays, with no key changed on the way."""
+"""pandas frames as tables. Their columns become Arrow arrays with no key changed on the way."""
 
 import datetime as dt
 import uuid
+from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import Fingerprints, fingerprint
-from ldp_udfs.core.readings import Reading
-from ldp_udfs.inputs.key_types import type_of
+from ldp_udfs.core.keys import Fingerprints, Reading, fingerprint
+from ldp_udfs.inputs.columns import type_of
+from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of
+from ldp_udfs.inputs.spelling import SAMPLE_ROWS, ColumnProfile, profile_column
+from ldp_udfs.local.filters import object_array
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.local.objects import object_array
+from ldp_udfs.local.table import ROWS_A_PIECE, Batches, LocalTable
+from ldp_udfs.methods.base import Selection
 
 _PLAIN_TYPES = (str, bytes, int, float, bool, dt.date, type(None))
 _UNMIXED = ("string", "bytes", "integer", "floating", "boolean", "empty")
@@ -121,3 +127,64 @@ def value_array(column: pd.Series, name: str) -> pa.Array:
     if array is None:
         raise InputError(f"Column {name!r} mixes types. Convert it to one type first.")
     return array
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    frame: Any  # a pandas DataFrame whose column names are text
+
+    @property
+    def sizes(self) -> list[int]:
+        return [1] * -(-len(self.frame) // ROWS_A_PIECE)
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        return 0, self._batches(piece, selection)
+
+    def _batches(self, piece: int, selection: Selection) -> Batches:
+        first = piece * ROWS_A_PIECE
+        rows = self.frame.iloc[first : first + ROWS_A_PIECE]
+        arrays = {name: value_array(rows[name], name) for name in selection.computed}
+        for part in selection.hashed:
+            arrays[part.alias] = key_array(rows[part.column], part.fold_case, part.reading)
+        yield first, pa.RecordBatch.from_pydict(arrays)
+
+    def signature(self) -> None:
+        return None
+
+
+class FrameDataset(Dataset):
+    """A pandas DataFrame."""
+
+    def __init__(self, frame: Any, label: str) -> None:
+        self.label, self.columns = label, tuple(map(str, frame.columns))
+        self._original = frame  # keeps the id from being reused
+        self._frame = frame.copy(deep=False)
+        self._frame.columns = list(self.columns)
+
+    @cached_property
+    def origins(self) -> Origins:
+        """Renaming or choosing columns keeps the index's identity, and a slice keeps the memory."""
+        frame, memory = self._original, set[tuple[int, int]]()
+        for _, column in frame.items():
+            # pandas has no public way to the memory of an extension array.
+            held = (
+                getattr(column.array, name, None) for name in ("_pa_array", "_ndarray", "_data")
+            )
+            memory.update(memory_of(next((x for x in held if x is not None), None)))
+        index = getattr(frame.index, "_id", None) or frame
+        return Origins(frozenset([f"frame {id(index)}"]), memory=frozenset(memory))
+
+    def same_as(self, other: Dataset) -> bool:
+        return isinstance(other, FrameDataset) and self._original is other._original
+
+    def types(self, column: str) -> set[str]:
+        return set(filter(None, [column_type(self._frame[column])]))
+
+    def profile(self, column: str) -> ColumnProfile:
+        first = self._frame[column].iloc[:SAMPLE_ROWS]
+        if (kind := column_type(first)) != "text":
+            return ColumnProfile(kind)
+        return profile_column(list(map(str, first.dropna().tolist())), (), empty_is_key=True)
+
+    def table(self, selection: Selection) -> LocalTable:
+        return LocalTable(FrameReader(self._frame), selection)

@@ -1,26 +1,201 @@
-"""Tables that report in this process, on all cores."""
+"""From Arrow batches to reports, on all cores. Arrow and most of NumPy work outside the GIL."""
 
 import hashlib
+import os
 import threading
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
 
-from ldp_udfs.core.kind import Kind, Measure
-from ldp_udfs.core.mechanism import Block, perturb
-from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.tally import Tally
-from ldp_udfs.local.blocks import Batches, Rows, blocks, concatenate, prepare, weigh
-from ldp_udfs.local.parallel import each_piece
-from ldp_udfs.local.persons import Persons
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.methods.table import Advance
+from ldp_udfs.core.keys import BLANK, Fingerprints, combine
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.randomness import Noise, Slice, Stream
+from ldp_udfs.core.sketch import Cells, Tally
+from ldp_udfs.local.filters import numbers, passes
+from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.methods.base import Advance, Hashed, Selection
+
+Batches = Generator[tuple[int, pa.RecordBatch], None, None]
+
+_T = TypeVar("_T")
+
+ROWS_A_PIECE = 1 << 18  # of a table in memory
 
 READER_POSITIONS = "file and row"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Fingerprinted rows. Their block holds raw values, where a sum needs them, as weights."""
+
+    block: Block
+    persons: Fingerprints | None
+
+
+def _hashed(batch: pa.RecordBatch, part: Hashed) -> Fingerprints:
+    return fingerprints(batch.column(part.alias), part.fold_case, part.reading)
+
+
+def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
+    """Fingerprint a batch. A row that the join cannot count is blank in every key."""
+    if selection.public_filter:
+        batch = batch.filter(pa.array(passes(selection.public_filter, batch, selection.padded)))
+    keys = [combine([_hashed(batch, part) for part in key]) for key in selection.parts]
+    silent = [key == BLANK for key in keys] if len(keys) > 1 else []
+    if selection.private_filter:
+        silent.append(~passes(selection.private_filter, batch, selection.padded))
+    values = None
+    if selection.value:
+        values = numbers(batch.column(selection.value), selection.value)
+        silent.append(np.isnan(values))
+    if silent:
+        blank = np.logical_or.reduce(silent)
+        keys = [np.where(blank, BLANK, key) for key in keys]
+    persons = _hashed(batch, Hashed(selection.person)) if selection.person else None
+    return Rows(Block(tuple(keys), values), persons)
+
+
+def weigh(block: Block, selection: Selection) -> Block:
+    """Turn raw values into their places between the bounds."""
+    if block.weights is None or selection.measure.bounds is None:
+        return block
+    low, high = selection.measure.bounds
+    values = np.clip(np.nan_to_num(block.weights, nan=low), low, high)
+    return Block(block.keys, (values - low) / (high - low))
+
+
+def blocks(
+    batches: Batches, origin: int, selection: Selection, part: Slice | None
+) -> Iterator[Block]:
+    """The inputs of the rows in `part`. `origin` numbers the file that the batches come from."""
+    for first, batch in batches:
+        if part is None:
+            yield weigh(prepare(batch, selection).block, selection)
+            continue
+        if selection.row_id:
+            mask = part.holds_ids(_hashed(batch, Hashed(selection.row_id)))
+        else:
+            mask = part.holds_run(origin, first, batch.num_rows)
+        # A small slice is cheaper to cut before hashing, and a large one after.
+        if part.inside or selection.public_filter:
+            yield weigh(prepare(batch.take(np.flatnonzero(mask)), selection).block, selection)
+        else:
+            yield weigh(prepare(batch, selection).block[mask], selection)
+
+
+def concatenate(parts: list[Block], selection: Selection) -> Block:
+    keys = tuple(
+        np.concatenate([np.empty(0, np.int64), *(part.keys[index] for part in parts)])
+        for index in range(len(selection.keys))
+    )
+    weights = [part.weights for part in parts if part.weights is not None]
+    return Block(keys, np.concatenate([np.empty(0), *weights]) if selection.value else None)
+
+
+@dataclass(frozen=True)
+class Persons:
+    """Rows that have a key, grouped by person: `sizes[i]` of them start at `starts[i]`."""
+
+    ids: Fingerprints
+    starts: NDArray[np.int64]
+    sizes: NDArray[np.int64]
+    rows: Block
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Persons":
+        assert rows.persons is not None
+        known = np.flatnonzero(rows.persons != BLANK)
+        ids, owners = np.unique(rows.persons[known], return_inverse=True)
+        # A person with no row to count still reports, and sends a blank.
+        live = rows.block.keys[0][known] != BLANK
+        sizes = np.bincount(owners[live], minlength=len(ids))
+        order = known[live][np.argsort(owners[live], kind="stable")]
+        return cls(ids, np.cumsum(sizes) - sizes, sizes, rows.block[order])
+
+    def draw(self, slots: int, part: Slice | None, noise: Noise) -> Block:
+        """One of each person's slots. They hold a random choice of the rows, and then blanks."""
+        chosen = part.holds_ids(self.ids) if part else slice(None)
+        starts, sizes = self.starts[chosen], self.sizes[chosen]
+        filled = noise.below(slots, len(sizes)) < sizes
+        picks = starts + (noise.words(len(sizes)) / 2**32 * sizes).astype(np.int64)
+        picked = self.rows[picks[filled]]
+        keys = tuple(np.full(len(sizes), BLANK) for _ in picked.keys)
+        for key, values in zip(keys, picked.keys, strict=True):
+            key[filled] = values
+        if picked.weights is None:
+            return Block(keys)
+        weights = np.zeros(len(sizes))
+        weights[filled] = picked.weights
+        return Block(keys, weights)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each_piece(
+    sizes: Sequence[int], work: Callable[[int], Iterable[_T]], advance: Advance | None = None
+) -> list[_T]:
+    """All that `work` yields for each piece, in order.
+
+    The first piece that fails gives the error, and later pieces stop at their next yield. After an
+    interrupt all of them do.
+    """
+    stops = [len(sizes)]
+
+    def run(piece: int) -> list[_T]:
+        found = []
+        try:
+            for item in work(piece) if piece < min(stops) else ():
+                if piece > min(stops):
+                    break
+                found.append(item)
+        except BaseException:
+            stops.append(piece)
+            raise
+        return found
+
+    results, done, total = [], 0, max(sum(sizes), 1)
+    pool = ThreadPoolExecutor(cores())
+    try:
+        for size, found in zip(sizes, pool.map(run, range(len(sizes))), strict=True):
+            results += found
+            done += size
+            if advance:
+                advance(done / total)
+    finally:
+        stops.append(-1)
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def read_ahead(batches: Generator[_T, None, None]) -> Generator[_T, None, None]:
+    """The same batches, each read on another thread while the one before it is in use."""
+    with closing(batches), ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
+
+
+class SharedTally(Tally):
+    """One that several threads add to."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._lock = threading.Lock()
+
+    def add(self, cells: Cells) -> None:
+        with self._lock:
+            super().add(cells)
 
 
 class Reader(typing.Protocol):
@@ -46,33 +221,29 @@ class LocalTable:
     route: str = "in process"
     positions: str | None = READER_POSITIONS
 
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return self.selection.names
-
-    @property
-    def measure(self) -> Measure:
-        return self.selection.measure
-
-    def _blocks(self, piece: int, part: Slice | None) -> Iterator[Block]:
+    def _read(self, piece: int, use: Callable[[int, Batches], Iterable[_T]]) -> Iterator[_T]:
         origin, batches = self.reader.read(piece, self.selection)
         with closing(batches):
-            yield from blocks(batches, origin, self.selection, part)
+            yield from use(origin, batches)
 
-    def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
-        tally, lock = Tally(kind.cells), threading.Lock()
+    def _blocks(self, piece: int, part: Slice | None) -> Iterator[Block]:
+        return self._read(piece, lambda origin, x: blocks(x, origin, self.selection, part))
+
+    def rows_of(self, piece: int) -> Iterator[Rows]:
+        return self._read(piece, lambda _, x: (prepare(batch, self.selection) for _, batch in x))
+
+    def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
+        tally = SharedTally(encoder.kind.cells)
         if self.selection.person:
             noise = stream.noise()
-            drawn = self._persons.draw(self.measure.max_rows, part, noise)
-            tally.add(perturb(kind, weigh(drawn, self.selection), noise))
+            drawn = self._persons.draw(self.selection.measure.max_rows, part, noise)
+            tally.add(perturb(encoder, weigh(drawn, self.selection), noise))
             return tally
 
         def report(piece: int) -> Iterator[None]:
             noise = stream.noise(piece)
             for block in self._blocks(piece, part):
-                cells = perturb(kind, block, noise)
-                with lock:
-                    tally.add(cells)
+                tally.add(perturb(encoder, block, noise))
                 yield
 
         each_piece(self.reader.sizes, report, advance)
@@ -94,13 +265,7 @@ class LocalTable:
 
     def rows(self) -> Rows:
         """All the fingerprinted rows at once."""
-
-        def read(piece: int) -> Iterator[Rows]:
-            _, batches = self.reader.read(piece, self.selection)
-            with closing(batches):
-                yield from (prepare(batch, self.selection) for _, batch in batches)
-
-        parts = each_piece(self.reader.sizes, read)
+        parts = each_piece(self.reader.sizes, self.rows_of)
         persons = [rows.persons for rows in parts if rows.persons is not None]
         return Rows(
             concatenate([rows.block for rows in parts], self.selection),
@@ -117,4 +282,4 @@ class LocalTable:
         return digest.hexdigest()
 
     def signature(self) -> str:
-        return f"{self.reader.signature() or self._content} {self.selection}"
+        return self.reader.signature() or self._content

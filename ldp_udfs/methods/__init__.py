@@ -1,1 +1,1 @@
-"""Which slice of a table reports under which protocol. Written once, for both engines."""
+"""The methods, one to a file. Each is written once, for both engines and for devices."""

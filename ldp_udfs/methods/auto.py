@@ -3,38 +3,59 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ldp_udfs.core.estimators import second_moment
-from ldp_udfs.core.kind import CENSUS_SHARE
-from ldp_udfs.core.planner import PILOT_RATE, Profile, best_shape, pilot_shape
-from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.table import Role
+import numpy as np
+
+from ldp_udfs.core.graph import MAX_TABLES
+from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
+from ldp_udfs.core.planner import PILOT_RATE, best_shape, pilot_shape, profile
+from ldp_udfs.core.protocol import PAPER_K, Protocol
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import CENSUS_SHARE, Cells, Kind, Sketch
+from ldp_udfs.methods.base import Method, Role, Wishes
 
 
-def profile(sketch: Sketch) -> Profile:
-    """What a sketch tells the planner of its table, if all rows were to report."""
-    kind = sketch.kind
-    return Profile(
-        sketch.rows, second_moment(sketch), kind.epsilon, len(kind.keys), kind.measure.load
-    )
+class _Census(Encoder):
+    """Beyond the first k hash rows, the symbol is 1 for a blank and 0 for any key."""
+
+    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
+        symbols, speaks = super().encode(block, cells, noise)
+        asked = self.in_second_group(cells)
+        np.copyto(symbols, ~speaks, where=asked)
+        return symbols, speaks | asked
 
 
-def collect(roles: Sequence[Role], template: Protocol, k: int | None = None) -> list[Sketch]:
-    """Each role's main sketch. `template` gives all but the shape.
+class Auto(Method):
+    name = "auto"
+    most_tables = MAX_TABLES
+    plans_shape = True
 
-    One role is a self-join, whose pilot also counts the blanks.
-    """
-    seed, alone = roles[0].randomness.word("pilot"), len(roles) == 1
-    slices = [role.slice(PILOT_RATE * (1 + CENSUS_SHARE * alone)) for role in roles]
-    pilots = []
-    for role, part in zip(roles, slices, strict=True):
-        pilot_k, pilot_g = pilot_shape(role.epsilon)
-        small = replace(template, k=pilot_k, g=pilot_g, seed=seed)
-        pilots.append(role.sample("pilot", small, part, census=alone))
-    profiles = [profile(pilot) for pilot in pilots]
-    k, g = best_shape(profiles * 2 if alone else profiles, k)
-    protocol = replace(template, k=k, g=g)
-    return [
-        replace(role.sketch("reports", protocol, part.rest, pilot.reports), pilot=pilot)
-        for role, part, pilot in zip(roles, slices, pilots, strict=True)
-    ]
+    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+        """Its shape is still to be planned."""
+        k, m = PAPER_K if wishes.k is None else wishes.k, 1 if wishes.m is None else wishes.m
+        return Protocol(epsilon, k, m, 2, seed, self.name, fold_case, wishes.sample_rate)
+
+    def encoder(self, kind: Kind) -> Encoder:
+        return _Census(kind) if kind.census else Encoder(kind)
+
+    def rounds(self, wishes: Wishes) -> int:
+        return 1 if wishes.fixed else 2
+
+    def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
+        """One role is a self-join, whose pilot also counts the blanks."""
+        if wishes.fixed:
+            return super().collect(roles, protocol, wishes)
+        seed, alone = roles[0].randomness.word("pilot"), len(roles) == 1
+        slices = [role.slice(PILOT_RATE * (1 + CENSUS_SHARE * alone)) for role in roles]
+        pilots = []
+        for role, part in zip(roles, slices, strict=True):
+            k, g = pilot_shape(role.epsilon)
+            kind = replace(role.kind(replace(protocol, k=k, g=g, seed=seed), part), census=alone)
+            pilots.append(role.sample("pilot", self.encoder(kind), part))
+        profiles = [profile(pilot) for pilot in pilots]
+        k, g = best_shape(profiles * 2 if alone else profiles, wishes.k)
+        sketches = []
+        for role, part, pilot in zip(roles, slices, pilots, strict=True):
+            encoder = self.encoder(role.kind(replace(protocol, k=k, g=g), part.rest))
+            sketch = role.report("reports", encoder, part.rest, pilot.reports)
+            sketches.append(replace(sketch, pilot=pilot))
+        return sketches

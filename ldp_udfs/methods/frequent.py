@@ -1,21 +1,61 @@
-"""The frequent keys among public candidates."""
+"""The frequent keys among public candidates, which never come from a private column."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.frequencies import Frequencies, counting_groups, population
+from ldp_udfs.core.errors import InputError, log, naming_memory
+from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.keys import Fingerprints
-from ldp_udfs.core.memory import naming_memory
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.candidates import Candidates, check_effort
-from ldp_udfs.methods.conclusion import SEEDED, limits_of, unit_words
+from ldp_udfs.core.spectrum import Frequencies, counting_groups, population
+from ldp_udfs.methods.base import Candidates, Chunk
+from ldp_udfs.methods.result import SEEDED, limits_of, unit_words
+
+_HASHES_A_SECOND = 1e8
+_MINUTE, _HOUR = 60, 3600
+_MOST_HOURS = 12
+
 
 _MOST_ITEMS = 1_000_000
 _FALSE_ALARM = 0.05
+
+
+@dataclass(frozen=True)
+class Integers:
+    """A range of integer keys."""
+
+    keys: range
+
+    def __post_init__(self) -> None:
+        keys = self.keys
+        if not keys or not all(-(2**63) <= end < 2**63 for end in (keys[0], keys[-1])):
+            raise InputError("The range must run upward within 64-bit integers, such as 1:1000.")
+        if (keys[-1] - keys[0]) // keys.step >= 2**40:
+            raise InputError("The range has over 2^40 keys, which would take days. Narrow it.")
+
+    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+        for start in range(0, len(self.keys), CHUNK):
+            part = self.keys[start : start + CHUNK]
+            yield np.arange(len(part)) * part.step + part.start, part.__getitem__
+
+
+def check_effort(candidates: Candidates | None, hashes: int) -> None:
+    """Say how long a long range will take at so many `hashes` a key, and refuse a hopeless one."""
+    if not isinstance(candidates, Integers):
+        return
+    seconds = len(candidates.keys) * hashes / _HASHES_A_SECOND
+    minutes, hours = seconds / _MINUTE, seconds / _HOUR
+    time = f"{hours:,.0f} hours" if hours >= 2 else f"{minutes:.0f} min"
+    text = f"Trying the {len(candidates.keys):,} keys of this range takes roughly {time}."
+    cure = "Narrow it, or list the keys that can occur with --candidates FILE."
+    if hours > _MOST_HOURS:
+        raise InputError(f"{text} {cure}")
+    if minutes > 0.5:
+        log.warning(f"{text} {cure}")
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.frequencies import Frequencies, population
-from ldp_udfs.core.frequent_set import FrequentSet
-from ldp_udfs.core.memory import naming_memory
-from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.candidates import Candidates, check_effort
-from ldp_udfs.methods.table import Role
+from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
+from ldp_udfs.core.protocol import PLUS_SAMPLE_RATE, PLUS_THRESHOLD, FrequentSet, Protocol
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Cells, Kind, Sketch
+from ldp_udfs.core.spectrum import Frequencies, population
+from ldp_udfs.methods.base import Candidates, Method, Role, Wishes
+from ldp_udfs.methods.frequent import check_effort
+from ldp_udfs.methods.paper import paper_shape
 
 _MOST_ITEMS = 1 << 21
 
@@ -26,48 +28,79 @@ def _listed(tested: FrequentSet, candidates: Candidates, fold_case: bool) -> Fre
     return replace(tested, votes=b"", items=items.astype(">i8").tobytes())
 
 
-@naming_memory()
-def second_phase(
-    sketches: Sequence[Sketch], threshold: float, candidates: Candidates | None, seed: int
-) -> Protocol:
-    """Phase 2's protocol, with the keys that are frequent in any of the phase-1 sketches.
+class _FrequencyAware(Encoder):
+    """Algorithm 4. The second group is mode H, whose targets are the frequent keys."""
 
-    It has hashes of its own: with phase 1's, the frequent set would depend on phase 2's
-    collisions, which biases the estimate.
-    """
-    first = sketches[0].kind.protocol
-    # Without candidates every key in the tables is tested, and there are at most as many as rows.
-    tried = sum(sketch.rows for sketch in sketches)
-    if candidates:
-        tried = sum(len(keys) for keys, _ in candidates.chunks(first.fold_case))
-    thresholds, votes = [], []
-    for sketch in sketches:
-        frequencies, rows = Frequencies(sketch), population(sketch)
-        thresholds.append(max(threshold, frequencies.noise_floor(tried) / rows))
-        passes = frequencies.table > thresholds[-1] * rows
-        votes.append((passes[:, 0::2] + 2 * passes[:, 1::2]).astype(np.uint8).tobytes())
-    key = sketches[0].kind.keys[0]
-    frequent = FrequentSet(
-        first.digest, key, first.seed, first.k, first.m, tuple(thresholds), b"".join(votes)
-    )
-    if candidates:
-        frequent = _listed(frequent, candidates, first.fold_case)
-    return replace(first, seed=seed, frequent=frequent)
+    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
+        symbols, speaks = super().encode(block, cells, noise)
+        frequent, columns = self.kind.protocol.frequent, self.kind.shape[1]
+        assert frequent is not None
+        # A non-target encodes H[r, l] for a random r: that is +1 at l = 0, and else a fair coin.
+        target = frequent.holds(block.keys[0]) == self.in_second_group(cells)
+        symbols *= target
+        return symbols, speaks & (target | ((cells & np.uint32(2 * columns - 2)) == 0))
 
 
-def collect(
-    roles: Sequence[Role], first: Protocol, threshold: float, candidates: Candidates | None
-) -> list[Sketch]:
-    """Each role's phase-2 sketch, which holds both modes."""
-    check_effort(candidates, first.k)
-    slices = [role.slice(first.share) for role in roles]
-    samples = [
-        role.sample("phase 1", first, part) for role, part in zip(roles, slices, strict=True)
-    ]
-    roles[0].progress("Frequent keys", 0.0)
-    second = second_phase(samples, threshold, candidates, roles[0].randomness.word("phase 2"))
-    roles[0].progress("Frequent keys", 1.0)
-    return [
-        role.sketch("phase 2", second, part.rest, sample.reports)
-        for role, part, sample in zip(roles, slices, samples, strict=True)
-    ]
+class Plus(Method):
+    name = "plus"
+    most_tables = 2
+
+    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+        rate = PLUS_SAMPLE_RATE if wishes.sample_rate is None else wishes.sample_rate
+        return Protocol(epsilon, *paper_shape(wishes), seed, self.name, fold_case, rate)
+
+    def check(self, kinds: Sequence[Kind], wishes: Wishes) -> None:
+        super().check(kinds, Wishes(bound=wishes.bound))
+        check_effort(wishes.candidates, kinds[0].protocol.k)
+
+    def encoder(self, kind: Kind) -> Encoder:
+        return _FrequencyAware(kind) if kind.protocol.frequent else Encoder(kind)
+
+    def rounds(self, wishes: Wishes) -> int:
+        return 2
+
+    def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
+        """Each role's phase-2 sketch, which holds both modes."""
+        slices = [role.slice(protocol.share) for role in roles]
+        samples = [
+            role.sample("phase 1", self.encoder(role.kind(protocol, part)), part)
+            for role, part in zip(roles, slices, strict=True)
+        ]
+        roles[0].progress("Frequent keys", 0.0)
+        second = self.refine(samples, wishes, roles[0].randomness.word("phase 2"))
+        roles[0].progress("Frequent keys", 1.0)
+        return [
+            role.report("phase 2", self.encoder(role.kind(second, x.rest)), x.rest, sample.reports)
+            for role, x, sample in zip(roles, slices, samples, strict=True)
+        ]
+
+    @naming_memory()
+    def refine(self, sketches: Sequence[Sketch], wishes: Wishes, seed: int) -> Protocol:
+        """Phase 2's protocol, with the keys that are frequent in any of the phase-1 sketches.
+
+        It has hashes of its own: with phase 1's, the frequent set would depend on phase 2's
+        collisions, which biases the estimate.
+        """
+        first, candidates = sketches[0].kind.protocol, wishes.candidates
+        # Without candidates every key in the tables is tested: at most as many as there are rows.
+        tried = sum(sketch.rows for sketch in sketches)
+        if candidates:
+            tried = sum(len(keys) for keys, _ in candidates.chunks(first.fold_case))
+        asked, thresholds, votes = wishes.threshold or PLUS_THRESHOLD, [], []
+        for sketch in sketches:
+            frequencies, rows = Frequencies(sketch), population(sketch)
+            thresholds.append(max(asked, frequencies.noise_floor(tried) / rows))
+            passes = frequencies.table > thresholds[-1] * rows
+            votes.append((passes[:, 0::2] + 2 * passes[:, 1::2]).astype(np.uint8).tobytes())
+        key = sketches[0].kind.keys[0]
+        frequent = FrequentSet(
+            first.digest, key, first.seed, first.k, first.m, tuple(thresholds), b"".join(votes)
+        )
+        if candidates:
+            frequent = _listed(frequent, candidates, first.fold_case)
+        return replace(first, seed=seed, frequent=frequent)
+
+    def details(self, sketches: Sequence[Sketch], wishes: Wishes) -> dict[str, Any]:
+        if not (frequent := sketches[0].kind.protocol.frequent):
+            return {}
+        return {"threshold": max(frequent.thresholds), "frequent_items": frequent.size}

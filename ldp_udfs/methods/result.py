@@ -1,20 +1,62 @@
-"""What a run tells its user."""
+"""From the sketches of a join to what a run tells its user: the answer, its terms, and advice."""
 
+import html
 import json
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any
 
-from ldp_udfs.core.protocol import Protocol
+import numpy as np
+
+from ldp_udfs.core import planner
+from ldp_udfs.core.errors import naming_memory
+from ldp_udfs.core.estimators import Estimate, cross_product, second_moment
+from ldp_udfs.core.intervals import Interval, normal_margin
+from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.core.planner import Profile, profile
+from ldp_udfs.core.protocol import Protocol, weak_epsilon_warnings
+from ldp_udfs.core.sketch import MEASURES, Measure, Sketch
+from ldp_udfs.core.spectrum import beyond_doubt, counts_above_noise
+from ldp_udfs.methods.base import Method, Wishes
+
+# The warning ends at ±50%. The rest allows for a pilot's errors, and for this forecast's.
+_USEFUL_MARGIN = 0.25
+# An answer that rests on fewer rows of a table than this has a wide interval at any ε.
+_LEAST_ROWS = 24
+# Noise may have inflated the estimate, so only what lies this many standard errors below is sure.
+_SURE = 2
+_RUNGS = (2, 4, 8, 12, 16)
+
+# Public candidates: naming one that a sketch holds reveals no more than the sketch does.
+_TOKENS = ("NULL", "null", "NA", "N/A", "n/a", "#N/A", "<NA>", "\\N", "None", "NaN", "nan", "")
+
+SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
+
+_TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
+_MATERIAL = 0.01
 
 
 @dataclass(frozen=True)
 class Result:
     """An estimate, its interval, and what it spent.
 
-    `estimate`, `low` and `high` are clipped to the values that are possible; `unclipped` is
-    not. `mean_of_rows` is the unbiased form, which differs from it under the median. `rows`,
-    `tables`, `spent` and `routes` have one entry for each table in the join.
+    Attributes:
+        estimate, low, high: The answer and its interval, clipped to the values that are possible.
+        confidence: The chance that such an interval holds the truth.
+        unclipped: The estimate before clipping.
+        mean_of_rows: Its unbiased form, which differs from it where a method takes a median.
+        method, protocol: How the rows reported.
+        epsilon, unit: The budget of each table, and whom it protects.
+        private: False after `seed` or `exact`.
+        rows, tables, spent, routes: For each table in the join: its rows or persons, its name, its
+            ε, and how it was read.
+        measure: "count", "sum" or "avg".
+        privacy, warnings: Sentences for the reader.
+        details: The parts of the answer, and what only its method has to say.
+        engine: "spark", "local", or "none" for an estimate from sketches.
+        exact: The true answer, if it was asked for.
     """
 
     estimate: float
@@ -58,6 +100,19 @@ class Result:
         )
         return "\n".join([summary, *(f"Warning: {warning}" for warning in self.warnings)])
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        lines = [*facts(self), *(("Warning", warning) for warning in self.warnings)]
+        left = 'style="text-align: left; vertical-align: top"'
+        # The class keeps a notebook from reading a name's dollar signs as mathematics.
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(title)}</th><td {left}>{html.escape(text)}</td></tr>"
+            for title, text in lines
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+
 
 def rounded(value: float) -> float:
     """To two digits, for a figure that is only a guide."""
@@ -67,3 +122,304 @@ def rounded(value: float) -> float:
 def number(value: float) -> str:
     """A figure for people: whole with separators, or four digits if it is small."""
     return f"{value:,.0f}" if abs(value) >= 1000 or value == 0 else f"{value:.4g}"
+
+
+def span(low: float, high: float) -> str:
+    return f"{number(low)} to {number(high)}"
+
+
+def error_of(estimate: float, exact: float) -> str:
+    return f"{estimate / exact - 1:+.2%}" if exact and math.isfinite(exact) else ""
+
+
+def shape_of(protocol: Protocol) -> str:
+    return f"{protocol.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
+
+
+def threshold_facts(protocol: Protocol) -> Iterator[tuple[str, str]]:
+    if frequent := protocol.frequent:
+        used = " and ".join(dict.fromkeys(f"{each:.3g}" for each in frequent.thresholds))
+        yield "Threshold used", f"{used} (the larger of the one asked for and the noise floor)"
+        size = frequent.size
+        yield "Frequent set", "each client tests its own key" if size is None else f"{size:,} keys"
+
+
+def facts(result: Result) -> Iterator[tuple[str, str]]:
+    """The result as labelled lines, for a terminal or a notebook."""
+    protocol, details = result.protocol, result.details
+    yield _TITLES[result.measure], number(result.estimate)
+    yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
+    if result.exact is not None:
+        error = error_of(result.estimate, result.exact)
+        yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
+    for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
+        if part := details.get(name):
+            yield title, f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
+    yield from threshold_facts(protocol)
+    if bound := details.get("bound"):
+        chance = f"{bound['probability']:.1%}"
+        yield "Theorem 5", f"error below {number(bound['error'])} with probability {chance}"
+    promise = f"ε = {result.epsilon:g} for {result.unit}"
+    yield (
+        "Privacy",
+        f"{promise}, which hides its key"
+        if result.private
+        else f"none ({promise} in a private run)",
+    )
+    for statement in result.privacy:
+        yield "", statement
+    yield "Method", shape_of(protocol)
+    if result.routes:
+        yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
+    sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
+    yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """The answers that method `auto` would measure. `scale` is a joined row's weight in them."""
+
+    tables: list[Profile]
+    epsilon: float
+    scale: float
+    margin: float  # in standard errors
+    excess: int = 0  # a self-join's rows, if they may all be blank
+
+    @property
+    def least(self) -> float:
+        """The smallest answer that any ε measures. One row joins at most the others' √F2."""
+        roots = math.prod(math.sqrt(table.moment) for table in self.tables)
+        heaviest = max(math.sqrt(table.load / table.moment) for table in self.tables) * roots
+        return max(_LEAST_ROWS * heaviest * self.scale, 2 * self.excess)
+
+    def measured_at(self, epsilon: float) -> float:
+        tables = [replace(x, epsilon=x.epsilon * epsilon / self.epsilon) for x in self.tables]
+        error = planner.standard_error(tables) * self.scale
+        return max(self.margin * error / _USEFUL_MARGIN, self.least)
+
+    def remedies(self, size: float, unit: str) -> list[str]:
+        found, error = [], _USEFUL_MARGIN * size / self.scale / self.margin
+        needed = planner.epsilon_needed(self.tables, self.epsilon, error)
+        if needed is not None and size >= self.least:
+            found.append(f"ε = {max(needed, self.epsilon):g}")
+        if (growth := planner.growth_needed(self.tables, error)) is not None:
+            growth = max(growth, self.least / size)
+            sizes = " and ".join(number(rounded(table.rows * growth)) for table in self.tables)
+            found += [f"about {sizes} {unit} on the same keys"] if growth > 1 else []
+        return found
+
+
+def _forecast(sketches: Sequence[Sketch], confidence: float, epsilon: float) -> _Forecast:
+    tables, scale = [], 1.0
+    for sketch in sketches:
+        table, measure = profile(sketch), sketch.kind.measure
+        if measure.needs_count:
+            table = replace(table, moment=max(table.moment, second_moment(sketch, 1)))
+        if measure.name == "sum" and measure.bounds:
+            scale = math.hypot(measure.bounds[0], measure.bounds[1] - measure.bounds[0])
+        tables.append(replace(table, load=table.load / (1 - planner.PILOT_RATE)))
+    if len(tables) == 1:
+        # One sketch meets its own noise, which doubles the variance.
+        return _Forecast(tables * 2, epsilon, scale, math.sqrt(2) * normal_margin(confidence))
+    return _Forecast(tables, epsilon, scale, normal_margin(confidence))
+
+
+def _sure_size(interval: Interval, confidence: float, signed: bool) -> float:
+    """A size that the answer is all but known to have. It is 0 if the estimate is too weak."""
+    stretch = _SURE / normal_margin(confidence)
+    above = interval.centre - stretch * (interval.centre - interval.low)
+    below = interval.centre + stretch * (interval.high - interval.centre)
+    size = max(above, -below if signed else 0)
+    # Of many runs on an answer near 0, one in forty clears it by chance, though seldom by much.
+    return rounded(size) if size > abs(interval.centre) / 3 else 0
+
+
+def _outlook(forecast: _Forecast, most: float, how: str) -> str:
+    """What some larger ε would measure, for a user who knows what answer to expect."""
+    rungs: list[str] = []
+    for epsilon in _RUNGS:
+        if epsilon > forecast.epsilon and len(rungs) < 3:
+            size = rounded(forecast.measured_at(epsilon))
+            if size < most:
+                rungs.append(f"{number(size)} at ε = {epsilon}")
+                most = size / 2
+    if not rungs:
+        return "A larger ε is unlikely to help; more rows on the same keys may."
+    return (
+        f"Each try spends ε again, so go by the answer that you expect: {how or 'a run '}should "
+        f"measure one of at least {', or '.join(rungs)}. More rows on the same keys help too."
+    )
+
+
+def _too_small(
+    sketches: Sequence[Sketch], found: Estimate, confidence: float, epsilon: float
+) -> list[str]:
+    """A warning if the interval reaches zero or is wider than the estimate.
+
+    Every try spends ε, so an ε is advised only where the answer is known to be above some size.
+    An average is judged by its count. One sketch is a self-join.
+    """
+    sums = [x.kind.measure.bounds for x in sketches if x.kind.measure.name == "sum"]
+    least, most = (sums and sums[0]) or (0.0, 1.0)
+    interval, signed = found.parts.get("count", found.interval), least < 0
+    size = abs(interval.centre) if signed else max(interval.centre, 0)
+    reaches_zero = interval.low <= 0 and (interval.high >= 0 or not signed)
+    if not reaches_zero and interval.high - interval.low <= size:
+        return []
+    subject = "the interval of the joined rows" if "count" in found.parts else "the interval"
+    symptom = "reaches zero" if reaches_zero else "is wider than the estimate"
+    text = f"The data is too small for ε = {epsilon:g}: {subject} {symptom}."
+    forecast = replace(_forecast(sketches, confidence, epsilon), excess=found.excess)
+    how = "method auto " if sketches[0].kind.protocol.scheme.hadamard else ""
+    if not how and sketches[0].pilot is None:
+        how = "a protocol planned anew with --like "
+    if not (size := _sure_size(interval, confidence, signed)):
+        possible = cross_product(list(sketches) * (2 if len(sketches) == 1 else 1))
+        reach = max(interval.high, -interval.low, interval.high - interval.low)
+        outlook = _outlook(forecast, min(reach, possible * max(most, -least)), how)
+        return [f"{text} The answer may be near 0, so no ε is sure to be enough. {outlook}"]
+    units = dict.fromkeys("persons" if x.kind.measure.unit else "rows" for x in sketches)
+    if not (remedies := forecast.remedies(size, " or ".join(units))):
+        return [f"{text} No ε up to 20 is sure to measure an answer of {number(size)} here."]
+    goal = f"To measure an answer of {number(size)} or more within ±{_USEFUL_MARGIN:.0%}"
+    return [f"{text} {goal}, try {how and f'{how}with '}{', or '.join(remedies)}."]
+
+
+@cache
+def _tokens(fold_case: bool) -> dict[int, str]:
+    return {fingerprint(token, fold_case): token for token in reversed(_TOKENS)}
+
+
+def null_tokens(sketches: Sequence[Sketch], estimate: float) -> list[str]:
+    """Warnings for a COUNT over one key, from the sketches alone. One sketch is a self-join."""
+    if any(len(x.kind.keys) > 1 or x.kind.measure.bounds for x in sketches):
+        return []
+    fold_case = sketches[0].kind.protocol.fold_case
+    tokens = _tokens(fold_case)
+    keys, pairs = np.array(list(tokens), np.int64), np.ones(len(tokens))
+    for sketch in sketches:
+        pairs *= counts_above_noise(sketch, keys) ** (2 // len(sketches))
+        if not pairs.any():
+            return []
+    said = []
+    for (key, token), size in zip(tokens.items(), pairs, strict=True):
+        if size > _MATERIAL * max(estimate, 0) and all(beyond_doubt(x, key) for x in sketches):
+            text = f"The text '{token}'" if token else "The empty text"
+            case = ", in some letter case," if fold_case and token else ""
+            said.append(
+                f"{text}{case} is a key on both sides, and gives about {number(rounded(size))} of "
+                f"the joined rows. If it means missing, read it as NULL: --null-value '{token}' "
+                "for text files, or replace it in the table."
+            )
+    return said
+
+
+def unit_words(measure: Measure) -> str:
+    return f"each {measure.unit or 'row'}"
+
+
+def _clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dict[str, float]:
+    """A count, sum or average, within what at most `rows` joined rows can give."""
+    least, most = measure.bounds if measure.bounds and name in ("sum", "avg") else (0.0, 1.0)
+    if name not in MEASURES:
+        # A method's own parts add up to `unclipped`.
+        least, most = -math.inf, math.inf
+    elif name != "avg":
+        least, most = min(least, 0) * rows, max(most, 0) * rows
+    ends = {"estimate": interval.centre, "low": interval.low, "high": interval.high}
+    raw = {"mean_of_rows": float(interval.mean)}
+    return {end: float(min(max(value, least), most)) + 0.0 for end, value in ends.items()} | raw
+
+
+def limits_of(measure: Measure, label: str) -> list[str]:
+    """What a table's reports leave out."""
+    said = []
+    if measure.unit:
+        said.append(
+            f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with no "
+            f"{measure.unit}, are not counted."
+        )
+    if bounds := measure.bounds:
+        said.append(f"{label}: values are clamped to between {bounds[0]:g} and {bounds[1]:g}.")
+    return said
+
+
+def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) -> list[str]:
+    pairs = zip(sketches, labels, strict=True)
+    said = [each for sketch, label in pairs for each in limits_of(sketch.kind.measure, label)]
+    if alone:
+        said.append("Both sides are one table, so each row reported once.")
+    counted = "persons" if all(sketch.kind.measure.unit for sketch in sketches) else "rows"
+    return [*dict.fromkeys(said), f"The number of {counted} is public. Every run spends ε again."]
+
+
+def _blanks(found: Estimate) -> tuple[list[str], list[str]]:
+    """What a self-join says of blanks that nobody counted: always, and when they may matter."""
+    if not found.excess:
+        return [], []
+    said = (
+        "Rows without a key, or that fail a private filter, are hidden and count as matching "
+        f"themselves, so the estimate may be up to {found.excess:,} too high."
+    )
+    interval = found.interval
+    if found.excess < max(_MATERIAL * interval.centre, (interval.high - interval.centre) / 4):
+        return [said], []
+    return [], [
+        f"{said} The interval allows for that. Method auto without a protocol file counts such "
+        "rows, in all but small tables. If a filter's columns are no secret, use --public."
+    ]
+
+
+@naming_memory()
+def conclude(
+    method: Method,
+    sketches: Sequence[Sketch],
+    labels: Sequence[str],
+    confidence: float,
+    wishes: Wishes,
+    epsilon: float | None = None,
+) -> Result:
+    """The join of `sketches`, or the self-join of a single one. `labels` names every side.
+
+    `epsilon` is a table's total, where it was split among roles.
+    """
+    alone, found = len(sketches) == 1, method.estimate(sketches, confidence)
+    sides = list(sketches) * 2 if alone else list(sketches)
+    protocol, interval = sides[0].kind.protocol, found.interval
+    measures = [side.kind.measure for side in sides]
+    measure = next((each for each in measures if each.bounds), Measure())
+    most = cross_product(sides)
+    answer = _clipped(interval, measure.name, measure, most)
+    parts = {name: _clipped(part, name, measure, most) for name, part in found.parts.items()}
+    private = all(side.private for side in sides)
+    epsilon = epsilon or max(side.kind.epsilon for side in sides)
+    warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
+    notes, doubts = _blanks(found)
+    warnings += doubts + method.cautions(sketches, wishes)
+    if found.blind:
+        warnings.append("The data is too small: a table sent too few reports. Use more rows.")
+    elif most:
+        warnings += null_tokens(sketches, answer["estimate"])
+        warnings += _too_small(sketches, found, confidence, epsilon)
+    units = dict.fromkeys(map(unit_words, measures))
+    by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
+    return Result(
+        estimate=answer["estimate"],
+        low=answer["low"],
+        high=answer["high"],
+        confidence=confidence,
+        unclipped=float(interval.centre),
+        mean_of_rows=float(interval.mean),
+        method=protocol.method,
+        epsilon=epsilon,
+        private=private,
+        rows=tuple(side.rows for side in sides),
+        protocol=protocol,
+        tables=tuple(labels),
+        spent=tuple(side.kind.epsilon for side in sides),
+        measure=measure.name,
+        unit=", ".join(units if len(units) == 1 else by_table),
+        privacy=(*notes, *_statements(sides, labels, alone)),
+        warnings=tuple(warnings),
+        details=parts | method.details(sketches, wishes),
+    )

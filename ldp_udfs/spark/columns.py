@@ -5,10 +5,17 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark.filters import number_sql, passes_sql
-from ldp_udfs.spark.keys import BLANK_SQL, any_blank_sql, column, combine_sql, fingerprint_sql
-from ldp_udfs.spark.readings import convert_sql, type_of
+from ldp_udfs.spark.keys import (
+    BLANK_SQL,
+    any_blank_sql,
+    column,
+    combine_sql,
+    convert_sql,
+    fingerprint_sql,
+    type_of,
+)
 from ldp_udfs.spark.tasks import key_columns
 
 # A Parquet row's identity, which is the same however the files are split. State files depend on it.

@@ -1,6 +1,7 @@
 """Inputs as the Spark engine opens them, and the route that each takes."""
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -8,23 +9,33 @@ from functools import cached_property
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs import origins
+from ldp_udfs.core.errors import InputError, cause_of, guarded
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.dataset import (
+    Dataset,
+    Origins,
+    origins_named,
+    origins_of_files,
+    origins_of_folders,
+)
 from ldp_udfs.inputs.formats import COLUMNAR
-from ldp_udfs.inputs.listing import LOCAL, FileEntry, check_unchanged
-from ldp_udfs.inputs.origins import Origins
-from ldp_udfs.inputs.profile import ColumnProfile
 from ldp_udfs.inputs.source import Source
-from ldp_udfs.local.datasets import ArrowDataset, Dataset, FileDataset, FrameDataset
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark import batching, lineage, storage
+from ldp_udfs.inputs.spelling import ColumnProfile
+from ldp_udfs.local.files import FileDataset
+from ldp_udfs.local.foreign import ArrowDataset
+from ldp_udfs.local.frames import FrameDataset
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.spark import lineage
+from ldp_udfs.spark.keys import type_of
 from ldp_udfs.spark.pinning import can_pin
-from ldp_udfs.spark.readings import type_of
-from ldp_udfs.spark.session import arrow_transfer, settings
-from ldp_udfs.spark.shipping import cause_of, guarded
+from ldp_udfs.spark.session import BATCH_ROWS, arrow_transfer, settings
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
+from ldp_udfs.storage.listing import LOCAL, FileEntry, check_unchanged
+from ldp_udfs.storage.paths import escaped_uri, qualified
+from ldp_udfs.storage.spark import SparkStorage
 
 _PANDAS_PARTITION = 1 << 20
 
@@ -55,9 +66,9 @@ class SparkDataset(Dataset):
 
     @cached_property
     def origins(self) -> Origins:
-        found = origins.of_files(self.paths) | lineage.sources(self.frame)
-        root = origins.of_folders([self.source.root] if self.source and self.source.root else [])
-        return found | root | origins.named(f"frame {id(self.frame)}")
+        found = origins_of_files(self.paths) | lineage.sources(self.frame)
+        root = origins_of_folders([self.source.root] if self.source and self.source.root else [])
+        return found | root | origins_named(f"frame {id(self.frame)}")
 
     @cached_property
     def stable(self) -> bool:
@@ -82,7 +93,7 @@ class SparkDataset(Dataset):
 
 
 def open_source(spark: SparkSession, source: Source) -> SparkDataset:
-    return SparkDataset(storage.load(spark, source), source.path, source)
+    return SparkDataset(load(spark, source), source.path, source)
 
 
 def open_table(spark: SparkSession, name: str) -> SparkDataset:
@@ -107,7 +118,7 @@ def _verifier(spark: SparkSession, source: Source, local: bool) -> Callable[[], 
         if local:
             for file in source.files:
                 check_unchanged(file)
-        elif not set(source.files) <= set(storage.SparkStorage(spark).list(source.path)):
+        elif not set(source.files) <= set(SparkStorage(spark).list(source.path)):
             raise InputError(
                 f"{source.path} changed after it was listed. Run again when it is idle."
             )
@@ -154,7 +165,7 @@ def _from_memory(
     # Left alone, Spark would put the rows into the query's plan, or cut them into tiny partitions.
     shipping = {
         "spark.sql.execution.arrow.localRelationThreshold": "0",
-        batching.ROWS: str(_PANDAS_PARTITION),
+        BATCH_ROWS: str(_PANDAS_PARTITION),
     }
     with arrow_transfer(spark), settings(spark, shipping):
         return FrameTable(spark.createDataFrame(frame, schema), plain, lambda: None, cleanup)
@@ -184,7 +195,7 @@ def _from_files(
     if seen and (direct or own or source.format == "orc"):
         return PieceTable(spark, pieces, selection, verify)
     try:
-        frame = storage.load(spark, source)
+        frame = load(spark, source)
     except InputError:
         if not seen:
             raise
@@ -223,3 +234,49 @@ def bind(
         )
     trusted = _trusts_ids(dataset, selection.row_id, scratch)
     return FrameTable(dataset.frame, selection, verify, cleanup, positioned, scratch, trusted)
+
+
+def _load_table(spark: SparkSession, source: Source) -> DataFrame:
+    # A bare path that is not on this machine is on the cluster's default file system.
+    location = qualified(source.location) if os.path.exists(source.root) else source.location
+    try:
+        frame = spark.read.format(source.format).load(location)
+        _ = frame.schema  # Connect resolves lazily
+    except Exception as error:
+        cure = f"Add the {source.format} package to the session, or export the table as Parquet"
+        if not re.search("DATA_SOURCE_NOT_FOUND|ClassNotFound|ailed to find", str(error)):
+            cure = f"Spark says {cause_of(error)}. Check that its log is whole, or pass table:NAME"
+        raise InputError(
+            f"{source.path} is a {source.format} table, which this Spark cannot open. {cure}."
+        ) from None
+    return frame
+
+
+def load(spark: SparkSession, source: Source) -> DataFrame:
+    """A columnar table as Spark reads it, from exactly the files that were listed."""
+    if not source.files:
+        return _load_table(spark, source)
+    files = [file for file in source.files if file.size]
+    paths = [escaped_uri(file.path) for file in files]
+    reader = spark.read.format(source.format).option("mergeSchema", True)
+    partitions = {fold(name) for name, _ in files[0].partition}
+    if partitions:
+        folders = paths[0].replace("\\", "").split("/")[:-1]
+        marked = [index for index, folder in enumerate(folders) if "=" in folder]
+        reader = reader.option("basePath", "/".join(folders[: marked[-len(files[0].partition)]]))
+    try:
+        frame = reader.load(paths)
+        fields = frame.schema.fields
+        if not partitions:
+            return frame
+        # Inference would read the folder zip=007 as the number 7.
+        as_text = [
+            T.StructField(x.name, T.StringType()) if fold(x.name) in partitions else x
+            for x in fields
+        ]
+        return reader.schema(T.StructType(as_text)).load(paths)
+    except Exception as error:
+        raise InputError(
+            f"Spark cannot read {source.path} as one {source.format} table ({cause_of(error)}). "
+            "Give its files the same types, and only those that Spark knows."
+        ) from None

@@ -8,8 +8,8 @@ place `p` of its point, for the value s × 0.d × 10^p.
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
+from ldp_udfs.core.errors import marked
 from ldp_udfs.spark.keys import text_sql
-from ldp_udfs.spark.shipping import marked
 
 _DIGITS = 38
 _SHORT_WHOLE, _SHORT_PLACES = 12, 6

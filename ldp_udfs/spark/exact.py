@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from ldp_udfs.core.graph import contract
+from ldp_udfs.core.graph import contract, numbered
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.spark.columns import where
 from ldp_udfs.spark.table import SparkTable
@@ -34,8 +34,7 @@ def _join(left: DataFrame, right: DataFrame, on: list[str], by: list[str]) -> Da
 
 def exact(tables: Sequence[SparkTable]) -> tuple[int, float]:
     """The number of joined rows, and the sum over them of the summed column, if any."""
-    aliases = {key: f"j{i}" for i, key in enumerate({key for t in tables for key in t.keys})}
-    names = [[aliases[key] for key in table.keys] for table in tables]
+    names = numbered([table.selection.names for table in tables])
     frames = [_counts(table, keys) for table, keys in zip(tables, names, strict=True)]
     with tables[0].job():
         row = contract(list(zip(map(frozenset, names), frames, strict=True)), _join).collect()[0]

@@ -22,10 +22,10 @@ from ldp_udfs.core.conditions import (
     typed,
     unconvertible,
 )
+from ldp_udfs.core.errors import marked
 from ldp_udfs.spark import decimals
 from ldp_udfs.spark.decimals import Exact
 from ldp_udfs.spark.keys import check_collation, moment_sql, text_sql
-from ldp_udfs.spark.shipping import marked
 
 _TYPES = {"boolean": "BOOLEAN", "number": "DOUBLE"}
 _BITS = {T.ByteType: 8, T.ShortType: 16, T.IntegerType: 32, T.LongType: 64}

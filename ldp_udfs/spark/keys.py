@@ -14,16 +14,40 @@ from pyspark.sql import types as T
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import (
     BLANK,
+    FALSE,
+    FLOAT,
     FLOAT_DIGITS,
     FLOAT_PLACES,
+    MOMENT,
+    MOMENTS,
+    NUMBER,
+    NUMBER_STEPS,
     PLAIN_INTEGER,
+    TEXTUAL,
+    TRUE,
+    UUID,
     WHOLE_FLOAT_LIMIT,
+    Reading,
     fingerprint,
     unsupported_key,
 )
 
 BLANK_SQL = f"{BLANK}L"
 _TWO_63 = f"{2.0**63!r}D"
+
+_TYPES = (
+    (T.IntegralType, "integer"),
+    (T.DecimalType, "decimal"),
+    (T.FloatType, "float"),
+    (T.DoubleType, "double"),
+    (T.DateType, "date"),
+    (T.TimestampNTZType, "timestamp"),
+    (T.TimestampType, "instant"),
+    (T.BooleanType, "boolean"),
+    (T.BinaryType, "bytes"),
+    (T.CharType, "char"),
+    (T.StringType | T.VarcharType, "text"),
+)
 
 
 def column(name: str) -> Column:
@@ -130,3 +154,87 @@ def combine_sql(parts: Sequence[str]) -> str:
     if len(parts) == 1:
         return parts[0]
     return f"IF({any_blank_sql(parts)}, {BLANK_SQL}, xxhash64({', '.join(parts)}))"
+
+
+def type_of(field: T.StructField) -> str | None:
+    """A column's type. Spark shows CHAR(n) as a string, and keeps the rest in its metadata."""
+    if str(field.metadata.get("__CHAR_VARCHAR_TYPE_STRING")).startswith("char"):
+        return "char"
+    return next((name for kinds, name in _TYPES if isinstance(field.dataType, kinds)), None)
+
+
+def _whole(pattern: str) -> str:
+    return text_sql(rf"\A(?:{pattern})\z")
+
+
+def _where_fits(text: str, pattern: str, value: str) -> str:
+    return f"IF({text} RLIKE {_whole(pattern)}, {value}, NULL)"
+
+
+def _replaced(text: str, pattern: str, replacement: str) -> str:
+    return f"regexp_replace({text}, {text_sql(pattern)}, {text_sql(replacement)})"
+
+
+def _groups(text: str, pattern: str, count: int) -> list[str]:
+    return [f"regexp_extract({text}, {_whole(pattern)}, {i})" for i in range(1, count + 1)]
+
+
+def _number(text: str) -> str:
+    sign, body, exponent = _groups(text, NUMBER, 3)
+    digits = f"replace({body}, '.', '')"
+    point = f"(instr(concat({body}, '.'), '.') - 1 + try_cast({exponent} AS INT))"
+    padded = f"concat(repeat('0', -{point}), {digits}, repeat('0', {point} - length({digits})))"
+    moved = f"concat({sign}, overlay({padded}, '.', greatest({point}, 0) + 1, 0))"
+    plain = f"IF({exponent} = '', {text}, {moved})"
+    for pattern, replacement in NUMBER_STEPS:
+        plain = _replaced(plain, pattern, replacement)
+    rest = _where_fits(text, NUMBER, plain)
+    return f"IF({text} RLIKE {_whole('[1-9][0-9]*')}, {text}, {rest})"
+
+
+def _from_zone(wall: str, zone: str) -> str:
+    return f"convert_timezone({text_sql(zone)}, 'UTC', {wall})"
+
+
+def _moment(text: str, reading: Reading) -> str:
+    day, minutes, seconds, fraction, named, sign, *parts = _groups(text, MOMENT, 9)
+    if reading.type == "date":
+        return day
+    clock = f"IF({minutes} = '', '00:00:00', substring(concat({minutes}, {seconds}, ':00'), 1, 8))"
+    wall = f"concat({day}, ' ', {clock})"
+    if reading.type == "instant":
+        parsed = f"try_cast({wall} AS TIMESTAMP_NTZ)"
+        offset = ", ".join(f"coalesce(try_cast(concat({sign}, {x}) AS INT), 0)" for x in parts)
+        shifted = f"{parsed} - make_dt_interval(0, {offset})"
+        wall = f"CAST(IF({named} = '', {_from_zone(parsed, reading.zone)}, {shifted}) AS STRING)"
+    return _replaced(f"concat({wall}, {_replaced(fraction, '[.]?0*$', '')})", " 00:00:00$", "")
+
+
+def _uuid(text: str) -> str:
+    hyphenated = f"regexp_replace({text}, {_whole(UUID)}, '$1-$2-$3-$4-$5')"
+    return _where_fits(text, UUID, f"lower({hyphenated})")
+
+
+def convert_sql(name: str, field: T.StructField, reading: Reading) -> tuple[str, T.DataType] | None:
+    """The column `name` as the reading's type, or None if it needs no change."""
+    own, wanted = type_of(field), reading.type
+    if wanted == "instant" and own in ("date", "timestamp"):
+        return _from_zone(f"CAST({name} AS TIMESTAMP_NTZ)", reading.zone), T.TimestampNTZType()
+    if own not in TEXTUAL or own == wanted == "text":
+        return None
+    check_collation(field.dataType)
+    whole = f"CAST({name} AS STRING)"
+    text = f"trim({whole})"
+    if wanted in ("double", "float"):
+        number = _where_fits(text, FLOAT, f"try_cast({text} AS {wanted})")
+        return f"CAST({number} AS DOUBLE)", T.DoubleType()
+    if wanted == "boolean":
+        either, true = f"{TRUE}|{FALSE}", _whole(TRUE)
+        return _where_fits(text, either, f"{text} RLIKE {true}"), T.BooleanType()
+    if wanted in MOMENTS:
+        sql = _where_fits(text, MOMENT, _moment(text, reading))
+    elif wanted == "uuid":
+        sql = _uuid(f"IF(length({name}) = 16, hex({name}), {text})" if own == "bytes" else text)
+    else:
+        sql = {"text": whole, "char": f"rtrim({whole})"}.get(wanted) or _number(text)
+    return sql, T.StringType()

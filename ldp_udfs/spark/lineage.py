@@ -8,8 +8,7 @@ from urllib.parse import unquote
 
 from pyspark.sql import DataFrame
 
-from ldp_udfs.inputs import origins
-from ldp_udfs.inputs.origins import Origins
+from ldp_udfs.inputs.dataset import Origins, origins_named, origins_of_files, origins_of_folders
 from ldp_udfs.spark.columns import FILE_POSITION
 from ldp_udfs.spark.keys import column
 
@@ -146,7 +145,7 @@ def _ancestry(rdd: Any) -> Iterator[str]:
         waiting += [each.rdd() for each in _items(rdd.dependencies())]
         if rdd.getClass().getSimpleName() == "FileScanRDD":
             files = (file for part in _items(rdd.filePartitions()) for file in part.files())
-            yield from origins.of_files(unquote(file.urlEncodedPath()) for file in files).names
+            yield from origins_of_files(unquote(file.urlEncodedPath()) for file in files).names
 
 
 def _names_of(leaf: Any) -> Iterator[str]:
@@ -182,7 +181,7 @@ def _remote_sources(frame: DataFrame) -> Origins:
     # A view's ids are new, so it stands over every table in memory that looks like its own.
     looks = {re.sub(r"#\d+L?", "", leaf) for leaf in _LEAF_IN_MEMORY.findall(text)}
     viewed = looks if re.search(r"^\W*View ", text, re.MULTILINE) else ()
-    return origins.named(*names, *looks) | origins.of_folders(viewed)
+    return origins_named(*names, *looks) | origins_of_folders(viewed)
 
 
 def sources(frame: DataFrame) -> Origins:
@@ -194,7 +193,7 @@ def sources(frame: DataFrame) -> Origins:
         folders.update(_folders_of(leaf))
         with suppress(Exception):
             names.update(_names_of(leaf))
-    return origins.named(*names) | origins.of_folders(folders)
+    return origins_named(*names) | origins_of_folders(folders)
 
 
 def same_rows(one: DataFrame, other: DataFrame) -> bool:

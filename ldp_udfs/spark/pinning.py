@@ -11,9 +11,9 @@ from pyspark.sql import DataFrame, SparkSession
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.spark import tasks
-from ldp_udfs.spark.merging import apply
 from ldp_udfs.spark.session import rdd_context
-from ldp_udfs.spark.storage import remove_folder
+from ldp_udfs.spark.shipping import apply
+from ldp_udfs.storage.spark import remove_folder
 
 _PACKED = "origin long, data binary"
 _TWO_COPIES = StorageLevel.DISK_ONLY_2  # so that one lost executor loses nothing

@@ -9,20 +9,18 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.errors import InputError, guarded
+from ldp_udfs.core.sketch import Kind, Tally
 from ldp_udfs.formats import wire
 from ldp_udfs.formats.batches import KIND_COLUMN
 from ldp_udfs.inputs.columns import resolve_column
-from ldp_udfs.inputs.records import Dialect
 from ldp_udfs.inputs.source import Source
-from ldp_udfs.methods.table import Advance
-from ldp_udfs.spark import storage
+from ldp_udfs.inputs.text.records import Dialect
+from ldp_udfs.methods.base import Advance
+from ldp_udfs.spark.datasets import load
 from ldp_udfs.spark.keys import column, fingerprint_sql
-from ldp_udfs.spark.session import arrow_transfer, settings
-from ldp_udfs.spark.shipping import guarded
-from ldp_udfs.spark.watching import watch
+from ldp_udfs.spark.session import arrow_transfer, settings, watch
+from ldp_udfs.storage.paths import escaped_uri
 
 _CORRUPT = "ldpjoin_malformed"
 
@@ -89,7 +87,7 @@ def _cells(frame: DataFrame, names: Sequence[str], kind: Kind, from_text: bool) 
 
 def _all_cells(spark: SparkSession, source: Source, names: Sequence[str], kind: Kind) -> DataFrame:
     if not source.pieces() or source.format in ("parquet", "orc"):
-        frame = storage.load(spark, source)
+        frame = load(spark, source)
         return _cells(
             frame, [resolve_column(x, frame.columns, source.path) for x in names], kind, False
         )
@@ -100,7 +98,7 @@ def _all_cells(spark: SparkSession, source: Source, names: Sequence[str], kind: 
         )
     groups = defaultdict(list)
     for piece in source.pieces():
-        groups[piece.dialect].append(storage.literal(piece.file.path))
+        groups[piece.dialect].append(escaped_uri(piece.file.path))
     frames = []
     for dialect, paths in groups.items():
         assert dialect is not None
@@ -111,7 +109,7 @@ def _all_cells(spark: SparkSession, source: Source, names: Sequence[str], kind: 
 
 def kind_notes(spark: SparkSession, source: Source) -> list[str | None]:
     """The distinct values in the kind column of a table with a log. None stands for no value."""
-    frame = storage.load(spark, source)
+    frame = load(spark, source)
     if KIND_COLUMN not in frame.columns:
         return [None]
     with guarded():

@@ -1,4 +1,4 @@
-"""Finding or starting a Spark session, and what it can do."""
+"""Finding or starting a Spark session, what it can do, and the settings and progress of a job."""
 
 import os
 import sys
@@ -9,21 +9,34 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from ldp_udfs.core.errors import JobError
+from ldp_udfs.methods.base import Advance
+from ldp_udfs.spark import lineage
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
 _CLUSTER_SETTINGS = ("PYSPARK_GATEWAY_PORT", "SPARK_CONF_DIR", "SPARK_REMOTE", "MASTER")
-_WITH_RDDS: WeakSet[SparkSession] = WeakSet()
+_HAS_RDDS: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
 _BARE: WeakSet[SparkSession] = WeakSet()
 # For each session and setting: the user's value, then that of each running job.
 _VALUES: dict[tuple[int, str], dict[object, str | None]] = {}
 _LOCK = threading.Lock()
+
+# Spark has these settings for a whole session, so they reach every UDF in a job.
+BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+
+FOR_PINNED = {BATCH_ROWS: "16"}
+FOR_FINGERPRINTS = {BATCH_ROWS: str(1 << 18)}
+# Under any other limit Spark 4 measures the batch after each row: a third of the transfer's time.
+UNMEASURED = {BATCH_BYTES: str(2**31 - 1)}
+
+_EVERY = 0.5
 
 
 def _configured() -> bool:
@@ -83,14 +96,12 @@ def time_zone(spark: SparkSession, in_use: bool) -> str:
 
 def rdd_context(spark: SparkSession) -> "SparkContext | None":
     """The SparkContext, if this session may use RDDs. Connect and shared clusters may not."""
-    if spark in _WITH_RDDS:
-        return spark.sparkContext
-    try:
-        spark.sparkContext.emptyRDD().getNumPartitions()
-    except Exception:
-        return None
-    _WITH_RDDS.add(spark)
-    return spark.sparkContext
+    if spark not in _HAS_RDDS:
+        try:
+            _HAS_RDDS[spark] = spark.sparkContext.emptyRDD().getNumPartitions() == 0
+        except Exception:
+            _HAS_RDDS[spark] = False
+    return spark.sparkContext if _HAS_RDDS[spark] else None
 
 
 @contextmanager
@@ -138,3 +149,38 @@ def arrow_transfer(spark: SparkSession) -> Iterator[None]:
     """For `toPandas` and `createDataFrame`, which would otherwise move one row at a time."""
     with any_pandas(), settings(spark, {"spark.sql.execution.arrow.pyspark.enabled": "true"}):
         yield
+
+
+def batching_for(rows: DataFrame) -> dict[str, str]:
+    """The settings under which to send a DataFrame's fingerprints. A user's byte limit stays."""
+    if lineage.runs_python(rows):
+        return {}  # the user's UDFs may get wide rows, and were sized for their own settings
+    spark = rows.sparkSession
+    # Without RDDs, partial sketches travel in batches too, and need the limit.
+    if not rdd_context(spark) or spark.conf.get(BATCH_BYTES, None) is not None:
+        return FOR_FINGERPRINTS
+    return FOR_FINGERPRINTS | UNMEASURED
+
+
+@contextmanager
+def watch(spark: SparkSession, advance: Advance) -> Iterator[None]:
+    """Report the share of tasks that are done. A session without a status tracker reports none."""
+    context, finished = rdd_context(spark), threading.Event()
+
+    def poll() -> None:
+        most = 0.0
+        with suppress(Exception):
+            while context and not finished.wait(_EVERY):
+                tracker = context.statusTracker()
+                stages = filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))
+                for stage in stages:
+                    most = max(most, stage.numCompletedTasks / max(stage.numTasks, 1))
+                advance(most)
+
+    thread = threading.Thread(target=poll, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()

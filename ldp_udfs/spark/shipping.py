@@ -1,51 +1,43 @@
-"""Running this package's functions on executors that may not have it, and hearing back safely."""
+"""Running this package's functions on executors that may not have it, and merging in a tree."""
 
 import hashlib
 import io
+import math
 import pickle
-import re
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib import resources
 from importlib.resources.abc import Traversable
+from operator import itemgetter
 from typing import Any
 
-import ldp_udfs
-from ldp_udfs.core.errors import InputError, JobError
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
-_EXECUTOR_PACKAGES = ("core", "methods", "inputs", "local", "spark")
-_MESSAGE = re.compile(r"ldpjoin-(input|job)<([0-9a-f]+)>")
-_MISSING = re.compile(
-    r"No module named '(numpy|pandas|pyarrow)|(pandas|pyarrow|numpy) >= [\d.]+ must be installed",
-    re.IGNORECASE,
-)
-_ERROR_CLASS = re.compile(r"\[([A-Z]{3,}(?:_[A-Z]+)+)(?:\.[A-Z_]+)?\](?=.*SQLSTATE)", re.DOTALL)
-_KNOWN_FAILURES = {
-    "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND": "An executor that held pinned rows was lost. Run again, "
-    "with --row-id COL or --scratch PATH so that a run survives this.",
-    "OutOfMemoryError": "The JVM ran out of memory. Raise spark.executor.memory, or "
-    "spark.driver.memory on one machine.",
-    "maxResultSize": "The sketch is too large for the driver. Raise spark.driver.maxResultSize.",
-    "FileNotFoundException": "A file vanished, or executors cannot see it. Use a shared path.",
-}
+import ldp_udfs
+from ldp_udfs.core.sketch import Tally
+from ldp_udfs.spark import tasks
+from ldp_udfs.spark.session import any_pandas, rdd_context
+
+PARTIALS = "node long, partial binary"
+_BYTES_PER_NODE = 128 << 20
 
 
 def _sources(folder: Traversable, prefix: str) -> Iterator[tuple[str, bytes]]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.name.endswith(".py"):
             yield f"{prefix}/{entry.name}", entry.read_bytes()
+        elif (entry / "__init__.py").is_file():
+            yield from _sources(entry, f"{prefix}/{entry.name}")
 
 
 @cache
 def _archive() -> bytes:
-    root, buffer = resources.files(ldp_udfs), io.BytesIO()
-    folders = {"ldp_udfs": root} | {f"ldp_udfs/{name}": root / name for name in _EXECUTOR_PACKAGES}
+    buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for prefix, folder in folders.items():
-            for name, source in _sources(folder, prefix):
-                archive.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
+        for name, source in _sources(resources.files(ldp_udfs), "ldp_udfs"):
+            archive.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
 
@@ -82,43 +74,39 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def marked(kind: str, text: str) -> str:
-    """A safe message for a task to fail with. Its hex copy survives Spark's wrapping whole."""
-    return f"{text} ldpjoin-{kind}<{text.encode().hex()}>"
+def apply(udf: Callable[[tasks.Frames], tasks.Frames], rows: DataFrame, schema: str) -> DataFrame:
+    """`mapInPandas` with one of the functions in `tasks`."""
+    call = shipped(partial(tasks.discreetly, udf))
+    with any_pandas():
+        return rows.mapInPandas(lambda frames: call(frames), schema)
 
 
-def cause_of(error: Exception) -> str:
-    """The name of a Spark error. The rest of its message may quote a key, or a path with one."""
-    found = _ERROR_CLASS.search(str(error)) or re.match(r"\[([A-Z_]+)", str(error))
-    found = found or re.search(r"\.(\w+Exception)\b", str(error))
-    return found[1] if found else type(error).__name__
+def _fan_in(size: int) -> int:
+    """How many partials one node may take, at four bytes a cell."""
+    return min(max(_BYTES_PER_NODE // (4 * size), 2), 64)
 
 
-def _explain(error: Exception) -> Exception:
-    text = str(error)
-    if found := _MESSAGE.search(text):
-        kind = InputError if found[1] == "input" else JobError
-        return kind(bytes.fromhex(found[2]).decode())
-    if found := _MISSING.search(text):
-        return JobError(
-            f"The executors' Python lacks {(found[1] or found[2]).lower()}. Install numpy, pandas "
-            "and pyarrow there, or point spark.pyspark.python at a Python that has them."
-        )
-    for sign, advice in _KNOWN_FAILURES.items():
-        if sign in text:
-            return JobError(advice)
-    return JobError(
-        f"The Spark job failed ({cause_of(error)}). Its message is withheld, since it may quote a "
-        "key. Run an action such as count() on the input to see whether the fault lies there."
-    )
+def _by_rdd(partials: DataFrame, size: int) -> list[bytes]:
+    leaves = partials.rdd.map(itemgetter(1))
+    depth = math.ceil(math.log(max(leaves.getNumPartitions(), 2), _fan_in(size)))
+    add = shipped(partial(tasks.add, size))
+    return [leaves.treeAggregate(b"", add, add, depth)]
 
 
-@contextmanager
-def guarded() -> Iterator[None]:
-    """Replace a Spark failure, which may quote a row, with a message that cannot."""
-    try:
-        yield
-    except (InputError, JobError):
-        raise
-    except Exception as error:
-        raise _explain(error) from None
+def _by_dataframe(partials: DataFrame, size: int) -> list[bytes]:
+    # The number of leaves is unknown without RDDs, so the tree has a fixed width at each level.
+    fan_in = _fan_in(size)
+    for width in (fan_in**2, fan_in) if fan_in < 64 else (fan_in,):
+        # With no number of partitions given, Spark runs no task for an empty node.
+        nodes = partials.repartition(F.col("node") % width)
+        partials = apply(partial(tasks.add_neighbours, size), nodes, PARTIALS)
+    return [row.partial for row in partials.collect()]
+
+
+def merge(partials: DataFrame, size: int) -> Tally:
+    """The sum of a DataFrame of partial sketches with `size` cells. This is its only action."""
+    tree = _by_rdd if rdd_context(partials.sparkSession) else _by_dataframe
+    tally = Tally(size)
+    for data in filter(None, tree(partials, size)):
+        tally.add_bytes(bytes(data))
+    return tally

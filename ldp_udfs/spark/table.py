@@ -11,22 +11,27 @@ from itertools import groupby
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.errors import guarded
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.kind import Kind, Measure
+from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.sketch import Tally
 from ldp_udfs.inputs.reading import Piece
-from ldp_udfs.local.readers import signature_of
+from ldp_udfs.local.files import signature_of
 from ldp_udfs.local.table import READER_POSITIONS
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.methods.table import Advance
-from ldp_udfs.spark import batching, columns, tasks
-from ldp_udfs.spark.merging import PARTIALS, apply, merge
+from ldp_udfs.methods.base import Advance, Selection
+from ldp_udfs.spark import columns, tasks
 from ldp_udfs.spark.pinning import pin
-from ldp_udfs.spark.session import rdd_context, settings
-from ldp_udfs.spark.shipping import guarded
-from ldp_udfs.spark.storage import file_contents
-from ldp_udfs.spark.watching import watch
+from ldp_udfs.spark.session import (
+    FOR_FINGERPRINTS,
+    FOR_PINNED,
+    batching_for,
+    rdd_context,
+    settings,
+    watch,
+)
+from ldp_udfs.spark.shipping import PARTIALS, apply, merge
+from ldp_udfs.storage.spark import file_contents
 
 _BYTES_PER_TASK = 256 << 20
 _CONNECT_SLOTS = 64
@@ -40,14 +45,6 @@ class SparkTable(ABC):
 
     def __init__(self, spark: SparkSession, selection: Selection, verify: Callable[[], None]):
         self.spark, self.selection, self._verify = spark, selection, verify
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return self.selection.names
-
-    @property
-    def measure(self) -> Measure:
-        return self.selection.measure
 
     @abstractmethod
     def prepared(self) -> DataFrame:
@@ -81,15 +78,15 @@ class SparkTable(ABC):
             yield
             self._verify()
 
-    def scan(self, kind: Kind, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
+    def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         with self.job(), settings(self.spark, self._batching()), watch(self.spark, advance):
             rows, feed = self._inputs(
                 part, int.from_bytes(stream.noise().words(2).data, "big") >> 2
             )
             pinned = isinstance(feed, tasks.Packed)
-            with settings(self.spark, batching.FOR_PINNED if pinned else {}):
-                partials = apply(partial(tasks.report, feed, kind, stream), rows, PARTIALS)
-                return merge(partials, kind.cells)
+            with settings(self.spark, FOR_PINNED if pinned else {}):
+                partials = apply(partial(tasks.report, feed, encoder, stream), rows, PARTIALS)
+                return merge(partials, encoder.kind.cells)
 
     def repeats(self) -> bool:
         """Whether many rows share a key. An exact answer would take a shuffle."""
@@ -133,7 +130,7 @@ class FrameTable(SparkTable):
         return self._rows
 
     def _batching(self) -> dict[str, str]:
-        return batching.for_frame(self._rows)
+        return batching_for(self._rows)
 
     @cached_property
     def _identified(self) -> DataFrame:
@@ -159,7 +156,7 @@ class FrameTable(SparkTable):
             return str(self._rows.agg(F.sum(hashes)).collect()[0][0])
 
     def signature(self) -> str:
-        return f"{self._content} {self.selection}"
+        return self._content
 
 
 def _slots(spark: SparkSession) -> int:
@@ -216,7 +213,7 @@ class PieceTable(SparkTable):
 
     def _batching(self) -> dict[str, str]:
         # Only persons' fingerprints pass through the JVM.
-        return batching.FOR_FINGERPRINTS if self.selection.person else {}
+        return FOR_FINGERPRINTS if self.selection.person else {}
 
     def prepared(self) -> DataFrame:
         rows, feed = self._tasks(None)
@@ -226,7 +223,7 @@ class PieceTable(SparkTable):
         return apply(partial(tasks.fingerprint, feed), rows, ", ".join(schema))
 
     def signature(self) -> str:
-        return f"{signature_of([piece.file for piece in self._pieces])} {self.selection}"
+        return signature_of([piece.file for piece in self._pieces])
 
 
 def executors_see(spark: SparkSession, piece: Piece) -> bool:

@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 from pyspark import TaskContext
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.errors import InputError, marked
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.tally import Tally
-from ldp_udfs.inputs.listing import check_unchanged
+from ldp_udfs.core.sketch import Tally
 from ldp_udfs.inputs.reading import Piece
-from ldp_udfs.local.blocks import Batches, blocks, prepare, weigh
-from ldp_udfs.local.readers import read_selection
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark.shipping import marked
+from ldp_udfs.local.files import read_selection
+from ldp_udfs.local.table import Batches, blocks, prepare, weigh
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.storage.listing import check_unchanged
 
 Frames = Iterator[pd.DataFrame]
 
@@ -95,12 +93,12 @@ class Pieces:
             yield from blocks(batches, origin, self.selection, self.part)
 
 
-def report(feed: Feed, kind: Kind, stream: Stream, frames: Frames) -> Frames:
+def report(feed: Feed, encoder: Encoder, stream: Stream, frames: Frames) -> Frames:
     """The Pandas UDF: perturb a partition's rows, and yield its one partial sketch."""
     partition = _partition()
-    noise, tally = stream.noise(partition), Tally(kind.cells)
+    noise, tally = stream.noise(partition), Tally(encoder.kind.cells)
     for block in feed.blocks(frames):
-        tally.add(perturb(kind, block, noise))
+        tally.add(perturb(encoder, block, noise))
     if tally.reports:
         yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
 

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import estimators, memory
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core import estimators
+from ldp_udfs.core.errors import check_memory
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation import extras
-from ldp_udfs.methods.candidates import Integers, check_effort
+from ldp_udfs.methods.frequent import Integers, check_effort
 from tests.checks import frame
 
 LEFT, RIGHT = frame(key=[1] * 200, v=1.0), frame(key=[1] * 200)
@@ -70,7 +71,7 @@ def test_a_sketch_too_large_for_memory_spends_nothing(monkeypatch):
         ldp.join_size(LEFT, RIGHT, "key", 4, k=10**7, progress=unspent)
     with pytest.raises(ldp.InputError, match="GB of memory"):
         ldp.sketch(LEFT, "key", ldp.Protocol(4, 10**7, 1, 2, 0), progress=unspent)
-    memory.check_memory(2**27 + 1)
+    check_memory(2**27 + 1)
 
 
 def test_running_out_of_memory_is_named(monkeypatch):

@@ -15,10 +15,9 @@ import pytest
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core.conditions import Node
-from ldp_udfs.core.disjoint import plainly_disjoint
-from ldp_udfs.inputs.sql import parse_filter
-from ldp_udfs.local.filters import numbers, passes
-from ldp_udfs.local.objects import object_array
+from ldp_udfs.local.filters import numbers, object_array, passes
+from ldp_udfs.query.disjoint import plainly_disjoint
+from ldp_udfs.query.syntax import parse_filter
 from tests.checks import frame
 
 TINY = Protocol(1, 2, 1, 4, 3)
@@ -154,6 +153,7 @@ def test_spark_passes_the_same_rows(spark, tmp_path, ansi):
     assert {text: np.flatnonzero(found[:, i]).tolist() for i, text in enumerate(FILTERS)} == FILTERS
 
 
+@pytest.mark.slow
 def test_spark_stops_where_it_would_round(spark, tmp_path):
     pq.write_table(TYPED, tmp_path / "t")
     with pytest.raises(InputError, match="more than 38 digits") as raised:

@@ -12,9 +12,9 @@ from pyarrow import orc
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.options import TableOptions
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.query.options import Options
 from tests.checks import exact, frame
 from tests.inputs.cases import CASES, REFUSED, SECRET
 
@@ -33,8 +33,8 @@ def saved(case, folder):
 def test_every_variant_gives_the_same_keys(tmp_path, engine):
     tables = []
     for case in CASES:
-        with Engines(TableOptions(engine, read=case.options)) as engines:
-            dataset = engines.open(saved(case, tmp_path), "t", [case.column])
+        with Engines(Options(engine=engine, read=case.options)) as engines:
+            dataset = engines.open(saved(case, tmp_path), "t", [case.column], [])
             tables += engines.bind(
                 [(dataset, Selection((("key", (dataset.resolve(case.column),)),)))]
             )
@@ -90,6 +90,7 @@ def test_a_table_with_a_log_is_never_read_as_plain_files(partitioned, remote, lo
             exact(table, frame(n=[1]), "n")
 
 
+@pytest.mark.slow
 def test_a_catalogue_table(spark):
     spark.range(5).createOrReplaceTempView("five")
     assert exact("table:five", frame(id=[1, 1, 9]), "id") == 2

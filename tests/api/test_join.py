@@ -50,6 +50,7 @@ def test_pandas_frames_on_spark(spark):
     assert result.engine == "spark"
 
 
+@pytest.mark.slow
 def test_files_that_only_spark_can_open(files, remote):
     paths = [remote(files / name) for name in ("a.parquet", "b.csv")]
     result = join_size(*paths, "key", 4, seed=1, exact=True)
@@ -88,6 +89,7 @@ def test_empty_tables_and_null_keys_give_an_answer(tmp_path, engine):
     assert (blank.low, blank.rows) == (0, (5000, 5000))
 
 
+@pytest.mark.slow
 def test_empty_partitions(spark):
     sparse = spark.range(0, 3, 1, 6)
     assert join_size(sparse, sparse.where("id < 0"), "id", 4).rows == (3, 0)

@@ -14,10 +14,9 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.readings import Reading
+from ldp_udfs.core.keys import Reading, fingerprint
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.base import Selection
 from tests.checks import exact, frame
 
 ID = uuid.UUID("0f8fad5b-d9cb-469f-a165-70867728950e")
@@ -165,6 +164,7 @@ def test_numbers_in_a_semicolon_file(tmp_path):
         exact(tmp_path / "t.csv", frame(k=[1000]), "k")
 
 
+@pytest.mark.slow
 def test_char_columns_and_the_sessions_zone(spark):
     for name, width in (("narrow", 4), ("wide", 10)):
         spark.sql(f"CREATE TABLE {name} (k CHAR({width}), d DATE, t TIMESTAMP) USING parquet")

@@ -58,6 +58,7 @@ def test_files_under_other_names(tmp_path):
     assert sharing(tmp_path / "left", tmp_path / "right", "p") == "split"
 
 
+@pytest.mark.slow
 def test_dataframes_of_one_source(spark, tmp_path, remote):
     spark.createDataFrame(EDGES.to_numpy().tolist(), "src long, dst long").coalesce(
         1

@@ -24,6 +24,7 @@ print("report", *(client.report(line.strip()).hex() for line in sys.stdin), sep=
 """
 
 
+@pytest.mark.slow
 def test_spark_and_devices_that_share_only_a_protocol(cli, spark, tmp_path):
     protocol, table, reports = (tmp_path / name for name in ("p.json", "t.parquet", "r.csv"))
     plan = ["--epsilon", 4, "--rows", 20_000, 20_000, "--distinct", 10, 10, "--out", protocol]
@@ -112,8 +113,8 @@ def test_files_on_a_file_system_that_only_spark_reaches(tmp_path, remote):
 
 
 def test_files_through_pyarrow(tmp_path, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.api.stores.is_remote", lambda path: True)
-    monkeypatch.setattr("ldp_udfs.api.stores.running_session", lambda: None)
+    monkeypatch.setattr("ldp_udfs.storage.stores.is_remote", lambda path: True)
+    monkeypatch.setattr("ldp_udfs.storage.stores.running_session", lambda: None)
     for _ in range(2):
         facts = ldp.perturb(LEFT, "key", PROTOCOL, out=(tmp_path / "r").as_uri(), overwrite=True)
     assert facts == ldp.inspect((tmp_path / "r").as_uri())

@@ -8,7 +8,7 @@ from pyarrow import fs
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.inputs.object_stores import file_system
+from ldp_udfs.storage.object_stores import file_system
 from tests.checks import exact, frame
 
 pytestmark = pytest.mark.slow

@@ -200,7 +200,7 @@ def test_a_row_never_spends_more_than_epsilon_over_three_roles():
 
 
 def test_explain_reads_no_row(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.readers.read_piece", lambda *_, **__: pytest.fail("read"))
+    monkeypatch.setattr("ldp_udfs.local.files.read_piece", lambda *_, **__: pytest.fail("read"))
     TABLES["a"].to_parquet(tmp_path / "a.parquet")
     query = "SELECT COUNT(*) FROM a p JOIN a q ON p.k = q.x WHERE p.year > 5"
     flags = ["--table", f"a={tmp_path / 'a.parquet'}", "--epsilon", 4]

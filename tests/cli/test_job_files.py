@@ -123,7 +123,7 @@ def test_out_is_checked_before_any_row_reports(job, monkeypatch, command, settin
 
 
 def test_the_answer_is_printed_even_if_it_cannot_be_written(job, monkeypatch):
-    from ldp_udfs.api import stores
+    from ldp_udfs.storage import stores
 
     write = stores.write
 

@@ -83,8 +83,8 @@ def test_a_missing_file(tmp_path):
 
 
 def test_the_demo_without_java(cli, monkeypatch):
-    for module in ("engines", "stores"):
-        monkeypatch.setattr(f"ldp_udfs.api.{module}.running_session", lambda: None)
+    for module in ("api.engines", "storage.stores"):
+        monkeypatch.setattr(f"ldp_udfs.{module}.running_session", lambda: None)
     monkeypatch.setattr("shutil.which", lambda *_, **__: None)
     monkeypatch.delenv("PYSPARK_GATEWAY_PORT", raising=False)
     outcome = cli("demo")

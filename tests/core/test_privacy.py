@@ -12,11 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldp_udfs import Protocol
-from ldp_udfs.core.budget import keep_threshold, share
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.protocol import keep_threshold, share
 from ldp_udfs.core.randomness import Noise, Randomness
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.methods.table import METHODS
 from tests import reference
 from tests.checks import assert_follows, assert_within_epsilon
 
@@ -30,7 +31,9 @@ PROTOCOLS = [
 
 def sample(protocol, key, rows=1_000_000):
     kind = Kind(protocol, protocol.epsilon)
-    return np.bincount(perturb(kind, Block((np.full(rows, key),)), Noise()), minlength=kind.cells)
+    return np.bincount(
+        perturb(Encoder(kind), Block((np.full(rows, key),)), Noise()), minlength=kind.cells
+    )
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS, ids=str)
@@ -55,7 +58,10 @@ def test_the_same_checks_reject_an_epsilon_30_percent_too_large(protocol):
 def test_a_census_of_blanks_keeps_the_promise(g):
     kind = Kind(Protocol(1, 4, 1, g, 11), 1, census=True)
     blocks = [Block((np.full(1_000_000, key),)) for key in [*KEYS, BLANK]]
-    samples = [np.bincount(perturb(kind, x, Noise()), minlength=kind.cells) for x in blocks]
+    samples = [
+        np.bincount(perturb(METHODS["auto"].encoder(kind), x, Noise()), minlength=kind.cells)
+        for x in blocks
+    ]
     for counts, key in zip(samples, [*KEYS, None], strict=True):
         keyed = np.ravel(reference.chances(kind.protocol, key and {"key": key}))
         asked = np.where(np.arange(g) == (key is None), np.e, 1) / (np.e + g - 1)
@@ -81,9 +87,9 @@ def test_shares_of_epsilon_never_add_up_to_more(epsilon, roles):
 
 def test_a_32_bit_device_sends_the_same_reports(monkeypatch):
     kind, block = Kind(PROTOCOLS[0], 0.5), Block((np.arange(101),))
-    expected = perturb(kind, block, Noise(b"seed"))
+    expected = perturb(Encoder(kind), block, Noise(b"seed"))
     monkeypatch.setattr(np, "intp", np.int32)
-    np.testing.assert_array_equal(perturb(kind, block, Noise(b"seed")), expected)
+    np.testing.assert_array_equal(perturb(Encoder(kind), block, Noise(b"seed")), expected)
 
 
 def test_draws_are_uniform_where_a_modulus_would_be_biased():

@@ -9,15 +9,18 @@ from scipy import stats
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core import estimators, planner
 from ldp_udfs.core.intervals import Floor, student_margin, summarise
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.core.spectrum import hadamard, matrix
-from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.sketch import Kind, Sketch, Tally
+from ldp_udfs.core.spectrum import hadamard, spectrum
 from tests import reference
 
 PAPER = Protocol(2, 5, 16, 2, 99, "paper")
+
+
+def matrix(sketch):
+    """The paper's M."""
+    return hadamard(spectrum(sketch).values / PAPER.m)
 
 
 def sketch_of(reports):
@@ -41,7 +44,7 @@ def test_the_fast_code_equals_algorithms_1_and_2():
 
 
 def test_the_fast_client_feeds_algorithm_2():
-    cells = perturb(Kind(PAPER, 2), Block((np.full(50_000, 77),)), Noise(b"1"))
+    cells = perturb(Encoder(Kind(PAPER, 2)), Block((np.full(50_000, 77),)), Noise(b"1"))
     reports = [(1 - 2 * (cell & 1), cell >> 5, (cell >> 1) & 15) for cell in cells.tolist()]
     slow = reference.algorithm_2(PAPER, reports)
     np.testing.assert_allclose(matrix(sketch_of(reports)), slow, rtol=1e-8, atol=1e-8)
@@ -79,7 +82,7 @@ def test_a_small_partial_is_small_and_large_counts_survive():
 
 @pytest.mark.parametrize("add_at", [True, False])
 def test_a_count_passes_32_bits_one_report_at_a_time(monkeypatch, add_at):
-    monkeypatch.setattr("ldp_udfs.core.tally._FAST_ADD_AT", add_at)
+    monkeypatch.setattr("ldp_udfs.core.sketch._FAST_ADD_AT", add_at)
     tally = Tally(2)
     tally.add_counts(np.array([2**32 - 2, 0]))
     for expected in range(2**32 - 1, 2**32 + 2):

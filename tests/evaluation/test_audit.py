@@ -6,8 +6,8 @@ import pytest
 
 from ldp_udfs.core import mechanism
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.randomness import Noise, Stream
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation import audit
 
 RISK = 1e-8
@@ -30,6 +30,7 @@ def test_through_spark(spark):
 
 
 @pytest.mark.parametrize("name", ["paper", "auto", "plus"])
+@pytest.mark.slow
 def test_through_the_direct_path(spark, name):
     assert 0.9 < audit.attack(MECHANISMS[name], 1, "direct", RISK) <= 1
 
@@ -42,8 +43,9 @@ def test_it_catches_a_skipped_flip(monkeypatch):
 def test_it_catches_a_blank_sent_as_a_constant(monkeypatch):
     sound = mechanism._perturb_chunk
 
-    def leaky(kind, block, noise, cells):
-        sound(kind, block, noise, cells)
+    def leaky(encoder, block, noise, cells):
+        kind = encoder.kind
+        sound(encoder, block, noise, cells)
         cells[:] = np.where(block.keys[0] == BLANK, cells - cells % kind.protocol.g, cells)
 
     monkeypatch.setattr(mechanism, "_perturb_chunk", leaky)

@@ -65,6 +65,7 @@ def test_the_quick_evaluation_resumes_and_writes_one_page(cli, tmp_path, monkeyp
     assert "other data" in cli("evaluate", "--out", out).err
 
 
+@pytest.mark.slow
 def test_what_epsilon_do_i_need(cli, tmp_path):
     for name, table in zip("ab", datasets.zipf(0, 20_000, 300).frames(), strict=True):
         table.to_csv(tmp_path / f"{name}.csv", index=False)

@@ -1,7 +1,7 @@
-// Runs docs/client.mjs for test_javascript.py: [task, entries] as JSON in, an answer for each out.
+// Runs clients/client.mjs for test_javascript.py: [task, entries] as JSON in, an answer for each out.
 
 import { readFileSync } from "node:fs";
-import { Client, fingerprint, hash, keepThreshold, loadFrequent } from "../../docs/client.mjs";
+import { Client, fingerprint, hash, keepThreshold, loadFrequent } from "../../clients/client.mjs";
 
 const hex = (word) => word.toString(16).padStart(16, "0");
 const word = (text) => BigInt(`0x${text}`);

@@ -1,4 +1,4 @@
-"""docs/vectors.json binds the package and docs/client.mjs, and their reports work together."""
+"""docs/vectors.json binds the package and clients/client.mjs, and their reports work together."""
 
 import datetime as dt
 import json
@@ -17,11 +17,10 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import Protocol
-from ldp_udfs.core.budget import keep_threshold
-from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.protocol import FrequentSet, keep_threshold
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats.protocols import protocol_fields, protocol_from
 from ldp_udfs.formats.wire import Report
 from tests import reference

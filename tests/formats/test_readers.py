@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol, Sketch
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats import batches, protocols, sketches
 from tests.checks import frame
 
@@ -77,7 +77,7 @@ def test_foreign_bytes_are_refused(data, start):
 
 @given(st.data(), JSON)
 def test_any_field_with_any_value_is_refused_or_reads_soundly(data, value):
-    header = sketches.header(SKETCH, 1)
+    header = sketches._header(SKETCH, np.dtype("u1"))
     part = data.draw(st.sampled_from([header, header["kind"], header["protocol"]]))
     part[data.draw(st.sampled_from([*part, "new"]))] = value
     with suppress(InputError):
@@ -89,7 +89,7 @@ def test_any_field_with_any_value_is_refused_or_reads_soundly(data, value):
 
 @pytest.mark.parametrize("k", [2**24, 2**40])
 def test_a_huge_claimed_size_allocates_nothing(k):
-    header = sketches.header(SKETCH, 1)
+    header = sketches._header(SKETCH, np.dtype("u1"))
     header["protocol"]["k"] = k
     if k == 2**24:
         header["protocol"] = protocols.protocol_fields(Protocol(4, k, 1, 8, 0))
@@ -108,7 +108,7 @@ def test_a_protocol_cannot_keep_more_than_its_epsilon_allows():
 
 
 def unknown_measure():
-    header = sketches.header(SKETCH, 1)
+    header = sketches._header(SKETCH, np.dtype("u1"))
     header["kind"]["measure"] = "median"
     return sealed(header)
 
@@ -121,7 +121,7 @@ def unknown_measure():
         (FILES["sketch"][:5], "truncated"),
         (FILES["sketch"][:50] + b"?" + FILES["sketch"][51:], "checksum"),
         (b"name,age\n", "is not a"),
-        (sealed({}, version=2), "version 2"),
+        (sealed({}, version=99), "version 99"),
         (unknown_measure(), "Unknown measure"),
     ],
 )
@@ -139,7 +139,7 @@ def test_commands_exit_2_with_the_cause(cli, tmp_path, data, cause):
 
 def test_a_newer_protocol_asks_for_an_upgrade():
     with pytest.raises(InputError, match="Upgrade"):
-        protocols.decode(FILES["protocol"].replace(b'"version": 1', b'"version": 2'), "f")
+        protocols.decode(FILES["protocol"].replace(b'"version": 1', b'"version": 99'), "f")
 
 
 @pytest.mark.parametrize("total", [1, 2, 5, 1000, 4097])

@@ -7,10 +7,10 @@ import re
 import pytest
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs import decoding
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
+from ldp_udfs.inputs.text import decoding
 
 # Values that each hint at some dialect. \udce9 is written as the Windows-1252 byte for é.
 VALUES = (

@@ -10,10 +10,11 @@ from pyarrow import orc
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import columnar
-from ldp_udfs.inputs.listing import LOCAL, Storage, hive_partition
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
+from ldp_udfs.storage.listing import LOCAL, Storage
+from ldp_udfs.storage.paths import hive_partition
 
 
 def write(folder, files):

@@ -11,10 +11,10 @@ import traceback
 import pytest
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs import decoding
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
+from ldp_udfs.inputs.text import decoding
 from tests.inputs.cases import CASES, REFUSED, SECRET, case
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ldp_udfs import join_size
+from ldp_udfs.core import mechanism, spectrum
 from ldp_udfs.evaluation import datasets
 from ldp_udfs.evaluation.datasets import Pair
 from tests.checks import assert_sound, assert_unbiased, coverage, frame, relative_error
@@ -15,8 +16,8 @@ def runs(left, right, count, epsilon=4, **options):
     return [join_size(left, right, "key", epsilon, seed=seed, **options) for seed in range(count)]
 
 
-def flat(spell=lambda keys: keys, keys=500):
-    left, right = np.random.default_rng(0).integers(0, keys, (2, ROWS))
+def flat(spell=lambda keys: keys, keys=500, rows=ROWS):
+    left, right = np.random.default_rng(0).integers(0, keys, (2, rows))
     return Pair("flat", spell(left), spell(right))
 
 
@@ -25,6 +26,25 @@ def flat(spell=lambda keys: keys, keys=500):
 @pytest.mark.slow
 def test_no_bias_and_honest_intervals(pair, method):
     assert_sound(runs(*pair.frames(), 400, method=method), pair.exact)
+
+
+def assert_no_small_bias(method):
+    pair = flat(keys=50, rows=200_000)
+    assert_sound(runs(*pair.frames(), 300, method=method), pair.exact, within=0.015)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.slow
+def test_no_small_bias_on_flat_data(method):
+    assert_no_small_bias(method)
+
+
+@pytest.mark.slow
+def test_a_weight_that_is_one_and_a_half_percent_off_is_caught(monkeypatch):
+    weight = spectrum.weight
+    monkeypatch.setattr(spectrum, "weight", lambda *given: 1.015 * weight(*given))
+    with pytest.raises(AssertionError, match="off the truth"):
+        assert_no_small_bias("paper")
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -60,17 +80,31 @@ def test_nulls_match_nothing():
     assert_sound(runs(frame(key=left), frame(key=right), 200), exact)
 
 
-@pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.slow
-def test_regular_keys_are_as_accurate_as_random_ones(method):
+def assert_regular_keys_are_as_good(rows, within, **options):
     scrambled = np.random.default_rng(1).integers(-(2**63), 2**63, 500)
     errors = []
     for spell in (scrambled.take, lambda keys: keys, lambda keys: keys << 32):
-        pair = flat(spell)
-        results = runs(*pair.frames(), 200, epsilon=8, method=method)
-        assert_unbiased([result.mean_of_rows for result in results], pair.exact)
+        pair = flat(spell, rows=rows)
+        results = runs(*pair.frames(), 200, epsilon=8, **options)
+        assert_unbiased([result.mean_of_rows for result in results], pair.exact, within)
         errors.append(np.std([result.unclipped for result in results]))
     assert max(errors[1:]) < 1.25 * errors[0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "within", "options"), [(ROWS, 0.02, {}), (200_000, 0.05, {"method": "paper", "m": 16})]
+)
+@pytest.mark.slow
+def test_regular_keys_are_as_accurate_as_random_ones(rows, within, options):
+    """With a small m, collisions and not noise make up the paper's error."""
+    assert_regular_keys_are_as_good(rows, within, **options)
+
+
+@pytest.mark.slow
+def test_a_hash_that_ignores_a_key_s_high_half_is_caught(monkeypatch):
+    monkeypatch.setattr(mechanism, "GAMMA", mechanism.GAMMA << np.uint64(32))
+    with pytest.raises(AssertionError, match="off the truth"):
+        assert_regular_keys_are_as_good(200_000, 0.05, method="paper", m=16)
 
 
 def test_auto_beats_the_paper_on_flat_data():
@@ -94,3 +128,27 @@ def test_theorem_5_holds_and_follows_its_formula():
     bound = result.details["bound"]
     assert bound["error"] == pytest.approx(4 / 32 * (ROWS + (18 * c**2 - 1) / 2) ** 2)
     assert abs(result.estimate - pair.exact) < bound["error"]
+
+
+def share_within_theorem_5(rows):
+    pair = flat(keys=5, rows=rows)
+    results = runs(*pair.frames(), 200, method="paper", bound=True)
+    warned = [any("Theorem 5" in text for text in x.warnings) for x in results]
+    held = [abs(x.unclipped - pair.exact) < x.details["bound"]["error"] for x in results]
+    return np.mean(held), np.mean(warned)
+
+
+@pytest.mark.slow
+def test_theorem_5_holds_where_it_is_tight_and_a_fault_breaks_it(monkeypatch):
+    promised = 1 - np.exp(-18 / 4)
+    held, warned = share_within_theorem_5(6000)
+    assert held >= promised and not warned
+    weight = spectrum.weight
+    monkeypatch.setattr(spectrum, "weight", lambda *given: 1.15 * weight(*given))
+    assert share_within_theorem_5(6000)[0] < promised
+
+
+@pytest.mark.slow
+def test_a_warning_says_where_theorem_5_fails():
+    held, warned = share_within_theorem_5(2000)
+    assert held < 0.9 and warned == 1

@@ -6,7 +6,8 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import Protocol
-from ldp_udfs.evaluation import datasets, names
+from ldp_udfs.evaluation import datasets
+from ldp_udfs.evaluation.datasets import born_in, name_counts
 from tests.checks import assert_unbiased, frame
 
 KEYS = datasets.zipf(1.1, 30_000, 500).left
@@ -28,10 +29,10 @@ def test_counts_are_unbiased_and_their_standard_errors_are_right(protocol):
 
 
 def test_the_top_names_of_2017_are_truly_common():
-    people = names.born_in(2017).to_pandas()
+    people = born_in(2017).to_pandas()
     truth = people["name"].value_counts()
     sketch = ldp.sketch(people, "name", PAPER, seed=1)
-    found = ldp.frequent(sketch, names.counts()["name"].unique().to_pylist(), top=10)
+    found = ldp.frequent(sketch, name_counts()["name"].unique().to_pylist(), top=10)
     assert len(found.items) == 10
     for item in found.items:
         assert item.key in truth.index[:100]

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import estimators, products
+from ldp_udfs.core import estimators
+from ldp_udfs.core.estimators import multiply
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.kind import Kind, Measure
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Kind, Measure
+from ldp_udfs.core.spectrum import spectrum
 from tests.checks import assert_sound, coverage, frame
 
 MANY, SUM = np.zeros(2000, np.int64), Measure("sum", (0, 10))
@@ -20,7 +22,7 @@ def sketched(protocol, seed, keys, names=("key",), measure=None, weight=None):
     kind = Kind(protocol, protocol.epsilon, names, measure or Measure())
     keys = np.asarray(keys, np.int64)
     block = Block((keys,) * len(names), None if weight is None else np.full(len(keys), weight))
-    cells = perturb(kind, block, Noise(bytes([*divmod(seed, 256)])))
+    cells = perturb(Encoder(kind), block, Noise(bytes([*divmod(seed, 256)])))
     return ldp.Sketch(kind, np.bincount(cells, minlength=kind.cells), len(keys), frozenset())
 
 
@@ -61,8 +63,8 @@ def test_a_few_persons_are_covered_when_the_pilot_takes_some():
 def test_a_dimension_table_is_not_taken_for_few_rows():
     protocol = ldp.Protocol(8, 16, 1, 2048, 0)
     sides = [np.arange(200_000) % 1000, np.arange(1000)]
-    rows = products.multiply(
-        [products.spectrum(sketched(protocol, seed, keys)) for seed, keys in enumerate(sides)], 1
+    rows = multiply(
+        [spectrum(sketched(protocol, seed, keys)) for seed, keys in enumerate(sides)], 1
     )
     plain = replace(rows, floor=replace(rows.floor, above=0))
     assert rows.summary(protocol, 0.95) == plain.summary(protocol, 0.95)

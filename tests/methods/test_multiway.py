@@ -8,9 +8,9 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.kind import Kind
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation.datasets import linked_tables
 from tests import reference
 from tests.checks import assert_follows, assert_sound, duckdb_answer
@@ -75,7 +75,7 @@ def test_chains_and_cycles(method, count, cycle):
 @pytest.mark.parametrize("protocol", [Protocol(1, 2, 4, 2, 3, "paper"), Protocol(1, 3, 1, 8, 3)])
 def test_a_row_with_two_keys_sends_one_private_report(protocol):
     kind, block = Kind(protocol, 1, ("b", "a")), Block((np.full(10**6, 5), np.full(10**6, 6)))
-    counts = np.bincount(perturb(kind, block, Noise()))
+    counts = np.bincount(perturb(Encoder(kind), block, Noise()))
     assert_follows(counts, reference.chances(protocol, {"a": 5, "b": 6}))
 
 
@@ -95,6 +95,7 @@ def test_long_chains(method, count):
     assert result.estimate == pytest.approx(20_000.0**count, rel=0.3)
 
 
+@pytest.mark.slow
 def test_on_spark(spark):
     query, tables = linked_tables(3, 1.5, 20_000, 30)
     spark.createDataFrame(tables.pop("t1").astype("int32")).createOrReplaceTempView("T1")

@@ -9,14 +9,15 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import Client, InputError, Protocol
-from ldp_udfs.core.frequencies import Frequencies
-from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.kind import Kind
 from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.protocol import FrequentSet
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import datasets
 from ldp_udfs.local import table as local_table
+from ldp_udfs.methods.table import METHODS
 from tests import reference
 from tests.checks import assert_follows, assert_sound, assert_within_epsilon, frame
 
@@ -82,7 +83,13 @@ def test_targets_and_non_targets_pass_the_privacy_test(epsilon):
 
     def sample(protocol, key):
         kind = Kind(protocol, protocol.epsilon)
-        return np.bincount(perturb(kind, Block((np.full(1_000_000, key),)), Noise()))
+        return np.bincount(
+            perturb(
+                METHODS[kind.protocol.method].encoder(kind),
+                Block((np.full(1_000_000, key),)),
+                Noise(),
+            )
+        )
 
     samples = [sample(protocol, key) for key in (1, 2, BLANK)]
     for counts, key in zip(samples, (1, 2), strict=False):
@@ -152,9 +159,9 @@ def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine
 def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatch, flags):
     seen = []
 
-    def spy(kind, block, noise):
+    def spy(encoder, block, noise):
         seen.extend(block.keys[0].tolist())
-        return perturb(kind, block, noise)
+        return perturb(encoder, block, noise)
 
     monkeypatch.setattr(local_table, "perturb", spy)
     steps("a", 1, "--key", "serial", *flags)

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.frequencies import Frequencies
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.presence import beyond_doubt, counts_above_noise
+from ldp_udfs.core.spectrum import Frequencies, beyond_doubt, counts_above_noise
 from tests.checks import frame
 
 ROWS = np.arange(6000)

@@ -9,12 +9,13 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation.datasets import Pair, zipf_keys
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.datasets import FileDataset
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.local.files import FileDataset
+from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark.datasets import bind
 from tests import reference
 from tests.checks import (
@@ -48,7 +49,10 @@ def test_both_slices_report_with_the_stated_probabilities(spark, tmp_path, proto
         table = bind(spark, dataset, Selection((("key", ("key",)),)), ExitStack())
         assert table.route == "direct path"
         stream = Randomness().stream()
-        parts = [table.scan(kind, stream, x, lambda _: None).counts() for x in (pilot, pilot.rest)]
+        parts = [
+            table.scan(Encoder(kind), stream, x, lambda _: None).counts()
+            for x in (pilot, pilot.rest)
+        ]
         for counts in parts:
             assert_follows(counts, reference.chances(protocol, key and {"key": fingerprint(key)}))
         samples.append(sum(parts))

@@ -7,12 +7,12 @@ import pytest
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark import batching, lineage
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.spark import lineage
 from ldp_udfs.spark.datasets import SparkDataset, bind
-from ldp_udfs.spark.merging import merge
-from ldp_udfs.spark.session import settings
-from ldp_udfs.spark.storage import literal
+from ldp_udfs.spark.session import BATCH_BYTES, BATCH_ROWS, settings
+from ldp_udfs.spark.shipping import merge
+from ldp_udfs.storage.paths import escaped_uri
 
 PROTOCOL = ldp.Protocol(4, 16, 1, 16, 1)
 
@@ -35,14 +35,14 @@ def test_a_scan_of_all_rows_reads_the_key_and_no_metadata(spark, stored):
 
 def test_batches_are_large_during_a_scan_and_as_before_after(spark, stored, monkeypatch):
     def now():
-        return spark.conf.get(batching.ROWS, None), spark.conf.get(batching.BYTES, None)
+        return spark.conf.get(BATCH_ROWS, None), spark.conf.get(BATCH_BYTES, None)
 
     seen = []
     monkeypatch.setattr("ldp_udfs.spark.table.merge", lambda *x: seen.append(now()) or merge(*x))
-    with settings(spark, {batching.ROWS: "77"}):
+    with settings(spark, {BATCH_ROWS: "77"}):
         assert ldp.sketch(stored, "id", PROTOCOL).reports == 1000
         assert now() == ("77", None)
-    with settings(spark, {batching.BYTES: "1000000"}):
+    with settings(spark, {BATCH_BYTES: "1000000"}):
         ldp.sketch(stored, "id", PROTOCOL)
     assert seen == [("262144", "2147483647"), ("262144", "1000000")]
 
@@ -55,7 +55,7 @@ def test_a_users_udf_keeps_the_batch_size_that_they_chose(spark, stored, pinned)
             yield rows
 
     rows = stored.mapInPandas(fragile, stored.schema)
-    with settings(spark, {batching.ROWS: "50"}):
+    with settings(spark, {BATCH_ROWS: "50"}):
         if pinned:
             assert ldp.join_size(rows, rows, "id", 4).rows == (1000, 1000)
         else:
@@ -100,16 +100,16 @@ def test_a_python_data_source_is_noticed(spark):
 
 def test_jobs_that_overlap_put_back_the_users_setting(spark):
     first, second = ExitStack(), ExitStack()
-    first.enter_context(settings(spark, {batching.ROWS: "1"}))
-    second.enter_context(settings(spark, {batching.ROWS: "2"}))
+    first.enter_context(settings(spark, {BATCH_ROWS: "1"}))
+    second.enter_context(settings(spark, {BATCH_ROWS: "2"}))
     first.close()
-    assert spark.conf.get(batching.ROWS) == "2"
+    assert spark.conf.get(BATCH_ROWS) == "2"
     second.close()
-    assert spark.conf.get(batching.ROWS, None) is None
+    assert spark.conf.get(BATCH_ROWS, None) is None
 
 
 def test_a_databricks_volume_is_not_handed_to_spark_as_a_local_file(monkeypatch):
-    assert literal("/Volumes/a/t[1]") == r"file:/Volumes/a/t\[1\]"
+    assert escaped_uri("/Volumes/a/t[1]") == r"file:/Volumes/a/t\[1\]"
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
     paths = ["/Volumes/a/t", "/dbfs/mnt/t", "/tmp/t"]
-    assert list(map(literal, paths)) == ["dbfs:/Volumes/a/t", "dbfs:/mnt/t", "file:/tmp/t"]
+    assert list(map(escaped_uri, paths)) == ["dbfs:/Volumes/a/t", "dbfs:/mnt/t", "file:/tmp/t"]

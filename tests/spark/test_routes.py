@@ -11,12 +11,11 @@ import pytest
 from pyarrow import orc
 
 from ldp_udfs import InputError
-from ldp_udfs.api import matching
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.options import TableOptions
-from ldp_udfs.api.roles import Place
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.query.options import Options
+from ldp_udfs.query.question import Place, matched
 from ldp_udfs.spark.session import settings
 from tests.checks import exact, frame
 
@@ -51,12 +50,12 @@ FORMATS = {
     "partition folders": ("parquet", {}),
 }
 ROUTES = {
-    "in process": TableOptions("local"),
-    "auto": TableOptions(),
-    "direct": TableOptions("spark"),
-    "general": TableOptions("spark", direct=False),
-    "URI": TableOptions(),
-    "DataFrame": TableOptions(),
+    "in process": Options(engine="local"),
+    "auto": Options(),
+    "direct": Options(engine="spark"),
+    "general": Options(engine="spark", direct=False),
+    "URI": Options(),
+    "DataFrame": Options(),
 }
 
 
@@ -79,8 +78,8 @@ def join_sizes(left, right, columns, options):
     """What each column's join would count, from the fingerprints that would report."""
     selection = Selection(tuple((name, (name,)) for name in columns))
     with Engines(options) as engines:
-        places = [Place("", engines.open(x, "t", columns), selection) for x in (left, right)]
-        places = matching.matched(places, engines.time_zone([x.dataset for x in places]))
+        places = [Place("", engines.open(x, "t", columns, []), selection) for x in (left, right)]
+        places = matched(places, engines.time_zone([x.dataset for x in places]))
         tables = engines.bind([(place.dataset, place.selection) for place in places])
         sides = [
             zip(*table.prepared().collect(), strict=True)

@@ -11,15 +11,16 @@ import xxhash
 from pyspark.sql import functions as F
 
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.kind import Kind
+from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.datasets import FileDataset
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.local.files import FileDataset
+from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark import tasks
 from ldp_udfs.spark.datasets import SparkDataset, bind
-from ldp_udfs.spark.merging import PARTIALS, apply
 from ldp_udfs.spark.session import settings
+from ldp_udfs.spark.shipping import PARTIALS, apply
 
 ROWS = 20_000
 KEY = Selection((("key", ("x",)),))
@@ -115,12 +116,12 @@ def test_a_file_that_changes_between_scans_stops_the_run(spark, cleanup, folder,
     table = bind(spark, FileDataset(describe(str(folder / "parquet"))), KEY, cleanup, direct)
     pd.DataFrame({"x": [1]}).to_parquet(folder / "parquet" / "1.parquet")
     with pytest.raises(InputError, match=r"1\.parquet changed"):
-        table.scan(KIND, Randomness().stream(), PILOT, lambda done: None)
+        table.scan(Encoder(KIND), Randomness().stream(), PILOT, lambda done: None)
 
 
 @pytest.mark.parametrize("seed", [None, 1])
 def test_partitions_with_identical_data_draw_different_noise(spark, seed):
     rows = spark.range(0, 6000, 1, 6).select(F.lit(7).cast("long").alias("k0"))
-    udf = partial(tasks.report, tasks.Columns(KEY), KIND, Randomness(seed).stream())
+    udf = partial(tasks.report, tasks.Columns(KEY), Encoder(KIND), Randomness(seed).stream())
     partials = [bytes(row.partial) for row in apply(udf, rows, PARTIALS).collect()]
     assert len(set(partials)) == len(partials) == 6

@@ -1,0 +1,164 @@
+"""Saving, loading and describing protocols and sketches. Nothing here reads a table."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.planner import Plan
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.formats import protocols, sketches
+from ldp_udfs.query.options import ProtocolLike, warn_idle
+from ldp_udfs.storage import stores
+from ldp_udfs.storage.paths import PathLike, inside
+
+Saved = Sketch | PathLike
+
+
+def _is_sketch(head: bytes) -> bool:
+    return bool(head) and sketches.MAGIC.startswith(head)
+
+
+def as_protocol(protocol: ProtocolLike) -> Protocol:
+    if isinstance(protocol, Plan):
+        return protocol.protocol
+    if isinstance(protocol, Protocol):
+        return protocol
+    return protocols.decode(stores.read(protocol, protocols.MAX_BYTES + 1), os.fspath(protocol))
+
+
+@naming_memory()
+def as_sketch(sketch: Sketch | PathLike) -> Sketch:
+    if isinstance(sketch, Sketch):
+        return sketch
+    # A foreign file may be huge, so look at its start first.
+    head = stores.read(sketch, len(sketches.MAGIC))
+    data = stores.read(sketch, sketches.MAX_BYTES) if _is_sketch(head) else head
+    return sketches.decode(data, os.fspath(sketch))
+
+
+def label_of(given: Saved, index: int) -> str:
+    return os.fspath(given) if isinstance(given, str | os.PathLike) else f"sketch {index + 1}"
+
+
+def loaded(given: Sequence[Saved | Sequence[Saved]]) -> tuple[list[Sketch], list[str]]:
+    """Sketches and their names in messages, from sketches, paths, or lists of those."""
+    flat: list[Any] = []
+    for each in given:
+        flat += each if isinstance(each, list | tuple) else [each]
+    return [as_sketch(each) for each in flat], [label_of(x, i) for i, x in enumerate(flat)]
+
+
+def check_out(out: PathLike | None, overwrite: bool) -> None:
+    """Fail now, before any work is done, if an optional output could not be written."""
+    warn_idle("without --out", overwrite=overwrite and out is None)
+    stores.check_free(out, overwrite)
+
+
+def load(path: PathLike) -> Protocol | Sketch:
+    """Read a protocol file or a sketch file.
+
+    Args:
+        path: A path or URI.
+
+    Returns:
+        The protocol or the sketch.
+
+    Example:
+        >>> ldp_udfs.save(ldp_udfs.plan(4, method="paper"), "protocol.json")
+        >>> ldp_udfs.load("protocol.json").epsilon
+        4.0
+    """
+    head = stores.read(path, len(sketches.MAGIC))
+    if _is_sketch(head):
+        return as_sketch(path)
+    if head and not head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
+        raise InputError(f"{path} is not a protocol, sketch or report file. Check the path.")
+    return as_protocol(path)
+
+
+def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a protocol or a sketch: all of it, or nothing.
+
+    Args:
+        value: A protocol or a sketch. Of a plan, its protocol is written.
+        path: A path or URI.
+        overwrite: Replace the file if it exists.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> ldp_udfs.save(ldp_udfs.plan(4, method="paper"), "protocol.json")
+        >>> ldp_udfs.inspect("protocol.json")["method"]
+        'paper'
+    """
+    value = value.protocol if isinstance(value, Plan) else value
+    if not isinstance(value, Protocol | Sketch):
+        raise InputError(f"A {type(value).__name__} cannot be saved. Pass a Protocol or a Sketch.")
+    data = protocols.encode(value) if isinstance(value, Protocol) else sketches.encode(value)
+    stores.write(path, data, overwrite)
+
+
+def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
+    from ldp_udfs.formats.batches import FOOTER_BYTES, VERSION, read_stamp
+
+    files = [inside(path, name) for name in names or [] if name[0] not in "._"]
+    stamps = []
+    for file in [path] if names is None else files:
+        tail = stores.read(file, FOOTER_BYTES, -FOOTER_BYTES)
+        if not tail.endswith(b"PAR1") or not (stamp := read_stamp(tail, file)):
+            raise InputError(f"{file} is not a whole report file from perturb. Check the path.")
+        stamps.append(stamp)
+    if not stamps:
+        raise InputError(f"{path} is an empty folder. Check the path.")
+    first = stamps[0]
+    if any((x.protocol_digest, x.kind) != (first.protocol_digest, first.kind) for x in stamps):
+        raise InputError(f"{path} holds reports of several kinds. Inspect one file at a time.")
+    return {
+        "format": "ldpjoin-reports",
+        "version": VERSION,
+        "protocol_digest": first.protocol_digest,
+        **first.kind,
+        "batches": sorted({stamp.batch for stamp in stamps}),
+        "files": len(stamps),
+        "rows": sum(stamp.rows for stamp in stamps),
+        "reports": sum(stamp.reports for stamp in stamps),
+        "private": all(stamp.private for stamp in stamps),
+    }
+
+
+def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
+    """Check a protocol, a sketch or a batch of reports, and say what it is.
+
+    Args:
+        what: A protocol, a plan or a sketch, or the path of a file or of a folder of reports.
+
+    Returns:
+        Its fields, as JSON values.
+
+    Example:
+        >>> facts = ldp_udfs.inspect(ldp_udfs.plan(4, method="paper"))
+        >>> facts["format"], facts["k"], facts["m"]
+        ('ldpjoin-protocol', 18, 1024)
+    """
+    what = what.protocol if isinstance(what, Plan) else what
+    if not isinstance(what, Protocol | Sketch):
+        with stores.opened(what, "read") as (store, name):
+            names = store.names(name)
+        if names is not None or stores.read(what, 4) == b"PAR1":
+            return _inspect_reports(os.fspath(what), names)
+        what = load(what)
+    if isinstance(what, Protocol):
+        return {"format": "ldpjoin-protocol", "version": protocols.VERSION} | what.summary()
+    return {
+        "format": "ldpjoin-sketch",
+        "version": sketches.version_of(what),
+        **what.kind.summary(),
+        "rows": what.rows,
+        "reports": what.reports,
+        "private": what.private,
+        "streams": sorted(what.streams),
+        "protocol": what.kind.protocol.summary(),
+    }

@@ -1,0 +1,265 @@
+"""The functions that answer a join in one call: `join_size`, `sql` and `explain`."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.run import Answer, run
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.base import Progress
+from ldp_udfs.methods.result import Result, unit_words
+from ldp_udfs.query import budget
+from ldp_udfs.query.options import (
+    Bounds,
+    CandidateKeys,
+    On,
+    Options,
+    ProtocolLike,
+    Texts,
+    known_options,
+)
+from ldp_udfs.query.question import Ask, Place, two_tables
+from ldp_udfs.storage.paths import PathLike
+
+
+@known_options
+def join_size(
+    left: Any,
+    right: Any,
+    on: On,
+    epsilon: float | None = None,
+    *,
+    method: str | None = None,
+    protocol: ProtocolLike | None = None,
+    confidence: float = 0.95,
+    ignore_case: bool = False,
+    exact: bool = False,
+    bound: bool = False,
+    k: int | None = None,
+    m: int | None = None,
+    sample_rate: float | None = None,
+    threshold: float | None = None,
+    candidates: CandidateKeys | None = None,
+    column: str | None = None,
+    where: Texts = None,
+    sum: str | None = None,
+    avg: str | None = None,
+    public: Texts = None,
+    bounds: Bounds | None = None,
+    user: Texts = None,
+    max_rows_per_user: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    read: ReadOptions | None = None,
+    row_id: Texts = None,
+    scratch: PathLike | None = None,
+    direct: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate the rows in `left JOIN right`, with each row randomised under ε-LDP.
+
+    Every call spends ε again. In the options, a column is COL, `left.COL` or `right.COL`.
+
+    Args:
+        left, right: A Spark or pandas DataFrame, an Arrow stream, a path or URI, or "table:NAME".
+        on: A column, a `(left, right)` pair of columns, or a list of either to join on several.
+        epsilon: What each table spends: above 0, and at most 20. By default, the protocol's.
+        method: "auto" (the default), "paper" or "plus".
+        protocol: A `Protocol`, a `Plan` or a protocol file, which skips the pilot.
+        confidence: The chance that the interval holds the truth.
+        ignore_case: Match keys whatever the case of A to Z.
+        exact: Also compute the true answer. The result is then not private.
+        bound: Add Theorem 5's bound on the error, under method "paper".
+        k, m: The sketch's hash rows and columns. By default they are planned, or 18 and 1024.
+        sample_rate, threshold: r and θ of method "plus", by default 0.1 and 0.001.
+        candidates: Public keys that may be frequent, for "plus": a range, a list or a file.
+        column: The column of that file.
+        where: Conditions in SQL, each on one table. ε hides which rows pass.
+        sum, avg: A column to sum or to average over the join, in place of counting.
+        public: Columns that are no secret, so that a filter on them drops rows.
+        bounds: The public range `(LO, HI)` of the summed column. Values are clamped to it.
+        user: The column that names a person, whom ε then protects with all their rows.
+        max_rows_per_user: A person's rows beyond this are not counted.
+        engine: "auto", "spark" or "local".
+        seed: Makes the run repeatable, and not private.
+        read: How to read files, where the guess is wrong.
+        row_id: A unique column, which spares Spark from pinning the rows between rounds.
+        scratch: A private folder in which Spark may pin them.
+        direct: Whether Spark's tasks may read Parquet files themselves.
+        progress: Is called with a step's name and its finished share.
+
+    Returns:
+        The estimate, its interval, and what it spent.
+
+    Example:
+        >>> visits = pandas.DataFrame({"city": ["Oslo", "Lima", "Pune", "Kobe"] * 25_000})
+        >>> orders = pandas.DataFrame({"city": ["Oslo", "Lima"] * 50_000})
+        >>> result = ldp_udfs.join_size(visits, orders, on="city", epsilon=4)
+        >>> 2.0e9 < result.estimate < 3.0e9  # the truth is 2.5e9
+        True
+    """
+    return run(partial(two_tables, left, right, on), Answer, Options.of(locals()))
+
+
+def _asked(query: str, tables: Mapping[str, Any] | None) -> Ask:
+    from ldp_udfs.query.sql import queried  # sqlglot takes a while to load
+
+    return partial(queried, query, tables)
+
+
+@known_options
+def sql(
+    query: str,
+    tables: Mapping[str, Any] | None = None,
+    epsilon: float | None = None,
+    *,
+    method: str | None = None,
+    protocol: ProtocolLike | None = None,
+    confidence: float = 0.95,
+    ignore_case: bool = False,
+    exact: bool = False,
+    bound: bool = False,
+    k: int | None = None,
+    m: int | None = None,
+    sample_rate: float | None = None,
+    threshold: float | None = None,
+    candidates: CandidateKeys | None = None,
+    column: str | None = None,
+    public: Texts = None,
+    bounds: Bounds | None = None,
+    user: Texts = None,
+    max_rows_per_user: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    read: ReadOptions | None = None,
+    row_id: Texts = None,
+    scratch: PathLike | None = None,
+    direct: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate `SELECT COUNT(*)`, `SUM(col)` or `AVG(col)` over inner equi-joins.
+
+    Every call spends ε again.
+
+    Args:
+        query: Spark SQL. It is parsed, and never run.
+        tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue.
+        epsilon: What each table spends, split among its roles.
+        method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
+        k, m, sample_rate, threshold, candidates, column: As in `join_size`.
+        public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+
+    Returns:
+        The estimate, its interval, and what it spent.
+
+    Example:
+        >>> visits = pandas.DataFrame({"city": ["Oslo", "Lima"] * 50_000, "year": 2024})
+        >>> orders = pandas.DataFrame({"city": ["Oslo"] * 100_000})
+        >>> query = "SELECT COUNT(*) FROM visits JOIN orders USING (city) WHERE year = 2024"
+        >>> result = ldp_udfs.sql(query, {"visits": visits, "orders": orders}, epsilon=4)
+        >>> 4e9 < result.estimate < 6e9  # the truth is 5e9
+        True
+    """
+    return run(_asked(query, tables), Answer, Options.of(locals()))
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """A query's join graph, and what each table would spend."""
+
+    method: str
+    epsilon: float
+    tables: tuple[dict[str, Any], ...]
+    joins: tuple[dict[str, Any], ...]
+    privacy: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _described(place: Place, epsilon: float) -> dict[str, Any]:
+    selection = place.selection
+    private, public = selection.private_filter, selection.public_filter
+    return {
+        "name": place.name,
+        "input": place.dataset.label,
+        "epsilon": epsilon,
+        "unit": unit_words(selection.measure),
+        "measure": selection.measure.name,
+        "private_filter_on": private.columns() if private else [],
+        "public_filter_on": public.columns() if public else [],
+    }
+
+
+@known_options
+def explain(
+    query: str,
+    tables: Mapping[str, Any] | None = None,
+    epsilon: float | None = None,
+    *,
+    method: str | None = None,
+    protocol: ProtocolLike | None = None,
+    confidence: float = 0.95,
+    ignore_case: bool = False,
+    exact: bool = False,
+    bound: bool = False,
+    k: int | None = None,
+    m: int | None = None,
+    sample_rate: float | None = None,
+    threshold: float | None = None,
+    candidates: CandidateKeys | None = None,
+    column: str | None = None,
+    public: Texts = None,
+    bounds: Bounds | None = None,
+    user: Texts = None,
+    max_rows_per_user: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    read: ReadOptions | None = None,
+    row_id: Texts = None,
+    scratch: PathLike | None = None,
+    direct: bool = True,
+    progress: Progress | None = None,
+) -> Explanation:
+    """What `sql` would do with the same arguments. It reads headers, and no row reports.
+
+    Args:
+        query, tables, epsilon: As in `sql`.
+        method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
+        k, m, sample_rate, threshold, candidates, column: As in `join_size`.
+        public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+
+    Returns:
+        The join graph, and what each table would spend.
+
+    Example:
+        >>> calls = pandas.DataFrame({"caller": [1], "callee": [2]})
+        >>> query = "SELECT COUNT(*) FROM calls a JOIN calls b ON a.callee = b.caller"
+        >>> [x["epsilon"] for x in ldp_udfs.explain(query, {"calls": calls}, epsilon=4).tables]
+        [2.0, 2.0]
+    """
+    options = Options.of(locals())
+    with Engines(options) as engines:
+        engines.reach(protocol)
+        goal = Answer(options)
+        places = _asked(query, tables)(engines.open, options, goal.protocol.fold_case)
+    kinds = goal.budget(places)
+    spent = [kind.epsilon for kind in kinds] * (len(places) // len(kinds))
+    joins = [
+        {
+            "key": name,
+            "tables": [one.name, other.name],
+            "on": list(map(list, zip(columns, theirs, strict=True))),
+        }
+        for one, other in combinations(places, 2)
+        for name, columns in one.selection.keys
+        if (theirs := dict(other.selection.keys).get(name))
+    ]
+    described = tuple(map(_described, places, spent))
+    said = tuple(budget.statements(places, spent, goal.epsilon))
+    return Explanation(goal.method.name, goal.epsilon, described, tuple(joins), said)

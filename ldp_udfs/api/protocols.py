@@ -1,0 +1,231 @@
+"""Making protocols: `plan` before anything is collected, and `refine` between two rounds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ldp_udfs.api.files import Saved, check_out, loaded, save
+from ldp_udfs.api.sketches import estimate
+from ldp_udfs.core import planner
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.planner import Plan, Profile, profile
+from ldp_udfs.core.protocol import (
+    PLUS_THRESHOLD,
+    Protocol,
+    check_fraction,
+    check_method,
+    checked_epsilon,
+    is_whole,
+    weak_epsilon_warnings,
+)
+from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.sketch import check_alike, check_one_protocol
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.base import Wishes
+from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
+from ldp_udfs.storage.paths import PathLike
+
+
+def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile], float]:
+    """Evenly spread keys, with each smaller set of keys inside the larger."""
+    if len(rows) != len(distinct):
+        raise InputError("Give --rows and --distinct one number for each table.")
+    if not all(is_whole(x) and 0 < x < 2**53 for x in (*rows, *distinct)):
+        raise InputError("--rows and --distinct take whole numbers above 0.")
+    if any(keys > size for size, keys in zip(rows, distinct, strict=True)):
+        raise InputError("A table cannot have more distinct keys than rows. Check --distinct.")
+    tables = [Profile(n, n * n / keys, 1) for n, keys in zip(rows, distinct, strict=True)]
+    return tables, math.prod(map(float, rows)) / math.prod(map(float, sorted(distinct)[1:]))
+
+
+def _measured(like: Sequence[Saved]) -> tuple[list[Profile], float]:
+    sketches, labels = loaded(like)
+    for sketch, label in zip(sketches, labels, strict=True):
+        if not sketch.reports:
+            raise InputError(f"{label} holds no report. Plan with --rows and --distinct.")
+    tables = [profile(sketch) for sketch in sketches]
+    # Sketches that cannot be joined still bound the size, by Cauchy–Schwarz.
+    size = math.prod(math.sqrt(table.moment) for table in tables)
+    try:
+        result = estimate(sketches)
+    except InputError:
+        return tables, size
+    return tables, result.estimate if result.low > 0 and result.measure == "count" else size
+
+
+def _under(tables: list[Profile], protocol: Protocol) -> list[Profile]:
+    # Under plus, each half of phase 2 answers for one part of the join.
+    share = (1 - protocol.share) / 2 if protocol.phase else 1
+    return [replace(table, epsilon=protocol.epsilon, load=table.load / share) for table in tables]
+
+
+def _for_frequencies(protocol: Protocol, tables: list[Profile], confidence: float) -> Plan:
+    if len(tables) != 1:
+        raise InputError("Describe one table: --rows N --distinct D, or --like SKETCH.")
+    k, g, error = planner.frequency_shape(_under(tables, protocol)[0])
+    return Plan(replace(protocol, k=k, g=g), confidence, count_error=error)
+
+
+def plan(
+    epsilon: float | None = None,
+    *,
+    rows: Sequence[int] = (),
+    distinct: Sequence[int] = (),
+    like: Sequence[Saved] = (),
+    method: str | None = None,
+    k: int | None = None,
+    m: int | None = None,
+    sample_rate: float | None = None,
+    ignore_case: bool = False,
+    purpose: str = "join",
+    error: float | None = None,
+    confidence: float = 0.95,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> Plan:
+    """Make a protocol for all parties to share, and forecast its error. This spends no ε.
+
+    Args:
+        epsilon: The most that a table may spend. By default, the least that reaches `error`.
+        rows, distinct: Each table's rows, and a guess at its distinct keys.
+        like: Earlier sketches of like tables, in place of those.
+        method: "auto" (the default), "paper" or "plus". The last two need no sizes.
+        k, m, sample_rate, ignore_case: As in `join_size`.
+        purpose: "join", or "frequency" to plan for `frequent` on one table.
+        error: A wanted half-width of the interval, as a share of the answer.
+        confidence: The chance that the interval holds the truth.
+        out: A path or URI to write the protocol to.
+        overwrite: Replace `out` if it exists.
+
+    Returns:
+        The protocol with its forecast. It may stand wherever a protocol does.
+
+    Example:
+        >>> made = ldp_udfs.plan(4, rows=[10**6, 10**6], distinct=[1000, 1000], out="p.json")
+        >>> made.relative_error < 0.05
+        True
+    """
+    check_fraction(confidence, "The confidence", 0.95)
+    if error is not None:
+        check_fraction(error, "The wanted error", 0.05)
+    elif epsilon is None:
+        raise InputError("Give --epsilon, or a wanted error such as --error 0.05.")
+    rows, distinct = (np.atleast_1d(numbers).tolist() for numbers in (rows, distinct))
+    like = like if isinstance(like, list | tuple) else [like]  # type: ignore[list-item]
+    seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
+    check_method(method or DEFAULT_METHOD, METHODS)
+    chosen = METHODS[method or DEFAULT_METHOD]
+    protocol = chosen.protocol(first, seed, ignore_case, Wishes(k, m, sample_rate))
+    check_out(out, overwrite)
+    if like and (rows or distinct):
+        raise InputError("Give either --like, or --rows and --distinct, and not both.")
+    if purpose != "join":
+        if purpose != "frequency" or error or k or not chosen.plans_shape:
+            raise InputError("Plan --for join, or --for frequency with no --method, -k or --error.")
+        found = _for_frequencies(
+            protocol, (_measured(like) if like else _guessed(rows, distinct))[0], confidence
+        )
+    elif like or rows or distinct or chosen.plans_shape or error:
+        tables, size = _measured(like) if like else _guessed(rows, distinct)
+        if len(tables) < 2:
+            raise InputError(
+                "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
+                "Methods paper and plus need neither."
+            )
+        found = _forecast(protocol, tables, size, k, error, confidence, epsilon is None)
+    else:
+        found = Plan(protocol, confidence)
+    if out is not None:
+        save(found.protocol, out, overwrite=overwrite)
+    return replace(found, warnings=tuple(weak_epsilon_warnings(found.protocol.epsilon)))
+
+
+def _forecast(
+    protocol: Protocol,
+    tables: list[Profile],
+    size: float,
+    k: int | None,
+    error: float | None,
+    confidence: float,
+    choose_epsilon: bool,
+) -> Plan:
+    z = normal_margin(confidence)
+    fixed = None if METHODS[protocol.method].plans_shape else protocol
+    needed = rows = None
+    if error:
+        needed = planner.epsilon_needed(
+            _under(tables, protocol), protocol.epsilon, error * size / z, fixed
+        )
+        if choose_epsilon and needed is None:
+            raise InputError(
+                f"No ε up to 20 reaches ±{error:.2%} here. Allow a larger error, or give "
+                "--epsilon to see how many rows would."
+            )
+        protocol = replace(protocol, epsilon=needed) if needed and choose_epsilon else protocol
+    tables = _under(tables, protocol)
+    if error and (growth := planner.growth_needed(tables, error * size / z, fixed)):
+        rows = tuple(math.ceil(table.rows * growth) for table in tables)
+    if fixed is None:
+        k, g = planner.best_shape(tables, k)
+        protocol = replace(protocol, k=k, g=g)
+    margin = z * planner.standard_error(tables, protocol)
+    return Plan(protocol, confidence, size, margin, margin / size, error, needed, rows)
+
+
+def refine(
+    *sketches: Saved | Sequence[Saved],
+    threshold: float = PLUS_THRESHOLD,
+    candidates: CandidateKeys | None = None,
+    column: str | None = None,
+    read: ReadOptions | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> Protocol:
+    """Phase 2's protocol, from the phase-1 sketch of each table. This spends no ε.
+
+    Args:
+        sketches: One or two sketches, their paths, or a list of those.
+        threshold: The share of a table above which a key is frequent.
+        candidates: Public keys: a range, a collection or a file. With them the protocol lists the
+            frequent keys. Without, it lets each client test its own.
+        column, read: The column of a file of candidates, and how to read that file.
+        out: A path or URI to write the protocol to.
+        overwrite: Replace `out` if it exists.
+
+    Returns:
+        The protocol under which the other rows report.
+
+    Example:
+        >>> table = pandas.DataFrame({"id": range(100_000), "city": ["Oslo", "Lima"] * 50_000})
+        >>> first = ldp_udfs.plan(4, method="plus")
+        >>> sample = ldp_udfs.sketch(table, "city", first, state="state.json", row_id="id")
+        >>> second = ldp_udfs.refine(sample, threshold=0.1, candidates=["Lima", "Oslo", "Pune"])
+        >>> second.frequent.size
+        2
+    """
+    check_fraction(threshold, "The threshold", PLUS_THRESHOLD)
+    check_out(out, overwrite)
+    parts, labels = loaded(sketches)
+    if not 1 <= len(parts) <= 2:
+        raise InputError("Give the phase-1 sketch of each of the two tables. Merge shards first.")
+    for part, label in zip(parts, labels, strict=True):
+        if part.kind.protocol.phase != 1:
+            raise InputError(f"{label} is not from phase 1. Start with plan --method plus.")
+    check_one_protocol(parts, labels)
+    check_alike([{"keys": part.kind.keys} for part in parts], labels, "Give the key one name.")
+    if candidates is None:
+        warn_of_no_file(column, read)
+    listed = None if candidates is None else as_candidates(candidates, column, read)
+    method, wishes = (
+        METHODS[parts[0].kind.protocol.method],
+        Wishes(threshold=threshold, candidates=listed),
+    )
+    method.check([part.kind for part in parts], wishes)
+    protocol = method.refine(parts, wishes, Randomness().word())
+    if out is not None:
+        save(protocol, out, overwrite=overwrite)
+    return protocol

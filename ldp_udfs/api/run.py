@@ -1,0 +1,282 @@
+"""The one path by which a table's rows report, and its two goals: an answer, or a sketch."""
+
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.files import as_protocol, save
+from ldp_udfs.core.errors import TO_JOIN, InputError, check_memory, log
+from ldp_udfs.core.graph import MAX_TABLES
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.sketch import Kind, Sketch
+from ldp_udfs.formats import states
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.base import Method, Role
+from ldp_udfs.methods.result import Result, conclude
+from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.query import budget, question
+from ldp_udfs.query.options import Options, warn_idle
+from ldp_udfs.query.question import Ask, Place
+from ldp_udfs.storage import stores
+from ldp_udfs.storage.paths import PathLike, file_identity
+
+EXACT = "Not private: --exact read the raw keys to give the true answer."
+_T = TypeVar("_T")
+
+
+class Goal(ABC, Generic[_T]):
+    """What a run is for. Making one checks the protocol and the outputs, and opens no table."""
+
+    protocol: Protocol
+    rounds: int  # the slices into which a table is cut
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.protocol.method]
+
+    @property
+    def epsilon(self) -> float:
+        """What each table may spend in all."""
+        return self.options.epsilon or self.protocol.epsilon
+
+    def budget(self, places: Sequence[Place]) -> list[Kind]:
+        """How each place reports: one alone in a self-join. It refuses what cannot run."""
+        alone = budget.is_self_join(places)
+        spent = [self.epsilon] if alone else budget.budgets(places, self.epsilon)
+        return [
+            Kind(self.protocol, each, place.selection.names, place.selection.measure)
+            for place, each in zip(places, spent, strict=False)
+        ]
+
+    @abstractmethod
+    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
+        """Let each row of each role report, at most once."""
+
+    @abstractmethod
+    def conclude(
+        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
+    ) -> _T: ...
+
+
+def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
+    """Resolve the question, budget, bind the tables, collect, conclude."""
+    with Engines(options) as engines:
+        engines.reach(options.protocol, options.out, options.state)
+        goal = aim(options)
+        places = ask(engines.open, options, goal.protocol.fold_case)
+
+        kinds = goal.budget(places)
+
+        zone = engines.time_zone([place.dataset for place in places])
+        places = question.matched(places, zone)
+        for doubt in question.doubts(places, zone):
+            log.warning(doubt)
+        _warn_of_idle_options(goal, places, engines)
+        tables = engines.bind([(place.dataset, place.selection) for place in places])
+
+        randomness = Randomness(options.seed)
+        roles = [
+            Role(place.name, table, kind.epsilon, randomness, options.progress, position)
+            for position, (place, table, kind) in enumerate(
+                zip(places, tables, kinds, strict=False)
+            )
+        ]
+        sketches = goal.collect(roles, places)
+
+        return goal.conclude(sketches, places, engines)
+
+
+def _warn_of_idle_options(goal: Goal[_T], places: Sequence[Place], engines: Engines) -> None:
+    options = goal.options
+    row_id, scratch = bool(options.listed("row_id")), options.scratch is not None
+    if not engines.read_a_path:
+        warn_idle("unless a table is given by its path", read=options.read != ReadOptions())
+    if options.engine == "local":
+        warn_idle("without Spark", scratch=scratch, direct=not options.direct)
+        scratch = False
+    if goal.rounds == 1:
+        warn_idle("where all rows report in one round", row_id=row_id, scratch=scratch)
+    elif not any(place.selection.row_id for place in places):
+        warn_idle("on a table that has --user", row_id=row_id)
+
+
+class Answer(Goal[Result]):
+    """A whole estimate: every round of every table."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._wishes = options.wishes()
+        self.protocol = protocol = self._fresh() if options.protocol is None else self._given()
+        self.rounds = self.method.rounds(self._wishes)
+        Kind(protocol, self.epsilon)
+        groups = 2 if protocol.phase or options.sum or options.avg else 1
+        check_memory(TO_JOIN * 2 * groups * protocol.k * protocol.m * protocol.g)
+
+    def _fresh(self) -> Protocol:
+        options = self.options
+        if options.epsilon is None:
+            raise InputError("Say how much privacy to spend, such as --epsilon 4 (epsilon=4).")
+        method, seed = options.method or DEFAULT_METHOD, Randomness(options.seed).word("protocol")
+        return METHODS[method].protocol(options.epsilon, seed, options.ignore_case, self._wishes)
+
+    def _given(self) -> Protocol:
+        options = self.options
+        assert options.protocol is not None
+        protocol = as_protocol(options.protocol)
+        asked = {name: getattr(options, name) for name in ("method", "k", "m", "sample_rate")}
+        for name, value in (asked | {"fold_case": options.ignore_case or None}).items():
+            if value is not None and value != getattr(protocol, name):
+                raise InputError(
+                    f"The protocol has {name} = {getattr(protocol, name)}, not {value}. Leave the "
+                    "option out, or plan another protocol."
+                )
+        if protocol.phase == 2:
+            raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
+        return protocol
+
+    def budget(self, places: Sequence[Place]) -> list[Kind]:
+        if len(places) > (method := self.method).most_tables:
+            raise InputError(
+                f"The query joins {len(places)} tables. Method {method.name} takes up to "
+                f"{method.most_tables}. Method {DEFAULT_METHOD} takes the most, {MAX_TABLES}."
+            )
+        kinds = super().budget(places)
+        method.check(kinds, self._wishes)
+        return kinds
+
+    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
+        return self.method.collect(roles, self.protocol, self._wishes)
+
+    def conclude(
+        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
+    ) -> Result:
+        options, names = self.options, [place.name for place in places]
+        result = conclude(
+            self.method, sketches, names, options.confidence, self._wishes, self.epsilon
+        )
+        said = budget.statements(places, result.spent, self.epsilon)
+        routes = tuple(table.route for table in engines.tables)
+        result = replace(
+            result, engine=engines.name, routes=routes, privacy=(*said, *result.privacy)
+        )
+        if not options.exact:
+            return result
+        options.progress("Exact answer", 0.0)
+        count, total = engines.exact()
+        options.progress("Exact answer", 1.0)
+        answers = {"count": count, "sum": total, "avg": total / count if count else None}
+        warnings = (*result.warnings, EXACT)
+        return replace(result, exact=answers[result.measure], private=False, warnings=warnings)
+
+
+class Contribution(Goal[Sketch]):
+    """What a table's holder runs: one round, under an agreed protocol.
+
+    Where there are two, a state file keeps each row to one of them.
+    """
+
+    step = "sketch"
+    folder_of: str | None = None  # how the names of its files start, if it writes a folder
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self.protocol = protocol = as_protocol(options.protocol)  # type: ignore[arg-type]
+        self.rounds = 2 if protocol.phase else 1
+        stores.check_free(options.out, options.overwrite, self.folder_of)
+        if bool(protocol.phase) != (options.state is not None):
+            raise InputError(
+                "A protocol of method plus needs --state FILE, the same in both phases, so that no "
+                "row reports twice. Other protocols take none."
+            )
+        if protocol.phase == 1:
+            stores.check_free(options.state, options.overwrite)
+        elif options.out is None:
+            warn_idle("without --out", overwrite=options.overwrite)
+
+    def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
+        encoder = self.method.encoder(role.kind(self.protocol, part))
+        return role.report(self.step, encoder, part, others)
+
+    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
+        (place,), path = places, self.options.state
+        role = replace(roles[0], name=place.dataset.label)
+        if path is None:
+            return [self._report(role)]
+        phase = self._first_phase if self.protocol.phase == 1 else self._second_phase
+        return [phase(role, place, path)]
+
+    def _first_phase(self, role: Role, place: Place, path: PathLike) -> Sketch:
+        identity, part = _identity(role, place), role.slice(self.protocol.share)
+        sketch = replace(self._report(role, part), rows=role.table.count())
+        counts = sketch.rows, sketch.reports
+        state = states.State(self.protocol.digest, part, *counts, sketch.private, *identity)
+        stores.write(path, state.encode(), overwrite=True, secret=True)
+        return sketch
+
+    def _second_phase(self, role: Role, place: Place, path: PathLike) -> Sketch:
+        label, frequent = os.fspath(path), self.protocol.frequent
+        state = states.State.decode(stores.read(path, states.MAX_BYTES), label)
+        if not frequent or frequent.parent != state.protocol_digest:
+            raise InputError(f"{label} is from another phase 1. Pass the state file of this one.")
+        sliced_by, files = _identity(role, place)
+        if sliced_by != state.sliced_by:
+            raise InputError(
+                f"Phase 1 chose its rows by {state.sliced_by}, and this run would by "
+                f"{sliced_by}. Use the options and the route of phase 1."
+            )
+        changed = InputError(
+            f"{role.name} has changed since phase 1, so a row might report twice. Use the table "
+            "as it was, or start again from phase 1."
+        )
+        if files != state.files:
+            raise changed
+        sketch = self._report(role, state.part.rest, state.reports)
+        if sketch.rows != state.rows:
+            raise changed
+        # Two runs of phase 2 hold the same rows, so they get one id, and `merge` refuses one.
+        stream = hashlib.sha256(state.digest.encode()).hexdigest()[:32]
+        return replace(
+            sketch, streams=frozenset([stream]), private=sketch.private and state.private
+        )
+
+    def conclude(
+        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
+    ) -> Sketch:
+        if self.options.out is not None:
+            self.write(sketches[0], self.options.out)
+        return sketches[0]
+
+    def write(self, sketch: Sketch, out: PathLike) -> None:
+        save(sketch, out, overwrite=self.options.overwrite)
+
+
+def _identity(role: Role, place: Place) -> tuple[str, list[list[Any]]]:
+    """What slices are cut by, and the files: all that must be the same for one salt's slices."""
+    dataset, selection = place.dataset, place.selection
+    if column := selection.person or selection.row_id:
+        if not dataset.keeps(column):
+            raise InputError(
+                f"Column {column!r} is numbered or drawn anew in each run, so a row might report "
+                "in both phases. Save the table with that column first."
+            )
+        if not dataset.stores(column):
+            log.warning(
+                f"Spark does not show where column {column!r} comes from. If it numbers the rows "
+                "anew in each run, as zipWithIndex does, a row may report in both phases."
+            )
+        return f"column {column}", []
+    if not dataset.files or role.table.positions is None:
+        raise InputError(
+            "These rows have no identity that lasts from one run to the next. Name a unique "
+            "column with --row-id (row_id=), or give the path of the files."
+        )
+    files = [[file_identity(file.path), file.size, file.modified] for file in dataset.files]
+    return role.table.positions, files

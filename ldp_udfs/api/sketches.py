@@ -1,0 +1,304 @@
+"""Making a table's sketch, and what anyone may do with sketches: add, join, rank and search."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+from ldp_udfs.api.files import Saved, as_sketch, check_out, label_of, loaded, save
+from ldp_udfs.core import sketch as core
+from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.estimators import cosine
+from ldp_udfs.core.graph import check_graph
+from ldp_udfs.core.protocol import check_fraction, is_whole
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.base import Progress, Wishes
+from ldp_udfs.methods.frequent import FrequentItems, find
+from ldp_udfs.methods.result import SEEDED, Result, conclude, limits_of, null_tokens
+from ldp_udfs.methods.table import METHODS
+from ldp_udfs.query.options import (
+    Bounds,
+    CandidateKeys,
+    Key,
+    Options,
+    ProtocolLike,
+    Texts,
+    as_candidates,
+    known_options,
+)
+from ldp_udfs.storage import stores
+from ldp_udfs.storage.paths import PathLike, inside
+
+_DEFAULT_TOP = 20
+
+
+@known_options
+def sketch(
+    table: Any,
+    key: Key,
+    protocol: ProtocolLike,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    epsilon: float | None = None,
+    state: PathLike | None = None,
+    where: Texts = None,
+    sum: str | None = None,
+    avg: str | None = None,
+    public: Texts = None,
+    bounds: Bounds | None = None,
+    user: Texts = None,
+    max_rows_per_user: int | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    read: ReadOptions | None = None,
+    row_id: Texts = None,
+    scratch: PathLike | None = None,
+    direct: bool = True,
+    progress: Progress | None = None,
+) -> Sketch:
+    """Randomise every row of a table, and sum the reports. Every call spends ε again.
+
+    Args:
+        table: A Spark or pandas DataFrame, an Arrow stream, a path or URI, or "table:NAME".
+        key: A column, a list of columns that make one key, or a dict from keys' names to either.
+        protocol: The `Protocol`, `Plan` or protocol file that all parties share.
+        out: A path or URI to write the sketch to.
+        overwrite: Replace `out` if it exists.
+        epsilon: Spend less than the protocol allows.
+        state: A private file that keeps each row to one phase, where a method has two.
+        where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
+        engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+
+    Returns:
+        The sketch, which may be shared.
+
+    Example:
+        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
+        >>> ldp_udfs.sketch(table, "city", protocol, out="visits.sketch")
+        Sketch(keys=('key',), epsilon=4.0, rows=100000)
+    """
+    options = Options.of(locals())
+    # Reading sketches needs neither engine, so they load only here.
+    from ldp_udfs.api.run import Contribution, run
+    from ldp_udfs.query.question import one_table
+
+    return run(partial(one_table, table, key), Contribution, options)
+
+
+@naming_memory()
+def merge(
+    *sketches: Saved | Sequence[Saved], out: PathLike | None = None, overwrite: bool = False
+) -> Sketch:
+    """The sum of the sketches of one table's days, regions or shards. This spends no ε.
+
+    Args:
+        sketches: Sketches of one kind, their paths, or lists of those.
+        out: A path or URI to write the sum to.
+        overwrite: Replace `out` if it exists.
+
+    Returns:
+        The sketch of all their rows.
+
+    Example:
+        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
+        >>> parts = [ldp_udfs.sketch(x, "city", protocol) for x in (table[:400], table[400:])]
+        >>> ldp_udfs.merge(parts).rows
+        100000
+    """
+    check_out(out, overwrite)
+    parts, labels = loaded(sketches)
+    if not parts:
+        raise InputError("There is nothing to merge. Name at least one sketch.")
+    merged = core.merge(parts, labels)
+    if out is not None:
+        save(merged, out, overwrite=overwrite)
+    return merged
+
+
+def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
+    core.check_one_protocol(parts, labels)
+    if len(parts) == 2 and parts[0] == parts[1]:
+        parts = parts[:1]
+    else:
+        cure = "Shared noise would inflate the estimate. Join sketches of separate reports."
+        core.check_disjoint(parts, labels, cure)
+        check_graph([part.kind.keys for part in parts], labels)
+    method, wishes = METHODS[parts[0].kind.protocol.method], Wishes(fixed=True, bound=bound)
+    method.check([part.kind for part in parts], wishes)
+    return conclude(method, parts, labels, confidence, wishes)
+
+
+def estimate(
+    *sketches: Saved | Sequence[Saved], confidence: float = 0.95, bound: bool = False
+) -> Result:
+    """The size of the join of the sketched tables. This spends no ε.
+
+    Args:
+        sketches: Sketches, their paths, or lists of those. Their keys' names say how they are
+            joined. The very same sketch given twice is a self-join.
+        confidence: The chance that the interval holds the truth.
+        bound: Add Theorem 5's bound on the error, under method "paper".
+
+    Returns:
+        The estimate and its interval.
+
+    Example:
+        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
+        >>> left, right = (ldp_udfs.sketch(x, "city", protocol) for x in (table[::2], table[1::2]))
+        >>> 1.0e9 < ldp_udfs.estimate(left, right).estimate < 1.5e9  # the truth is 1.25e9
+        True
+    """
+    check_fraction(confidence, "The confidence", 0.95)
+    parts, labels = loaded(sketches)
+    if len(parts) < 2:
+        raise InputError("A join needs two sketches or more. For a self-join, give one twice.")
+    return _join(parts, labels, confidence, bound)
+
+
+@dataclass(frozen=True)
+class Match:
+    """One sketch's join size with another, and their cosine, which is None if unknown."""
+
+    sketch: str
+    estimate: float
+    low: float
+    high: float
+    unit: str
+    cosine: float | None
+    cosine_low: float | None
+    cosine_high: float | None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Matches, best first. `warnings` names each sketch that was left out, and why."""
+
+    matches: tuple[Match, ...]
+    confidence: float
+    private: bool
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _candidates(against: PathLike | Sequence[Saved]) -> Sequence[Saved]:
+    if not isinstance(against, str | os.PathLike):
+        return against
+    with stores.opened(against, "read") as (store, name):
+        names = store.names(name)
+    if names is None:
+        raise InputError(f"{against} is not a folder. Name a folder of sketch files.")
+    return [inside(against, name) for name in names if name[0] not in "._"]
+
+
+def rank(
+    sketch: Saved,
+    against: PathLike | Sequence[Saved],
+    *,
+    by: str = "size",
+    confidence: float = 0.95,
+) -> Ranking:
+    """Rank single-key sketches by how well they join with one. This spends no ε.
+
+    Args:
+        sketch: A sketch or its path.
+        against: A folder of sketch files, or a list of sketches or paths.
+        by: "size" of the join, or "cosine".
+        confidence: The chance that each interval holds the truth.
+
+    Returns:
+        The matches, best first.
+
+    Example:
+        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
+        >>> for name, part in (("even", table[::2]), ("lima", table[1::4]), ("oslo", table[3::4])):
+        ...     _ = ldp_udfs.sketch(part, "city", protocol, out=f"{name}.sketch")
+        >>> ldp_udfs.rank("even.sketch", ["lima.sketch", "oslo.sketch"]).matches[0].sketch
+        'oslo.sketch'
+    """
+    check_fraction(confidence, "The confidence", 0.95)
+    if by not in ("size", "cosine"):
+        raise InputError(f"Rank by size or by cosine, not by {by!r}.")
+    own, name = as_sketch(sketch), label_of(sketch, -1).replace("sketch 0", "the sketch")
+    if len(own.kind.keys) > 1:
+        raise InputError(f"{name} has several join keys. Ranking takes single-key sketches.")
+    matches, warnings, private = [], [], own.private
+    for index, candidate in enumerate(_candidates(against)):
+        label = label_of(candidate, index)
+        try:
+            other = as_sketch(candidate)
+            if own.kind.measure.bounds or other.kind.measure.bounds:
+                raise InputError("Ranking takes sketches of counts, and one of these holds a sum.")
+            result = _join([own, other], [name, label], confidence)
+        except InputError as error:
+            warnings.append(f"Left out {label}: {error}")
+            continue
+        private &= other.private
+        found = cosine(own, other, confidence)
+        similarity = (found.centre, found.low, found.high) if found else (None, None, None)
+        matches.append(
+            Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
+        )
+        warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
+        warnings += [f"{label}: {x}" for x in null_tokens([own, other], result.estimate)]
+    if not matches:
+        raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
+    matches.sort(key=lambda match: -match.estimate)
+    if by == "cosine":
+        matches.sort(key=lambda match: 1 if match.cosine is None else -match.cosine)
+    return Ranking(
+        tuple(matches),
+        confidence,
+        private,
+        (*dict.fromkeys(warnings), *([] if private else [SEEDED])),
+    )
+
+
+def frequent(
+    sketch: Saved,
+    candidates: CandidateKeys,
+    *,
+    threshold: float | None = None,
+    top: int | None = None,
+    column: str | None = None,
+    read: ReadOptions | None = None,
+) -> FrequentItems:
+    """The public candidates that a single-key sketch holds most often. This spends no ε.
+
+    Args:
+        sketch: A sketch or its path.
+        candidates: A range, a collection of keys, or a file of them.
+        threshold: List those above this: a share of the rows if below 1, and else a count.
+        top: List at most so many. With no threshold either, 20.
+        column, read: The column of a file of candidates, and how to read that file.
+
+    Returns:
+        The keys, most frequent first, with their counts and standard errors.
+
+    Example:
+        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
+        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
+        >>> made = ldp_udfs.sketch(table, "city", protocol)
+        >>> [x.key for x in ldp_udfs.frequent(made, ["Lima", "Oslo", "Pune"], top=1).items]
+        ['Oslo']
+    """
+    if threshold is not None and not (
+        isinstance(threshold, int | float) and 0 <= threshold < math.inf
+    ):
+        raise InputError("The threshold is a share such as 0.001, or a count such as 5000.")
+    if top is not None and (not is_whole(top) or top < 1):
+        raise InputError("--top must be a whole number of at least 1.")
+    parts, labels = loaded([sketch])
+    if len(parts) != 1:
+        raise InputError("Frequencies come from one sketch. Merge several first.")
+    top = _DEFAULT_TOP if top is None and threshold is None else top
+    return find(parts[0], labels[0], as_candidates(candidates, column, read), threshold, top)

@@ -1,0 +1,131 @@
+"""An input that is open but not read: its columns, and where its rows come from.
+
+Inputs that may share rows split ε, so doubt counts as yes.
+"""
+
+import os
+import re
+import typing
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ldp_udfs.inputs.columns import resolve_column
+from ldp_udfs.inputs.spelling import ColumnProfile
+from ldp_udfs.storage.listing import FileEntry, inode
+from ldp_udfs.storage.paths import file_identity
+
+# Spark, Delta and Iceberg give each file a random name, which it keeps under any mount or copy.
+_UNIQUE_NAME = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[^/]*$")
+
+
+@dataclass(frozen=True)
+class Origins:
+    """`names` of files, relations and objects; `folders` whose every file counts; and ranges of
+    `memory`."""
+
+    names: frozenset[str] = frozenset()
+    folders: frozenset[str] = frozenset()
+    memory: frozenset[tuple[int, int]] = frozenset()
+
+    def __or__(self, other: "Origins") -> "Origins":
+        return Origins(
+            self.names | other.names, self.folders | other.folders, self.memory | other.memory
+        )
+
+    def _holds(self, other: "Origins") -> bool:
+        folders = tuple(self.folders)
+        return any(f"{path}/".startswith(folders) for path in other.names | other.folders)
+
+    def meet(self, other: "Origins") -> bool:
+        if self.names & other.names or self._holds(other) or other._holds(self):
+            return True
+        ends = [0, 0]
+        spans = sorted((*span, side) for side, x in enumerate((self, other)) for span in x.memory)
+        for start, end, side in spans:
+            if start < ends[1 - side]:
+                return True
+            ends[side] = max(ends[side], end)
+        return False
+
+
+def origins_named(*names: str) -> Origins:
+    return Origins(frozenset(names))
+
+
+def origins_of_files(paths: Iterable[str]) -> Origins:
+    names = set(map(file_identity, paths))
+    for path in list(names):
+        if unique := _UNIQUE_NAME.search(path):
+            names.add(f"file {unique[0]}")
+        with suppress(OSError):
+            names.update(filter(None, [inode(os.stat(path))]))
+    return origins_named(*names)
+
+
+def origins_of_folders(paths: Iterable[str]) -> Origins:
+    return Origins(folders=frozenset(f"{file_identity(path).rstrip('/')}/" for path in paths))
+
+
+class Dataset(typing.Protocol):
+    """An input, on either engine."""
+
+    label: str
+    columns: tuple[str, ...]
+    needs_spark: bool = False
+    files: tuple[FileEntry, ...] = ()  # those that this package listed
+
+    @property
+    def origins(self) -> Origins: ...
+
+    @property
+    def stable(self) -> bool:
+        """Whether every scan certainly sees the same values."""
+        return True
+
+    def keeps(self, column: str) -> bool:
+        """False if the column is known to be made up as the rows are read."""
+        return True
+
+    def stores(self, column: str) -> bool:
+        """True if the column is known to follow from stored values."""
+        return True
+
+    def same_as(self, other: "Dataset") -> bool:
+        """Whether the two certainly hold the very same rows, under the same names."""
+        return self is other
+
+    def resolve(self, name: str) -> str:
+        """The column that a user means by `name`."""
+        return resolve_column(name, self.columns, self.label)
+
+    def types(self, column: str) -> set[str]:
+        """What a column holds, in the words of `core/keys.py`."""
+
+    def profile(self, column: str) -> ColumnProfile:
+        """How its first values are written. That comes from raw data, so no result may hold it."""
+
+    def doubts(self, columns: list[str]) -> list[str]:
+        """What detection is unsure of. No result may hold that either."""
+        return []
+
+
+def memory_of(values: Any) -> Iterator[tuple[int, int]]:
+    """The memory of an Arrow column or of a NumPy array, as far as its own rows reach."""
+    if isinstance(values, np.ndarray):
+        if values.size:
+            first = values.__array_interface__["data"][0]
+            last = first + (len(values) - 1) * values.strides[0]
+            yield min(first, last), max(first, last) + values.itemsize
+        return
+    for chunk in getattr(values, "chunks", ()):
+        if len(chunk) and (buffer := next(iter(chunk.buffers()[1:]), None)):
+            # Strings have an offset or a view for each row there.
+            width = 16 if "_view" in str(chunk.type) else 8 if "large" in str(chunk.type) else 4
+            with suppress(ValueError):
+                width = chunk.type.bit_width / 8
+            start = buffer.address + int(chunk.offset * width)
+            yield start, start + max(int(len(chunk) * width), 1)

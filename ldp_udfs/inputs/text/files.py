@@ -1,0 +1,154 @@
+"""One file from end to end: what its head shows, and the rows of a text file."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import BinaryIO, Literal
+
+import pyarrow as pa
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.formats import COLUMNAR, binary_format, format_by_name, looks_like_json
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.text.decoding import (
+    EITHER,
+    GZIP,
+    MAX_LINE,
+    broken_array,
+    decode_head,
+    detect_encoding,
+    hides_lines,
+    line_blocks,
+    opens_array,
+    unzip_head,
+)
+from ldp_udfs.inputs.text.delimited import parse_delimited
+from ldp_udfs.inputs.text.detection import Detection, detect_delimited, detect_jsonl
+from ldp_udfs.inputs.text.jsonl import parse_jsonl
+from ldp_udfs.inputs.text.records import Dialect
+from ldp_udfs.inputs.text.values import as_keys, as_numbers, as_numeric_keys, nullify, tidy
+from ldp_udfs.storage.listing import FileEntry, Storage
+
+# How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral. A key
+# that is joined to numbers is a numeral wherever it is one.
+Form = Literal["key", "text", "number", "numeric key"]
+# The index of the first row, the number of rows, and an array for each column.
+Run = tuple[int, int, list[pa.Array]]
+
+# The larger head is for long lines, long preambles and sparse JSON members.
+_HEAD_SIZES = (256 << 10, MAX_LINE)
+# Any one of the rows seen must leave two to speak against it.
+_FEWEST_ROWS = 3
+_CODE_PAGE = (
+    "has lines that are not UTF-8, and they are read as Windows-1252: pass --encoding to name the "
+    "whole file's code page"
+)
+
+
+def detect(
+    entry: FileEntry, options: ReadOptions, storage: Storage, wanted: Collection[str]
+) -> Detection | str | None:
+    """How a text file is written, or the name of a columnar format. None if it holds nothing."""
+    label, claimed = entry.label, options.format or format_by_name(entry.path)
+    for size in _HEAD_SIZES:
+        head = storage.head(entry, size)
+        complete = entry.size <= size
+        if zipped := head.startswith(GZIP):
+            head = unzip_head(label, head, size)
+            complete = complete and len(head) < size
+        signed = binary_format(label, head)
+        if signed and zipped:
+            raise InputError(f"{label} is {signed} inside gzip. Unpack it first.")
+        if signed and options.format not in (None, signed):
+            raise InputError(f"{label} is {signed}, not {claimed}. Leave out --format.")
+        if format := signed or (claimed if claimed in COLUMNAR else None):
+            return format
+        encoding = detect_encoding(label, head, options.encoding)
+        may_be_json = options.format in (None, "jsonl") and not options.skip_lines
+        array = may_be_json and opens_array(head, encoding)
+        text = decode_head(head, encoding, complete, array)
+        if array and not text and complete:
+            raise broken_array(label)
+        is_json = array or claimed == "jsonl" or (options.format is None and looks_like_json(text))
+        if is_json:
+            found = detect_jsonl(label, text, encoding, options, array)
+        else:
+            found = detect_delimited(label, text, encoding, claimed, options, wanted)
+        # A first row can look like a byte-order mark. A header that has the names cannot.
+        vouched = options.encoding or (found and found.dialect.sure_header)
+        if not vouched and not is_json and hides_lines(head, encoding):
+            raise InputError(f"{label} starts like UTF-16 but may not be. Pass --encoding.")
+        if complete or (found and _is_enough(found, wanted)):
+            break
+    if found is None and complete:
+        return None
+    if found is None or (not complete and found.dialect.delimiter and found.rows < _FEWEST_ROWS):
+        raise InputError(
+            f"{label} has too few whole rows in its first 16 MB. A line above 16 MB or a field "
+            "above 1 MB is refused. Check --format and --encoding."
+        )
+    return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if encoding == EITHER else found
+
+
+def _is_enough(found: Detection, wanted: Collection[str]) -> bool:
+    if found.dialect.delimiter:
+        return found.rows >= _FEWEST_ROWS and not found.cut
+    return set(map(fold, found.dialect.names)).issuperset(wanted)
+
+
+def text_runs(
+    entry: FileEntry,
+    dialect: Dialect,
+    columns: Sequence[tuple[str, Form]],
+    null_values: Sequence[str],
+    source: Callable[[], BinaryIO] | None,
+    on_bad_row: Callable[[], None] | None,
+) -> Iterator[Run]:
+    """Strings for `columns`, which have the file's own names. A name may come in several forms."""
+
+    def reject(line: int, fault: str) -> None:
+        if on_bad_row is None:
+            raise InputError(f"{entry.label}, {'row' if dialect.array else 'line'} {line} {fault}.")
+        on_bad_row()
+
+    if dialect.refusal:
+        raise InputError(f"{entry.label} {dialect.refusal}.")
+    names, is_json = [name for name, _ in columns], not dialect.delimiter
+    row = 0
+    with (source or entry.open)() as file:
+        blocks = line_blocks(
+            file, entry.label, dialect.encoding, dialect.data_line - 1, dialect.array
+        )
+        if is_json:
+            members = [(name, form.endswith("key")) for name, form in columns]
+            parsed = parse_jsonl(blocks, dialect, members, reject)
+        else:
+            parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
+        for rows in parsed:
+            arrays, faults = [], dict[int, str]()
+            for (name, form), values in zip(columns, rows.arrays, strict=True):
+                values = (nullify if is_json and form != "number" else tidy)(values, null_values)
+                if form == "number" or (form == "numeric key" and not is_json):
+                    read = as_numbers if form == "number" else as_numeric_keys
+                    values, bad = read(
+                        values, dialect.decimal, dialect.delimiter, dialect.decimal_seen
+                    )
+                    faults |= dict.fromkeys(bad, name)
+                elif form == "key" and not is_json:
+                    values = as_keys(values, dialect.decimal, dialect.delimiter)
+                arrays.append(values)
+            # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
+            lines, start = rows.lines() if faults else (), 0
+            for index in sorted(faults):
+                reject(lines[index], _not_a_number(faults[index]))
+                yield row + start, index - start, [array[start:index] for array in arrays]
+                start = index + 1
+            yield row + start, rows.count - start, [array[start:] for array in arrays]
+            row += rows.count
+
+
+def _not_a_number(column: str) -> str:
+    return (
+        f"has a value in column {column!r} that is not a number, or whose decimal mark is in "
+        "doubt. Mend it, name the mark with --decimal, or pass --null-value if it means missing"
+    )

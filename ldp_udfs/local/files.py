@@ -1,0 +1,106 @@
+"""Tables of files that this package's own reader reads."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import PurePosixPath
+
+import pyarrow as pa
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import NUMERIC
+from ldp_udfs.inputs.dataset import Dataset, Origins, origins_of_files
+from ldp_udfs.inputs.reading import Piece, read_piece
+from ldp_udfs.inputs.source import Source
+from ldp_udfs.inputs.spelling import ColumnProfile
+from ldp_udfs.inputs.text.files import Form
+from ldp_udfs.local.table import Batches, LocalTable, cores, read_ahead
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.storage.listing import FileEntry
+from ldp_udfs.storage.paths import file_identity
+
+
+def signature_of(files: Sequence[FileEntry]) -> str:
+    """Names and sizes, without the folders above, so that a seeded run repeats after a move."""
+    return repr([(PurePosixPath(file.path).parts[-2:], file.size) for file in files])
+
+
+@contextmanager
+def hiding_lines(hide: bool) -> Iterator[None]:
+    """A line number tells of the row count, which is secret when ε protects persons."""
+    try:
+        yield
+    except InputError as error:
+        if not hide:
+            raise
+        raise InputError(
+            re.sub(r"\b([Ll]ine|row) [0-9,]*[0-9]", r"\1 (withheld)", str(error))
+        ) from None
+
+
+def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
+    hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
+    forms: list[Form] = [
+        "numeric key" if part.reading and part.reading.type in NUMERIC else "key" for part in hashed
+    ]
+    forms += ["number" if name in numbers else "text" for name in computed]
+    columns = [*(part.column for part in hashed), *computed]
+    names = [*(part.alias for part in hashed), *computed]
+    with hiding_lines(bool(selection.person)):
+        for first, batch in read_piece(piece, columns, forms=forms, data=data):
+            yield first, pa.RecordBatch.from_arrays(batch.columns, names)
+
+
+@dataclass(frozen=True)
+class FileReader:
+    pieces: Sequence[Piece]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [piece.size for piece in self.pieces]
+
+    def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
+        batches = read_selection(self.pieces[piece], selection)
+        idle_cores = len(self.pieces) < cores()
+        return self.pieces[piece].file_index, read_ahead(batches) if idle_cores else batches
+
+    def signature(self) -> str:
+        return signature_of([piece.file for piece in self.pieces])
+
+
+class FileDataset(Dataset):
+    """Files that this package's reader reads. They are `local` if Python can open them."""
+
+    def __init__(self, source: Source, local: bool = True) -> None:
+        self.source, self.local, self.needs_spark = source, local, not local
+        self.label, self.columns = source.path, source.columns
+        self.files = source.files
+
+    @cached_property
+    def origins(self) -> Origins:
+        return origins_of_files(file.path for file in self.source.files if file.size)
+
+    @cached_property
+    def _layout(self) -> set[object]:
+        pieces = self.source.pieces()
+        return {(file_identity(x.file.path), x.file.partition, x.dialect) for x in pieces}
+
+    def same_as(self, other: Dataset) -> bool:
+        return isinstance(other, FileDataset) and self._layout == other._layout
+
+    def resolve(self, name: str) -> str:
+        return self.source.resolve(name)
+
+    def types(self, column: str) -> set[str]:
+        return self.source.types(column)
+
+    def profile(self, column: str) -> ColumnProfile:
+        return self.source.profile(column)
+
+    def doubts(self, columns: list[str]) -> list[str]:
+        return self.source.warnings(columns)
+
+    def table(self, selection: Selection) -> LocalTable:
+        return LocalTable(FileReader(self.source.pieces()), selection)

@@ -1,0 +1,77 @@
+"""The ε that each place in a join may spend. Inputs that may share rows split it."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.protocol import share
+from ldp_udfs.core.sketch import Measure
+from ldp_udfs.query.disjoint import plainly_disjoint
+from ldp_udfs.query.question import Place
+
+
+def is_self_join(places: Sequence[Place]) -> bool:
+    """Whether one sketch can serve both sides: a row-level COUNT of the same rows and key."""
+    if len(places) != 2:
+        return False
+    left, right = places
+    plain = left.selection.measure == Measure() and len(left.selection.keys) == 1
+    return plain and left.selection == right.selection and left.dataset.same_as(right.dataset)
+
+
+def _may_overlap(one: Place, other: Place) -> bool:
+    """Whether one row, or one person, could report in both places."""
+    if not one.dataset.origins.meet(other.dataset.origins):
+        return False
+    mine, theirs = one.selection, other.selection
+    if mine.person != theirs.person:
+        raise InputError(
+            f"{one.name} and {other.name} are one table, so ε can cover a person only if both "
+            "protect the same column. Give --user without a table's name."
+        )
+    # Both filters must also see the same values, in each of their scans.
+    filtered = set(mine.computed) & set(theirs.computed)
+    alike = (
+        one.dataset.same_as(other.dataset)
+        and one.dataset.stable
+        and not filtered & (mine.numbers ^ theirs.numbers)
+    )
+    apart = alike and plainly_disjoint(mine.public_filter, theirs.public_filter)
+    return bool(mine.person) or not apart
+
+
+def _largest_clique(nodes: frozenset[int], neighbours: Sequence[frozenset[int]]) -> int:
+    best = 0
+    while len(nodes) > best:
+        first = min(nodes)
+        nodes -= {first}
+        best = max(best, 1 + _largest_clique(nodes & neighbours[first], neighbours))
+    return best
+
+
+def budgets(places: Sequence[Place], epsilon: float) -> list[float]:
+    """Each place's ε: split by the most roles that one row could play along with it."""
+    neighbours = [
+        frozenset(
+            i for i, other in enumerate(places) if other is not one and _may_overlap(one, other)
+        )
+        for one in places
+    ]
+    return [share(epsilon, 1 + _largest_clique(own, neighbours)) for own in neighbours]
+
+
+def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) -> list[str]:
+    """What a user must know of how ε was divided."""
+    said = []
+    if split := [
+        f"{p.name} ε = {e:.4g}" for p, e in zip(places, spent, strict=True) if e < epsilon
+    ]:
+        said.append(f"One table plays several roles, so it splits ε: {', '.join(split)}.")
+    if any(not a.dataset.origins.meet(b.dataset.origins) for a, b in combinations(places, 2)):
+        who = "person" if any(place.selection.person for place in places) else "row"
+        said.append(f"Separate inputs count as separate tables: a {who} in two spends ε twice.")
+    for place in places:
+        if public := place.selection.public_filter:
+            columns = ", ".join(public.columns()) or "a constant"
+            said.append(f"{place.name} is filtered on {columns} in public: ε does not cover that.")
+    return said

@@ -1,0 +1,179 @@
+"""The options that the public functions share, checked before any row is read."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from inspect import signature
+from typing import Any, ParamSpec, Self, TypeVar
+
+from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.planner import Plan
+from ldp_udfs.core.protocol import (
+    PLUS_THRESHOLD,
+    Protocol,
+    check_fraction,
+    check_method,
+    checked_epsilon,
+)
+from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.sketch import Measure
+from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods.base import Candidates, Progress, Wishes, no_progress
+from ldp_udfs.methods.frequent import Integers
+from ldp_udfs.methods.table import METHODS
+from ldp_udfs.storage.paths import PathLike
+
+Key = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+On = str | tuple[str, str] | Sequence[str | tuple[str, str]]
+ProtocolLike = Protocol | Plan | PathLike
+CandidateKeys = range | Iterable[object] | PathLike
+Texts = str | Sequence[str] | None
+Bounds = tuple[float, float] | Mapping[str, tuple[float, float]]
+ENGINES = ("auto", "spark", "local")
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def known_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Make a keyword that `function` lacks an InputError, as any other mistake in a call is."""
+    known = signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        for name in sorted(set(keywords) - set(known)):
+            if "query" not in known or name not in ("where", "sum", "avg"):
+                listed = ", ".join(known)
+                raise InputError(f"Unknown option {name!r}. The options are: {listed}.")
+            if keywords.pop(name):
+                raise InputError("With SQL, the filter and the aggregate go in the query.")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def warn_idle(reason: str, **given: object) -> None:
+    """Say that the options that were `given` do nothing."""
+    for name in (name for name, value in given.items() if value):
+        flag = "no-direct" if name == "direct" else name.replace("_", "-")
+        spelled = "Flags for reading (read=) have" if name == "read" else f"--{flag} ({name}=) has"
+        log.warning(f"{spelled} no effect {reason}.")
+
+
+def warn_of_no_file(column: str | None, read: ReadOptions | None) -> None:
+    flags = read not in (None, ReadOptions())
+    warn_idle("without a file of candidates", column=column is not None, read=flags)
+
+
+def as_candidates(keys: CandidateKeys, column: str | None, read: ReadOptions | None) -> Candidates:
+    if not isinstance(keys, str | os.PathLike):
+        warn_of_no_file(column, read)
+    if isinstance(keys, range):
+        return Integers(keys)
+    from ldp_udfs.local.candidates import FileCandidates, ListedCandidates
+
+    if isinstance(keys, str | os.PathLike):
+        listed = FileCandidates(os.fspath(keys), column, read or ReadOptions())
+        for doubt in listed.doubts:
+            log.warning(doubt)
+        return listed
+    if hasattr(keys, "columns") or not isinstance(keys, Iterable):
+        raise InputError("Candidates are a range, a list or Series of keys, or a file's path.")
+    return ListedCandidates(list(keys))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of a call. The public functions say what each means, and which they take."""
+
+    # How rows report.
+    epsilon: float | None = None
+    protocol: ProtocolLike | None = None
+    method: str | None = None
+    k: int | None = None
+    m: int | None = None
+    ignore_case: bool = False
+    sample_rate: float | None = None
+    threshold: float | None = None
+    candidates: CandidateKeys | None = None
+    column: str | None = None
+    # Which rows count, what they add, and whom ε protects.
+    where: Texts = None
+    public: Texts = None
+    sum: str | None = None
+    avg: str | None = None
+    bounds: Bounds | None = None
+    user: Texts = None
+    max_rows_per_user: int | None = None
+    # How tables are read, and where they report.
+    engine: str = "auto"
+    seed: int | None = None
+    read: ReadOptions = field(default_factory=ReadOptions)
+    row_id: Texts = None
+    scratch: PathLike | None = None
+    direct: bool = True
+    progress: Progress = no_progress
+    # What comes out.
+    confidence: float = 0.95
+    exact: bool = False
+    bound: bool = False
+    state: PathLike | None = None
+    out: PathLike | None = None
+    overwrite: bool = False
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a public function's `locals()`. None stands for the default, where that is None."""
+        given = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
+        optional = ("read", "progress")
+        return cls(
+            **{name: x for name, x in given.items() if x is not None or name not in optional}
+        )
+
+    def __post_init__(self) -> None:
+        if self.engine not in ENGINES:
+            raise InputError(
+                f"Unknown engine {self.engine!r}. Choose one of: {', '.join(ENGINES)}."
+            )
+        Randomness(self.seed)
+        if not isinstance(self.read, ReadOptions):
+            raise InputError("read= takes a ReadOptions, such as ReadOptions(delimiter=';').")
+        if not callable(self.progress):
+            raise InputError("progress= takes a function of a step's name and its finished share.")
+        self._check_question()
+        check_fraction(self.confidence, "The confidence", 0.95)
+        if self.column is not None and self.candidates is None:
+            raise InputError("--column names a column of --candidates. To join, use --on.")
+        if self.threshold is not None:
+            check_fraction(self.threshold, "The threshold", PLUS_THRESHOLD)
+        if self.method is not None:
+            check_method(self.method, METHODS)
+        if self.epsilon is not None:
+            object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
+
+    def _check_question(self) -> None:
+        if bool(self.listed("user")) != (self.max_rows_per_user is not None):
+            raise InputError(
+                "--user COL and --max-rows-per-user L go together. Choose L without looking at "
+                "the data: rows beyond it are not counted, and the noise grows with it."
+            )
+        if not isinstance(self.sum, str | None) or not isinstance(self.avg, str | None):
+            raise InputError("sum= and avg= take the name of one column.")
+        if self.max_rows_per_user is not None:
+            Measure(unit="", max_rows=self.max_rows_per_user)
+
+    def listed(self, name: str) -> list[str]:
+        """An option that takes one text or several."""
+        value = getattr(self, name)
+        texts = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"{name}= takes text, or a list of texts.")
+        return texts
+
+    def wishes(self) -> Wishes:
+        # The options for reading describe the tables, not the file of candidates.
+        keys = self.candidates
+        candidates = None if keys is None else as_candidates(keys, self.column, None)
+        shape, fixed = (self.k, self.m, self.sample_rate), self.protocol is not None
+        return Wishes(*shape, fixed, self.bound, self.threshold, candidates)

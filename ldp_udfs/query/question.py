@@ -1,0 +1,350 @@
+"""From names and options to the place that each table takes in a join."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+from ldp_udfs.core.conditions import Condition, Node
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import TEXTUAL, Reading, common_reading
+from ldp_udfs.core.sketch import DEFAULT_KEY, Measure, check_key_names
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.dataset import Dataset
+from ldp_udfs.inputs.spelling import mismatch, mismatch_apart
+from ldp_udfs.methods.base import Selection
+from ldp_udfs.query.options import Key, On, Options
+
+Reference = tuple[str | None, str]  # a table's alias or None, and a name
+Column = tuple[int, str]  # a table's position, and its own spelling of the name
+
+Keys = list[dict[str, tuple[str, ...]]]  # for each table, its join keys' columns by name
+
+# From a table, its name, the columns that it may have, and those that any table of the run may.
+Opener = Callable[[object, str, list[str], list[str]], Dataset]
+
+
+def meanings(text: str) -> list[Reference]:
+    """What an option such as `--user a.id` may mean. Either name may itself hold a dot."""
+    dots = (index for index, letter in enumerate(text) if letter == ".")
+    return [(None, text), *((text[:dot], text[dot + 1 :]) for dot in dots)]
+
+
+def wanted_by(alias: str, references: Sequence[Reference]) -> list[str]:
+    """The names that may be this table's, which helps to find its header."""
+    return [name for table, name in references if table is None or fold(table) == fold(alias)]
+
+
+@dataclass
+class Scope:
+    """Opened tables under their aliases. `merged` holds the columns that USING has made one."""
+
+    aliases: list[str]
+    datasets: list[Dataset]
+    merged: set[Column] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        for index, alias in enumerate(self.aliases):
+            if fold(alias) in map(fold, self.aliases[:index]):
+                raise InputError(f"Two tables are called {alias}. Give one an alias: {alias} AS b.")
+
+    def holders(self, name: str, among: range | None = None) -> list[Column]:
+        among = among or range(len(self.datasets))
+        found = [
+            (index, self.datasets[index].resolve(name))
+            for index in among
+            if fold(name) in map(fold, self.datasets[index].columns)
+        ]
+        if not found:
+            # A table's own error knows whether its columns may be shown.
+            if len(among) == 1:
+                self.datasets[among[0]].resolve(name)
+            tables = ", ".join(self.aliases[index] for index in among)
+            raise InputError(
+                f"None of {tables} has a column {name!r}. "
+                "Write it as TABLE.COL to see that table's columns."
+            )
+        return found
+
+    def find(self, reference: Reference, among: range | None = None) -> Column:
+        table, name = reference
+        if table is None:
+            found = [each for each in self.holders(name, among) if each not in self.merged]
+            if len(found) > 1:
+                choices = " or ".join(f"{self.aliases[index]}.{name}" for index, _ in found)
+                raise InputError(f"Several tables have a column {name!r}. Write {choices}.")
+            return found[0]
+        if fold(table) not in map(fold, self.aliases):
+            raise InputError(
+                f"There is no table {table!r} here. Use one of: {', '.join(self.aliases)}."
+                + " Put a column's name that has a dot in backticks." * ("." in table)
+            )
+        index = list(map(fold, self.aliases)).index(fold(table))
+        return index, self.datasets[index].resolve(name)
+
+    def read(self, text: str) -> Reference:
+        """An option's text as a reference. A real column's whole name wins over TABLE.COL."""
+        whole, *split = meanings(text)
+        is_column = any(fold(text) in map(fold, dataset.columns) for dataset in self.datasets)
+        split = [each for each in split if fold(each[0] or "") in map(fold, self.aliases)]
+        return split[0] if split and not is_column else whole
+
+    def every(self, text: str) -> list[Column]:
+        """The column of one table, or, if none is named, that of every table that has it."""
+        reference = self.read(text)
+        return self.holders(text) if reference[0] is None else [self.find(reference)]
+
+
+@dataclass(frozen=True)
+class Place:
+    """One table in one role."""
+
+    name: str
+    dataset: Dataset
+    selection: Selection
+
+
+# A call's tables and question, as their places. It is told whether keys' case is folded.
+Ask = Callable[[Opener, Options, bool], list[Place]]
+_End = tuple[Place, str]  # a table, and its column
+
+
+@dataclass(frozen=True)
+class Question:
+    """The filters and the aggregate. `summed` is a reference from SQL, or an option's text."""
+
+    options: Options
+    conditions: Sequence[Condition] = ()
+    measure: str = "count"
+    summed: Reference | str | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> "Question":
+        """The question that options alone ask."""
+        conditions = []
+        for text in options.listed("where"):
+            from ldp_udfs.query.syntax import parse_filter
+
+            conditions += parse_filter(text)
+        if options.sum is not None and options.avg is not None:
+            raise InputError("Ask for either --sum or --avg. The result of --avg has the sum too.")
+        measure = (
+            "sum" if options.sum is not None else "avg" if options.avg is not None else "count"
+        )
+        return cls(options, conditions, measure, options.sum or options.avg)
+
+    def references(self) -> list[Reference]:
+        options, summed = self.options, self.summed
+        texts = [*options.listed("public"), *options.listed("user"), *options.listed("row_id")]
+        own = meanings(summed) if isinstance(summed, str) else [summed] if summed else []
+        filtered = [column for each in self.conditions for column in each.node.columns()]
+        return [*own, *filtered, *(each for text in texts for each in meanings(text))]
+
+
+def join_keys(equalities: Sequence[tuple[Column, Column]], tables: int) -> Keys:
+    """All equalities between two tables make one key. One that follows from others is dropped."""
+    leaders: dict[Column, Column] = {}
+
+    def leader(column: Column) -> Column:
+        while column in leaders:
+            column = leaders[column]
+        return column
+
+    between: dict[tuple[int, int], list[tuple[str, str]]] = {}
+    for left, right in map(sorted, equalities):
+        if leader(left) != leader(right):
+            leaders[leader(right)] = leader(left)
+            between.setdefault((left[0], right[0]), []).append((left[1], right[1]))
+    keys: Keys = [{} for _ in range(tables)]
+    for number, (ends, pairs) in enumerate(between.items(), 1):
+        name = DEFAULT_KEY if len(between) == 1 else f"{DEFAULT_KEY}{number}"
+        for table, columns in zip(ends, zip(*pairs, strict=True), strict=True):
+            keys[table][name] = columns
+    return keys
+
+
+def _bounds(scope: Scope, question: Question, summed: Column) -> tuple[float, float]:
+    bounds = question.options.bounds
+    if isinstance(bounds, Mapping):
+        bounds = next((x for text, x in bounds.items() if summed in scope.every(text)), None)
+    if bounds is None:
+        raise InputError(
+            f"{question.measure.upper()} needs public bounds, chosen without looking at the data: "
+            f"--bounds {summed[1]}=LO:HI (bounds=(LO, HI)). Values outside them are clamped."
+        )
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        raise InputError("Bounds are two numbers, LO and HI.") from None
+    return low, high
+
+
+def _one_each(scope: Scope, texts: Sequence[str], flag: str) -> dict[int, str]:
+    chosen: dict[int, str] = {}
+    for index, name in (column for text in texts for column in scope.every(text)):
+        if chosen.setdefault(index, name) != name:
+            raise InputError(f"{flag} names two columns of {scope.aliases[index]}. Name one.")
+    return chosen
+
+
+def _filters(scope: Scope, question: Question) -> dict[tuple[int, bool], Node]:
+    """The conjunction of each table's conditions, apart by whether they use only public columns."""
+    public = {column for text in question.options.listed("public") for column in scope.every(text)}
+    terms: dict[tuple[int, bool], list[Node]] = {}
+    for condition in question.conditions:
+        node = condition.node.renamed(scope.find)
+        tables = {index for index, _ in node.columns()} or {0}
+        if len(tables) > 1:
+            raise InputError(
+                f"Not supported: {condition.text}\nBetween tables, only equalities of two columns "
+                "are supported, joined by AND. A filter uses one table's columns."
+            )
+        place = tables.pop(), public.issuperset(node.columns())
+        terms.setdefault(place, []).append(node.renamed(lambda column: column[1]))
+    # In one order, two aliases with the same filter compare equal.
+    return {
+        place: Node("and", tuple(sorted(nodes, key=Node.spelled))) for place, nodes in terms.items()
+    }
+
+
+def _check_row_id(selection: Selection) -> None:
+    """If ids repeat, the size of a slice tells how often. So they may not be what ε protects."""
+    secret = replace(selection, row_id=None, public_filter=None).columns
+    if selection.row_id in secret:
+        raise InputError(
+            f"--row-id cannot be {selection.row_id!r}, which this run keeps secret. Name another "
+            "unique column, or use --scratch."
+        )
+
+
+def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> list[Place]:
+    options, filters = question.options, _filters(scope, question)
+    persons = _one_each(scope, options.listed("user"), "--user")
+    row_ids = _one_each(scope, options.listed("row_id"), "--row-id")
+    summed = None
+    if (asked := question.summed) is not None:
+        summed = scope.find(scope.read(asked) if isinstance(asked, str) else asked)
+    elif options.bounds is not None:
+        raise InputError("Bounds belong to a SUM or an AVG. Ask for one, or leave them out.")
+    found = []
+    for index, (alias, dataset) in enumerate(zip(scope.aliases, scope.datasets, strict=True)):
+        person, measure, value = persons.get(index), Measure(), None
+        if person is not None:
+            measure = Measure(unit=person, max_rows=options.max_rows_per_user or 0)
+        if summed and summed[0] == index:
+            value = summed[1]
+            measure = replace(
+                measure, name=question.measure, bounds=_bounds(scope, question, summed)
+            )
+        selection = Selection(
+            tuple(keys[index].items()),
+            fold_case,
+            measure,
+            value,
+            person,
+            row_id=None if person else row_ids.get(index),
+            private_filter=filters.get((index, False)),
+            public_filter=filters.get((index, True)),
+        )
+        _check_row_id(selection)
+        found.append(Place(alias, dataset, selection))
+    return found
+
+
+def _pairs(on: On) -> list[tuple[str, str]]:
+    is_pair = isinstance(on, tuple) and len(on) == 2 and all(isinstance(x, str) for x in on)
+    items = [on] if isinstance(on, str) or is_pair or not isinstance(on, Sequence) else on
+    pairs = [(item, item) if isinstance(item, str) else item for item in items]
+    if not pairs or not all(
+        isinstance(pair, tuple | list) and [isinstance(x, str) for x in pair] == [True] * 2
+        for pair in pairs
+    ):
+        raise InputError("on= takes a column's name, a (left, right) pair, or a list of those.")
+    return [(left, right) for left, right in pairs]  # type: ignore[misc]
+
+
+def two_tables(
+    left: object, right: object, on: On, opener: Opener, options: Options, fold_case: bool
+) -> list[Place]:
+    pairs, question, sides = _pairs(on), Question.of(options), ["left", "right"]
+    joined = [(side, name) for pair in pairs for side, name in zip(sides, pair, strict=True)]
+    references = [*joined, *question.references()]
+    secret, tables = [name for _, name in references], zip(sides, (left, right), strict=True)
+    scope = Scope(
+        sides, [opener(x, side, wanted_by(side, references), secret) for side, x in tables]
+    )
+    keys = join_keys([(scope.find(("left", a)), scope.find(("right", b))) for a, b in pairs], 2)
+    return places(scope, keys, question, fold_case)
+
+
+def one_table(
+    table: object, key: Key, opener: Opener, options: Options, fold_case: bool
+) -> list[Place]:
+    named = key if isinstance(key, Mapping) else {DEFAULT_KEY: key}
+    keys = {name: tuple(x) if isinstance(x, list | tuple) else (x,) for name, x in named.items()}
+    if not all(columns and all(isinstance(x, str) for x in columns) for columns in keys.values()):
+        raise InputError("key= takes a column, a list of columns, or a dict from names to those.")
+    check_key_names(tuple(keys))
+    question = Question.of(options)
+    wanted = [column for columns in keys.values() for column in columns]
+    dataset = opener(table, "table", wanted + wanted_by("table", question.references()), [])
+    resolved = {name: tuple(map(dataset.resolve, x)) for name, x in keys.items()}
+    return places(Scope(["table"], [dataset]), [resolved], question, fold_case)
+
+
+def _joined(places: Sequence[Place]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
+    """Each equality, with its join key's name and its place in that key."""
+    for one, other in combinations(places, 2):
+        theirs = dict(other.selection.keys)
+        for name, columns in one.selection.keys:
+            for index, pair in enumerate(zip(columns, theirs.get(name, ()), strict=False)):
+                yield (name, index), (one, pair[0]), (other, pair[1])
+
+
+def _name(place: Place, column: str) -> str:
+    return f"{column!r} of {place.name}"
+
+
+def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
+    (one, left), (other, right) = ends
+    if left == right and one.dataset.same_as(other.dataset):
+        return common_reading(types, zone) if len(types := one.dataset.types(left)) > 1 else None
+    found = [place.dataset.types(column) for place, column in ends]
+    for end, own, theirs in zip(ends, found, found[::-1], strict=True):
+        # One value more or less would give such a column a type, and so change the other's reading.
+        if "mixed" in own and (theirs & set(TEXTUAL) or zone != "UTC"):
+            raise InputError(
+                f"Column {_name(*end)} mixes types, so it is unclear how the other table's keys "
+                "should be read. Convert it to one type first."
+            )
+    return common_reading(found[0] | found[1], zone)
+
+
+def matched(places: Sequence[Place], zone: str) -> list[Place]:
+    """The places, with each key read as the type of the column that it is joined to."""
+    readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
+
+    def with_readings(place: Place) -> Place:
+        own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
+        return replace(place, selection=replace(place.selection, readings=own))
+
+    return list(map(with_readings, places))
+
+
+def doubts(places: Sequence[Place], zone: str = "UTC") -> list[str]:
+    """Warnings for the holder. They come from raw data, so no result may hold them."""
+    fold_case, said = places[0].selection.fold_case, list[str | None]()
+    ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]
+    profiles = {_name(place, column): place.dataset.profile(column) for place, column in ends}
+    for name, profile in profiles.items():
+        said += [f"Column {name} {text}." for text in profile.warnings]
+        said.append(mismatch_apart(name, profile, fold_case) if len(places) == 1 else None)
+    for _, one, other in _joined(places):
+        left, right = _name(*one), _name(*other)
+        said.append(mismatch((left, right), profiles[left], profiles[right], fold_case))
+    for place in places if zone != "UTC" else ():
+        said += [
+            f"The filter compares {_name(place, column)} in UTC, and not in the session's {zone}."
+            for column in place.selection.computed
+            if "instant" in place.dataset.types(column)
+        ]
+    return list(filter(None, dict.fromkeys(said)))

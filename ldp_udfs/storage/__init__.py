@@ -1,0 +1,1 @@
+"""Paths, URIs and atomic writes: on this machine, behind pyarrow, or behind Spark."""

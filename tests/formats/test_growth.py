@@ -1,0 +1,54 @@
+"""What lets a format, or the code, grow without breaking stored files."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs.core.sketch import Kind, Tally
+
+HERE = Path(__file__).parent
+KIND = Kind(ldp.Protocol(4, 2, 1, 2, 1), 4)
+
+
+def signed(counts, stream="a"):
+    return ldp.Sketch(KIND, np.array(counts), 9, frozenset(stream), stated_reports=7)
+
+
+@pytest.mark.parametrize("least", [-1, -128, -129, -(2**15) - 1, -(2**40)])
+@pytest.mark.parametrize("most", [0, 127, 128, 2**31])
+def test_signed_counts_keep_their_values(least, most, tmp_path):
+    sketch = signed([least, most, 0, 1])
+    ldp.save(sketch, tmp_path / "a")
+    assert ldp.load(tmp_path / "a") == sketch
+    tally = Tally(4)
+    tally.add_counts(sketch.counts.ravel())
+    assert Tally(4).add_bytes(tally.to_bytes()).counts().tolist() == [least, most, 0, 1]
+
+
+def test_stated_reports_add_up():
+    total = ldp.merge(signed([-5, 0, 0, 1]), signed([2, 0, 0, 1], "b"))
+    assert (total.reports, total.counts.ravel().tolist()) == (14, [-3, 0, 0, 2])
+    with pytest.raises(ldp.InputError, match="must state"):
+        replace(total, stated_reports=None)
+
+
+def test_a_stored_signed_sketch_opens():
+    path = HERE / "version_2" / "signed.sketch"
+    assert ldp.load(path) == signed([-300, 5, 0, 2]) and ldp.inspect(path)["version"] == 2
+
+
+def test_a_file_is_written_in_the_oldest_version_that_holds_it(tmp_path):
+    for name in ("auto.json", "phase-2.json", "person-average.sketch"):
+        ldp.save(ldp.load(HERE / "version_1" / name), tmp_path / name)
+        assert ldp.inspect(tmp_path / name) == ldp.inspect(HERE / "version_1" / name)
+        assert ldp.inspect(tmp_path / name)["version"] == 1
+
+
+def test_a_new_field_in_a_summary_leaves_old_files_readable(monkeypatch):
+    expected = ldp.load(HERE / "version_1" / "auto.sketch")
+    for kind in (ldp.Protocol, Kind):
+        monkeypatch.setattr(kind, "summary", lambda x, old=kind.summary: old(x) | {"new": 1})
+    assert ldp.load(HERE / "version_1" / "auto.sketch") == expected
