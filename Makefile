@@ -3,6 +3,9 @@ VENV ?= .venv
 OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
+# Two test workers already fill two cores.
+test test-all: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-all test-cluster test-oldest lint benchmark
 
 demo: $(VENV)/.demo

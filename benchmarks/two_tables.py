@@ -1,6 +1,6 @@
 """Error and coverage of two-table joins, with the real cryptographic noise.
 
-python -m benchmarks.two_tables --data FOLDER [--enron Email-Enron.txt]
+python -m benchmarks.two_tables --data FOLDER [--enron Email-Enron.txt] [--methods auto folded]
 """
 
 import argparse
@@ -18,15 +18,16 @@ def main() -> None:
     parser.add_argument("--enron", help="SNAP's Enron edge list")
     parser.add_argument("--epsilon", type=float, default=4)
     parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--methods", nargs="+", default=["auto", "folded", "paper"])
     given = parser.parse_args()
-    pairs = [datasets.first_names(), datasets.tpcds(given.data)]
+    pairs = [datasets.first_names(), datasets.tpcds(given.data), datasets.customers(given.data)]
     if given.enron:
         sides = [(given.enron, [name]) for name in ("_c0", "_c1")]
         pairs.append(datasets.from_files("Enron", sides))
     pairs += [datasets.gaussian(4_000_000), *(datasets.zipf(a, 4_000_000) for a in (1.1, 1.5))]
     print(HEAD)
     for pair in pairs:
-        for method in ("auto", "paper"):
+        for method in given.methods:
             run = partial(join_size, *pair.frames(), "key", given.epsilon, method=method)
             measure(f"{pair.name}, `{method}`", run, pair.exact, given.runs)
 

@@ -1,12 +1,16 @@
-// A device client for ldpjoin, for browsers and node 20. formats.md is its specification.
+// A device client for ldpjoin, for browsers and node 20. docs/formats.md is its specification.
 //
 //   const client = await Client.load(protocol, { maxEpsilon: 4, memory: localStorage });
 //   const report = client.report("ada@example.com"); // [j, l, y], or null: send nothing
 //   if (report) await fetch("/reports", { method: "POST", body: client.encode(report) });
 
 const VERSION = 1;
-const METHODS = ["auto", "paper", "plus"];
+const METHODS = ["auto", "paper", "plus", "lookup"];
 const BLANK = 0x6b1d5eed93c4a7f1n;
+const POLYNOMIALS = [
+  0x3, 0x7, 0xb, 0x13, 0x25, 0x43, 0x83, 0x11d, 0x211, 0x409, 0x805, 0x1053, 0x201b, 0x4443, 0x8003,
+  0x1100b, 0x20009, 0x40081, 0x80027,
+];
 const GAMMA = 0x9e3779b97f4a7c15n;
 
 function check(condition, message) {
@@ -26,7 +30,7 @@ const packer = (size, setter, little) => (value) => {
 };
 const [uint32, uint64] = [packer(4, "setUint32"), packer(8, "setBigUint64")];
 const [float64, littleFloat64] = [packer(8, "setFloat64"), packer(8, "setFloat64", true)];
-const littleUint64 = packer(8, "setBigUint64", true);
+const [littleUint64, int16] = [packer(8, "setBigUint64", true), packer(2, "setInt16")];
 
 function fromHex(text, size) {
   check(new RegExp(`^[0-9a-f]{${2 * size}}$`).test(text), `expected ${2 * size} hex digits`);
@@ -147,6 +151,22 @@ export function hash({ seed, m, g }, name, word, j) {
   return { z, bucket: Number(z & BigInt(m - 1)), symbol: Number(z >> 48n) & (g - 1) };
 }
 
+/** A fingerprint's one cell under method lookup. */
+export function cellOf(seed, cells, word) {
+  const start = xxh64(littleUint64(BigInt(`0x${seed}`)), 42n);
+  return Number(xxh64(littleUint64(word), start) & BigInt(cells - 1));
+}
+
+/** Round 1's y for a cell in column l. Each step multiplies l by x in GF(m). */
+export function lookupSymbol({ m, g }, cell, l) {
+  let y = cell % g;
+  for (let bit = 1; bit < g; bit *= 2) {
+    y ^= bit * parity(Math.floor(cell / g) & l);
+    l = 2 * l < m ? 2 * l : (2 * l) ^ POLYNOMIALS[30 - Math.clz32(m)];
+  }
+  return y;
+}
+
 /** The keep threshold of ε. Every step rounds down, so it is never above the true one. */
 export function keepThreshold(epsilon, g) {
   const one = 1n << 256n;
@@ -195,34 +215,72 @@ export async function loadFrequent(frequent) {
   return { digest, key, has };
 }
 
+/** Verifies a published table in full, so that no key can make a report fail. */
+export async function loadTable(table) {
+  checkFields(table, "cells digest entries levels scales seed spoke");
+  const { cells, levels, scales, spoke } = table;
+  const tables = spoke.measure === "avg" ? 2 : 1;
+  const sized = powerOfTwo(cells, 1, 2 ** 20) && scales.length === tables;
+  const size = 2 * cells * tables;
+  check(sized && table.entries.length === 4 * Math.ceil(size / 3), "the table has the wrong size");
+  const bytes = fromBase64(table.entries);
+  check(bytes.length === size, "the table has the wrong size");
+  const data = view(bytes);
+  const entry = (index) => data.getInt16(2 * index, true);
+  const rising = (level, i) => within(level, i ? levels[i - 1] + 1 : -32768, 32767);
+  check(within(levels.length, 2, 64) && levels.every(rising), "the levels are malformed");
+  const spanned = (value) => levels[0] <= value && value <= levels.at(-1);
+  let whole = spanned(0);
+  for (let index = 0; index < cells * tables; index++) whole &&= spanned(entry(index));
+  check(whole, "the levels do not span the table");
+  const measure = ["count", "sum", "avg"].indexOf(spoke.measure);
+  const digest = await sha256(
+    ...[fromHex(table.seed, 8), ...[cells, tables, levels.length].map(uint32), ...levels.map(int16)],
+    ...scales.flatMap(({ step, error, jump }) => [step, error, jump].map(float64)),
+    ...[bytes, fromHex(spoke.source, 32), uint64(BigInt(spoke.rows)), uint64(BigInt(spoke.reports))],
+    ...[float64(spoke.epsilon), [Number(spoke.private), measure]],
+    ...(spoke.bounds ?? [0, 0]).map(float64),
+    ...[uint32(spoke.unit === null ? 0 : spoke.max_rows_per_user), utf8(spoke.unit ?? "")],
+  );
+  check(toHex(digest) === table.digest, "the table does not fit its digest");
+  const find = (lane, word) =>
+    word === BLANK ? 0 : entry(lane * cells + cellOf(table.seed, cells, word));
+  return { digest, tables, levels, find };
+}
+
 async function loadProtocol(protocol, maxEpsilon) {
   const { epsilon, k, m, g, method, sample_rate: rate, keep_threshold: threshold } = protocol;
   check(protocol.format === "ldpjoin-protocol", "this is not a protocol");
-  check(protocol.version === VERSION, `cannot read protocol version ${protocol.version}`);
-  checkFields(
-    protocol,
-    "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate seed version",
-  );
+  const lookup = method === "lookup";
+  check(protocol.version === (lookup ? 2 : 1), `cannot read protocol version ${protocol.version}`);
+  const names = "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate";
+  checkFields(protocol, `${names} seed ${lookup ? "table " : ""}version`);
+  const first = lookup && protocol.table === null;
   check(typeof epsilon === "number" && epsilon > 0 && epsilon <= 20, "epsilon is not in (0, 20]");
   check(typeof maxEpsilon === "number", "the app must set maxEpsilon");
   check(epsilon <= maxEpsilon, `epsilon ${epsilon} is above the ceiling of ${maxEpsilon}`);
-  const shaped = within(k, 2, 2 ** 27) && powerOfTwo(m, 1, 2 ** 27) && powerOfTwo(g, 2, 2 ** 16);
+  const rows = first ? k === 1 : within(k, 2, 2 ** 27);
+  const shaped = rows && powerOfTwo(m, 1, 2 ** 27) && powerOfTwo(g, 2, 2 ** 16);
   check(shaped && k * m * g <= 2 ** 27, "k, m and g are not a valid shape");
-  check(METHODS.includes(method) && (method === "auto" ? m === 1 : g === 2), "bad method");
+  if (first) check(g <= m && m * g <= 2 ** 20, "m and g are not a valid shape");
+  else if (lookup) check(k * g <= 2 ** 16 && m <= 256, "k, m and g are not a valid shape");
+  else check(METHODS.includes(method) && (method === "auto" ? m === 1 : g === 2), "bad method");
   check(typeof protocol.fold_case === "boolean", "fold_case is not true or false");
-  if (method !== "plus") check(rate === null && protocol.frequent === null, "only plus has phases");
-  else check(m >= 2 && typeof rate === "number" && rate > 0 && rate < 1, "bad m or sample_rate");
+  check(method === "plus" ? m >= 2 : protocol.frequent === null, "bad m or frequent set");
+  const rated = typeof rate === "number" && rate > 0 && rate < 1;
+  check(method === "plus" || lookup ? rated : rate === null, "bad sample_rate");
   const allowed = keepThreshold(epsilon, g);
   check(threshold <= allowed, "keep_threshold is above what epsilon allows");
   check(threshold === allowed && allowed >= 1, "keep_threshold is too low");
   const frequent = protocol.frequent === null ? null : await loadFrequent(protocol.frequent);
+  const table = lookup && !first ? await loadTable(protocol.table) : null;
   const digest = await sha256(
     ...[float64(epsilon), ...[k, m, g].map(uint32), fromHex(protocol.seed, 8)],
     ...[[Number(protocol.fold_case), METHODS.indexOf(method)], float64(rate ?? 0)],
-    frequent?.digest ?? [],
+    (frequent ?? table)?.digest ?? [],
   );
   check(toHex(digest) === protocol.digest, "the protocol does not fit its digest");
-  return { digest, frequent };
+  return { digest, frequent, table };
 }
 
 // The client.
@@ -247,32 +305,39 @@ const parity = (bits) => (bits === 0 ? 0 : 1 ^ parity(bits & (bits - 1)));
 const byUtf8 = (a, b) => (toHex(utf8(a)) < toHex(utf8(b)) ? -1 : 1);
 
 export class Client {
-  #protocol; #frequent; #names; #shape; #memory; #kindDigest;
+  #protocol; #frequent; #table; #names; #shape; #memory; #kindDigest; #ceiling; #lifetime;
 
   /**
    * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
    * `keys` names the join keys. `memory` has getItem and setItem, as localStorage does: with it,
-   * the device sends the same report ever after. Method plus needs it.
+   * the device sends the same report ever after. Method plus needs it. `lifetimeEpsilon` is the
+   * most that all reports in the memory may spend. Under method lookup its default is `maxEpsilon`.
    */
-  static async load(protocol, { maxEpsilon, keys = "key", memory = null } = {}) {
+  static async load(protocol, { maxEpsilon, lifetimeEpsilon, keys = "key", memory = null } = {}) {
     protocol = structuredClone(protocol);
-    const { digest, frequent } = await loadProtocol(protocol, maxEpsilon);
+    const { digest, frequent, table } = await loadProtocol(protocol, maxEpsilon);
     const { k, m, g, method, keep_threshold: threshold } = protocol;
     const names = [keys].flat().sort(byUtf8);
     const named = names.every((name) => typeof name === "string" && /^\P{Cc}+$/u.test(name));
     check(named && new Set(names).size === names.length, "each join key needs a name of its own");
-    const most = { auto: Infinity, paper: 2, plus: 1 }[method];
+    const most = { auto: Infinity, paper: 2, plus: 1, lookup: 1 }[method];
     check(within(names.length, 1, most), `method ${method} cannot take ${names.length} keys`);
     check(!frequent || names[0] === frequent.key, `phase 1 named its key ${frequent?.key}`);
     check(memory || method !== "plus", "method plus needs a memory, to keep to one phase");
-    const shape = [frequent ? 2 * k : k, m ** names.length, g];
-    check(shape[0] * shape[1] * g <= 2 ** 27, "the sketch would have more than 2^27 cells");
+    const limited = memory && typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0;
+    check(lifetimeEpsilon === undefined || limited, "lifetimeEpsilon is above 0, and needs a memory");
+    const answers = table ? table.tables * table.levels.length : g;
+    check(keepThreshold(protocol.epsilon, answers) >= 1, "epsilon is too small");
+    const shape = table ? [1, m, answers + k * g] : [frequent ? 2 * k : k, m ** names.length, g];
+    check(shape[0] * shape[1] * shape[2] <= 2 ** 27, "the sketch would have more than 2^27 cells");
 
     const client = new Client();
     const count = new Uint8Array(21); // The measure, the bounds and the rows for one person.
     client.#kindDigest = await sha256(digest, uint32(threshold), count, utf8(names.join("\0")));
     [client.#protocol, client.#frequent, client.#memory] = [protocol, frequent, memory];
-    [client.#names, client.#shape] = [names, shape];
+    [client.#names, client.#shape, client.#table] = [names, shape, table];
+    client.#ceiling = Math.min(maxEpsilon, 20);
+    client.#lifetime = lifetimeEpsilon ?? (method === "lookup" ? maxEpsilon : Infinity);
     return client;
   }
 
@@ -285,16 +350,19 @@ export class Client {
    * other phase of plus. Without a memory, each call spends ε again.
    */
   report(value) {
-    const { digest, frequent, method, sample_rate: rate, fold_case: foldCase } = this.#protocol;
+    const { frequent, method, sample_rate: rate, fold_case: foldCase } = this.#protocol;
     const [names, [rows, columns, g]] = [this.#names, this.#shape];
     const row = value?.constructor === Object ? value : { [names[0]]: value };
     checkFields(row, [...names].sort().join(" "));
     const words = names.map((name) => fingerprint(row[name], { foldCase }));
     if (method === "plus") {
-      const early = this.#remembered(frequent?.parent ?? digest, 2, () => Number(coin(rate)));
+      const early = this.#remembered(this.#phaseName, 2, () => Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;
     }
-    const draw = () => this.#cell(this.#perturb(words));
+    const draw = () => {
+      this.#charge();
+      return this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words));
+    };
     const cell = this.#remembered(this.kindDigest, rows * columns * g, draw);
     return [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
   }
@@ -310,14 +378,61 @@ export class Client {
   }
 
   #perturb(words) {
-    const { k, m, keep_threshold: threshold } = this.#protocol;
+    const { k, m, g, seed, method, keep_threshold: threshold } = this.#protocol;
     const [j, l, y] = this.#shape.map(uniform);
+    if (random32() >= threshold || words.includes(BLANK)) return [j, l, y];
+    if (method === "lookup") return [j, l, lookupSymbol({ m, g }, cellOf(seed, m * g, words[0]), l)];
     const rows = words.map((word, i) => hash(this.#protocol, this.#names[i], word, j % k));
     const bucket = rows.reduce((high, row) => high * m + row.bucket, 0);
     const symbol = rows.reduce((sum, row) => sum ^ row.symbol, 0);
     const target = !this.#frequent || this.#frequent.has(words[0]) === (j >= k);
-    if (random32() >= threshold || words.includes(BLANK)) return [j, l, y];
     return target ? [j, l, symbol ^ parity(bucket & l)] : [j, l, l === 0 ? 0 : y];
+  }
+
+  /** Round 2 of a lookup: the key's entry as a level, or else a report to the probe. */
+  #answer(word) {
+    const { epsilon, k, m, g, seed, sample_rate: rate, keep_threshold: threshold } = this.#protocol;
+    const { tables, levels, find } = this.#table;
+    const [l, answers] = [uniform(m), tables * levels.length];
+    if (coin(rate)) {
+      const [j, kept] = [uniform(k), random32() < threshold && word !== BLANK];
+      const y = kept ? hash({ seed, m: 1, g }, this.#names[0], word, j).symbol : uniform(g);
+      return [0, l, answers + j * g + y];
+    }
+    if (random32() >= keepThreshold(epsilon, answers)) return [0, l, uniform(answers)];
+    const lane = uniform(tables);
+    const value = find(lane, word);
+    const above = levels.findIndex((level, i) => i > 0 && level >= value);
+    const down = uniform(levels[above] - levels[above - 1]) < levels[above] - value;
+    return [0, l, lane * levels.length + above - Number(down)];
+  }
+
+  /** Enters this report's ε in the memory, or refuses it. */
+  #charge() {
+    const [memory, { epsilon }] = [this.#memory, this.#protocol];
+    if (!memory || this.#lifetime === Infinity) return;
+    const entered = JSON.parse(memory.getItem("ldpjoin:spent") ?? "{}");
+    const sound = (x) => typeof x === "number" && x > 0 && x <= 20;
+    check(entered?.constructor === Object, "ldpjoin:spent is damaged");
+    check(Object.values(entered).every(sound), "ldpjoin:spent is damaged");
+    if (this.kindDigest in entered) return;
+    // Reports that were kept under no limit. Another survey's phase of plus counts as one too.
+    const names = Array.from({ length: memory.length ?? 0 }, (_, i) => memory.key(i));
+    const digests = names.map((name) => /^ldpjoin:([0-9a-f]{64})$/.exec(name)?.[1]);
+    const earlier = digests.filter((x) => x && !(x in entered) && x !== this.#phaseName);
+    const amounts = [epsilon, ...Object.values(entered), ...earlier.map(() => this.#ceiling)];
+    // In whole billionths, so that ten reports at 0.1 fit in 1.
+    const billionths = (x, round) => (Math.round(x * 1e9) / 1e9 === x ? Math.round : round)(x * 1e9);
+    const total = amounts.reduce((sum, x) => sum + billionths(x, Math.ceil), 0);
+    const fits = amounts.length === 1 && epsilon <= this.#lifetime;
+    check(fits || total <= billionths(this.#lifetime, Math.floor), "this would pass lifetimeEpsilon");
+    const text = JSON.stringify({ ...entered, [this.kindDigest]: epsilon });
+    memory.setItem("ldpjoin:spent", text);
+    check(memory.getItem("ldpjoin:spent") === text, "ldpjoin:spent was not kept");
+  }
+
+  get #phaseName() {
+    return this.#protocol.frequent?.parent ?? this.#protocol.digest;
   }
 
   /** A number below `bound` that is drawn once, and stored before it is used. */

@@ -1,8 +1,11 @@
 """What runs on a device. It needs NumPy and the standard library, and nothing else."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from fractions import Fraction
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.protocol import MAX_EPSILON, Protocol
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
 from ldp_udfs.formats import protocols
@@ -36,8 +39,23 @@ def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protoco
         raise InputError(f"Cannot read {protocol}: {error.strerror}. Check the path.") from None
 
 
+def _exactly(epsilon: float) -> Fraction:
+    """As it is written, so that ten reports at 0.1 fit in 1."""
+    return Fraction(repr(float(epsilon)))
+
+
+def _entry(path: Path) -> tuple[str, float]:
+    with suppress(FileNotFoundError, ValueError):
+        digest, epsilon = path.read_text("ascii").split()
+        if len(digest) == 64 and 0 < float(epsilon) <= MAX_EPSILON:
+            return digest, float(epsilon)
+    raise InputError(
+        f"{path} is missing or damaged, so the ε that was spent is unknown. Restore it."
+    )
+
+
 class Client:
-    """Turns one value into one ε-private report (Algorithm 1, and Algorithm 4 in phase 2).
+    """Turns one value into one ε-private report, under any method and in any round.
 
     Args:
         protocol: A protocol file's path or bytes, or a `Protocol`.
@@ -46,6 +64,10 @@ class Client:
         keys: The join keys' names.
         memory: A folder in which the device keeps its report for this protocol, so that it sends
             the same one ever after.
+        lifetime_epsilon: The most that all the reports in `memory` may spend together, so that a
+            server cannot drain the device with new protocols. A report that was kept under no
+            limit counts as `max_epsilon`. Under "lookup" the default is `max_epsilon`, and under
+            the other methods there is no limit unless one is given.
 
     Example:
         >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4)
@@ -60,6 +82,7 @@ class Client:
         max_epsilon: float,
         keys: str | Sequence[str] = DEFAULT_KEY,
         memory: str | os.PathLike[str] | None = None,
+        lifetime_epsilon: float | None = None,
     ) -> None:
         self.protocol = _load(protocol)
         if not self.protocol.epsilon <= max_epsilon:
@@ -74,6 +97,13 @@ class Client:
             raise InputError(
                 "Method plus needs memory=FOLDER, so that the device reports in one phase only."
             )
+        if lifetime_epsilon is not None and (
+            memory is None or not isinstance(lifetime_epsilon, Real) or not lifetime_epsilon > 0
+        ):
+            raise InputError("lifetime_epsilon takes a number above 0, and needs memory=FOLDER.")
+        self._ceiling = min(max_epsilon, MAX_EPSILON)
+        self._lifetime = lifetime_epsilon or (max_epsilon if self.protocol.round else math.inf)
+        self._encoder = METHODS[self.protocol.method].encoder(self._kind)
 
     @property
     def takes_part(self) -> bool:
@@ -85,6 +115,31 @@ class Client:
         chance = np.array([protocol.sample_rate], np.float64)
         sampled = self._remembered(f"{first}.phase", 2, lambda: int(Noise().coins(chance)[0]))
         return bool(sampled) == (protocol.phase == 1)
+
+    def _charge(self) -> None:
+        """Enter this report's ε in the memory, or refuse it.
+
+        Each entry takes the next number, and only one process can, so a race cannot overspend.
+        """
+        if self._memory is None or self._lifetime == math.inf:
+            return
+        own, epsilon = self._kind.digest, self.protocol.epsilon
+        while True:
+            # Listed first, so that a report which another process adds is seen with its entry.
+            spent = {x.name: self._ceiling for x in self._memory.glob("[0-9a-f]" * len(own))}
+            entries = len(list(self._memory.glob("spent.*[0-9]")))
+            spent |= dict(_entry(self._memory / f"spent.{index}") for index in range(entries))
+            if own in spent:
+                return
+            total = sum(map(_exactly, spent.values()))
+            if total + _exactly(epsilon) > _exactly(self._lifetime):
+                raise InputError(
+                    f"This device has spent ε = {float(total):g}, and {epsilon:g} more would pass "
+                    f"its limit of {self._lifetime:g}. Send nothing, or raise lifetime_epsilon."
+                )
+            with suppress(FileExistsError):
+                path, text = self._memory / f"spent.{entries}", f"{own} {epsilon!r}\n"
+                write_local(str(path), text.encode(), overwrite=False, mode=0o600)
 
     def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
         """A number below `bound` that is drawn once. If two processes race, the first wins."""
@@ -122,8 +177,10 @@ class Client:
         if not self.takes_part:
             raise InputError("This device reports in the other phase. Ask client.takes_part first.")
         block, kind = self._fingerprints(value), self._kind
-        encoder = METHODS[self.protocol.method].encoder(kind)
-        cell = self._remembered(
-            kind.digest, kind.cells, lambda: int(perturb(encoder, block, Noise())[0])
-        )
+
+        def draw() -> int:
+            self._charge()
+            return int(perturb(self._encoder, block, Noise())[0])
+
+        cell = self._remembered(kind.digest, kind.cells, draw)
         return Report.of(kind, cell)

@@ -151,7 +151,10 @@ def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
             return _inspect_reports(os.fspath(what), names)
         what = load(what)
     if isinstance(what, Protocol):
-        return {"format": "ldpjoin-protocol", "version": protocols.VERSION} | what.summary()
+        return {
+            "format": "ldpjoin-protocol",
+            "version": protocols.version_of(what),
+        } | what.summary()
     return {
         "format": "ldpjoin-sketch",
         "version": sketches.version_of(what),

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import Any
 
 from ldp_udfs.api.engines import Engines
@@ -48,6 +48,7 @@ def join_size(
     sum: str | None = None,
     avg: str | None = None,
     public: Texts = None,
+    public_tables: Texts = None,
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
@@ -67,19 +68,21 @@ def join_size(
         left, right: A Spark or pandas DataFrame, an Arrow stream, a path or URI, or "table:NAME".
         on: A column, a `(left, right)` pair of columns, or a list of either to join on several.
         epsilon: What each table spends: above 0, and at most 20. By default, the protocol's.
-        method: "auto" (the default), "paper" or "plus".
+        method: "lookup", "folded", "paper" or "plus". By default "auto" picks one of the first two.
         protocol: A `Protocol`, a `Plan` or a protocol file, which skips the pilot.
         confidence: The chance that the interval holds the truth.
         ignore_case: Match keys whatever the case of A to Z.
         exact: Also compute the true answer. The result is then not private.
         bound: Add Theorem 5's bound on the error, under method "paper".
         k, m: The sketch's hash rows and columns. By default they are planned, or 18 and 1024.
-        sample_rate, threshold: r and θ of method "plus", by default 0.1 and 0.001.
+        sample_rate, threshold: r and θ of method "plus", by default 0.1 and 0.001. Under "lookup",
+            the first is the share of the hub that reports for the interval alone.
         candidates: Public keys that may be frequent, for "plus": a range, a list or a file.
         column: The column of that file.
         where: Conditions in SQL, each on one table. ε hides which rows pass.
         sum, avg: A column to sum or to average over the join, in place of counting.
         public: Columns that are no secret, so that a filter on them drops rows.
+        public_tables: "left" or "right", if it is no secret. It then has no protection.
         bounds: The public range `(LO, HI)` of the summed column. Values are clamped to it.
         user: The column that names a person, whom ε then protects with all their rows.
         max_rows_per_user: A person's rows beyond this are not counted.
@@ -129,6 +132,7 @@ def sql(
     candidates: CandidateKeys | None = None,
     column: str | None = None,
     public: Texts = None,
+    public_tables: Texts = None,
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
@@ -151,6 +155,7 @@ def sql(
         method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        public_tables: Names or aliases of tables that are no secret, and get no protection.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
     Returns:
@@ -176,6 +181,7 @@ class Explanation:
     tables: tuple[dict[str, Any], ...]
     joins: tuple[dict[str, Any], ...]
     privacy: tuple[str, ...]
+    lookups: tuple[dict[str, Any], ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -187,6 +193,7 @@ def _described(place: Place, epsilon: float) -> dict[str, Any]:
     return {
         "name": place.name,
         "input": place.dataset.label,
+        "public": place.public,
         "epsilon": epsilon,
         "unit": unit_words(selection.measure),
         "measure": selection.measure.name,
@@ -214,6 +221,7 @@ def explain(
     candidates: CandidateKeys | None = None,
     column: str | None = None,
     public: Texts = None,
+    public_tables: Texts = None,
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
@@ -232,6 +240,7 @@ def explain(
         method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        public_tables: Names or aliases of tables that are no secret, and get no protection.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
     Returns:
@@ -249,7 +258,8 @@ def explain(
         goal = Answer(options)
         places = _asked(query, tables)(engines.open, options, goal.protocol.fold_case)
     kinds = goal.budget(places)
-    spent = [kind.epsilon for kind in kinds] * (len(places) // len(kinds))
+    shares = cycle(kind.epsilon for kind in kinds)
+    spent = [0.0 if place.public else next(shares) for place in places]
     joins = [
         {
             "key": name,
@@ -262,4 +272,11 @@ def explain(
     ]
     described = tuple(map(_described, places, spent))
     said = tuple(budget.statements(places, spent, goal.epsilon))
-    return Explanation(goal.method.name, goal.epsilon, described, tuple(joins), said)
+    return Explanation(
+        goal.method.name,
+        goal.epsilon,
+        described,
+        tuple(joins),
+        said,
+        tuple(goal.lookups(places, kinds)),
+    )

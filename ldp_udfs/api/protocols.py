@@ -11,18 +11,17 @@ from ldp_udfs.api.sketches import estimate
 from ldp_udfs.core import planner
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
-from ldp_udfs.core.planner import Plan, Profile, profile
+from ldp_udfs.core.measure import is_whole
+from ldp_udfs.core.planner import Plan, Profile
 from ldp_udfs.core.protocol import (
     PLUS_THRESHOLD,
     Protocol,
     check_fraction,
     check_method,
     checked_epsilon,
-    is_whole,
     weak_epsilon_warnings,
 )
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import check_alike, check_one_protocol
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Wishes
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
@@ -47,7 +46,7 @@ def _measured(like: Sequence[Saved]) -> tuple[list[Profile], float]:
     for sketch, label in zip(sketches, labels, strict=True):
         if not sketch.reports:
             raise InputError(f"{label} holds no report. Plan with --rows and --distinct.")
-    tables = [profile(sketch) for sketch in sketches]
+    tables = [METHODS[sketch.kind.protocol.method].profile(sketch) for sketch in sketches]
     # Sketches that cannot be joined still bound the size, by Cauchy–Schwarz.
     size = math.prod(math.sqrt(table.moment) for table in tables)
     try:
@@ -93,7 +92,8 @@ def plan(
         epsilon: The most that a table may spend. By default, the least that reaches `error`.
         rows, distinct: Each table's rows, and a guess at its distinct keys.
         like: Earlier sketches of like tables, in place of those.
-        method: "auto" (the default), "paper" or "plus". The last two need no sizes.
+        method: "auto" or "folded" (the default, one round), "lookup", "paper" or "plus". The last
+            three need no sizes.
         k, m, sample_rate, ignore_case: As in `join_size`.
         purpose: "join", or "frequency" to plan for `frequent` on one table.
         error: A wanted half-width of the interval, as a share of the answer.
@@ -134,9 +134,10 @@ def plan(
         if len(tables) < 2:
             raise InputError(
                 "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
-                "Methods paper and plus need neither."
+                "Methods lookup, paper and plus need neither."
             )
-        found = _forecast(protocol, tables, size, k, error, confidence, epsilon is None)
+        wishes = Wishes(k, m, sample_rate, fixed=not like)
+        found = _forecast(protocol, tables, size, wishes, error, confidence, epsilon is None)
     else:
         found = Plan(protocol, confidence)
     if out is not None:
@@ -148,17 +149,18 @@ def _forecast(
     protocol: Protocol,
     tables: list[Profile],
     size: float,
-    k: int | None,
+    wishes: Wishes,
     error: float | None,
     confidence: float,
     choose_epsilon: bool,
 ) -> Plan:
-    z = normal_margin(confidence)
-    fixed = None if METHODS[protocol.method].plans_shape else protocol
+    """With `wishes.fixed` the sizes are guesses, which hide any skew."""
+    z, method = normal_margin(confidence), METHODS[protocol.method]
+    forecast = method.forecast(protocol, len(tables))
     needed = rows = None
     if error:
         needed = planner.epsilon_needed(
-            _under(tables, protocol), protocol.epsilon, error * size / z, fixed
+            _under(tables, protocol), protocol.epsilon, error * size / z, forecast
         )
         if choose_epsilon and needed is None:
             raise InputError(
@@ -167,13 +169,11 @@ def _forecast(
             )
         protocol = replace(protocol, epsilon=needed) if needed and choose_epsilon else protocol
     tables = _under(tables, protocol)
-    if error and (growth := planner.growth_needed(tables, error * size / z, fixed)):
+    if error and (growth := planner.growth_needed(tables, error * size / z, forecast)):
         rows = tuple(math.ceil(table.rows * growth) for table in tables)
-    if fixed is None:
-        k, g = planner.best_shape(tables, k)
-        protocol = replace(protocol, k=k, g=g)
-    margin = z * planner.standard_error(tables, protocol)
-    return Plan(protocol, confidence, size, margin, margin / size, error, needed, rows)
+    protocol, spoke, expected = method.planned(protocol, tables, wishes)
+    margin = z * expected
+    return Plan(protocol, confidence, size, margin, margin / size, error, needed, rows, spoke=spoke)
 
 
 def refine(
@@ -185,11 +185,14 @@ def refine(
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Protocol:
-    """Phase 2's protocol, from the phase-1 sketch of each table. This spends no ε.
+    """The second round's protocol, from the first round's sketches. This spends no ε.
+
+    Under "lookup" it publishes the table of one sketch, for any number of hubs. Under "plus" it
+    finds the frequent keys of each table's sketch.
 
     Args:
         sketches: One or two sketches, their paths, or a list of those.
-        threshold: The share of a table above which a key is frequent.
+        threshold: Under "plus", the share of a table above which a key is frequent.
         candidates: Public keys: a range, a collection or a file. With them the protocol lists the
             frequent keys. Without, it lets each client test its own.
         column, read: The column of a file of candidates, and how to read that file.
@@ -212,20 +215,14 @@ def refine(
     parts, labels = loaded(sketches)
     if not 1 <= len(parts) <= 2:
         raise InputError("Give the phase-1 sketch of each of the two tables. Merge shards first.")
-    for part, label in zip(parts, labels, strict=True):
-        if part.kind.protocol.phase != 1:
-            raise InputError(f"{label} is not from phase 1. Start with plan --method plus.")
-    check_one_protocol(parts, labels)
-    check_alike([{"keys": part.kind.keys} for part in parts], labels, "Give the key one name.")
     if candidates is None:
         warn_of_no_file(column, read)
     listed = None if candidates is None else as_candidates(candidates, column, read)
-    method, wishes = (
-        METHODS[parts[0].kind.protocol.method],
-        Wishes(threshold=threshold, candidates=listed),
-    )
+    # A threshold that was left alone is no wish.
+    wishes = Wishes(threshold=None if threshold == PLUS_THRESHOLD else threshold, candidates=listed)
+    method = METHODS[parts[0].kind.protocol.method]
     method.check([part.kind for part in parts], wishes)
-    protocol = method.refine(parts, wishes, Randomness().word())
+    protocol = method.refine(parts, labels, wishes, Randomness().word())
     if out is not None:
         save(protocol, out, overwrite=overwrite)
     return protocol

@@ -13,11 +13,12 @@ from ldp_udfs.core.errors import TO_JOIN, InputError, check_memory, log
 from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice
-from ldp_udfs.core.sketch import Kind, Sketch
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.formats import states
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Method, Role
-from ldp_udfs.methods.result import Result, conclude
+from ldp_udfs.methods.base import Method, Role, Table, Wishes
+from ldp_udfs.methods.public import MOST_KEYS, Weighted
+from ldp_udfs.methods.result import TOO_SMALL, Result, conclude
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
 from ldp_udfs.query import budget, question
 from ldp_udfs.query.options import Options, warn_idle
@@ -34,6 +35,7 @@ class Goal(ABC, Generic[_T]):
 
     protocol: Protocol
     rounds: int  # the slices into which a table is cut
+    clusters: Sequence[budget.Cluster] = ()
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -48,13 +50,22 @@ class Goal(ABC, Generic[_T]):
         return self.options.epsilon or self.protocol.epsilon
 
     def budget(self, places: Sequence[Place]) -> list[Kind]:
-        """How each place reports: one alone in a self-join. It refuses what cannot run."""
-        alone = budget.is_self_join(places)
-        spent = [self.epsilon] if alone else budget.budgets(places, self.epsilon)
+        """How each private place reports: one alone in a self-join. It refuses what cannot run."""
+        private = [place for place in places if not place.public]
+        alone = (
+            self.method.joins_itself and len(private) == len(places) and budget.is_self_join(places)
+        )
+        spent = [self.epsilon] if alone else budget.budgets(private, self.epsilon)
+        hosted = {name for each in self.clusters if each.host is not None for name in each.keys}
+        names = [tuple(x for x in place.selection.names if x not in hosted) for place in private]
         return [
-            Kind(self.protocol, each, place.selection.names, place.selection.measure)
-            for place, each in zip(places, spent, strict=False)
+            Kind(self.protocol, each, keys or (DEFAULT_KEY,), place.selection.measure)
+            for place, keys, each in zip(private, names, spent, strict=False)
         ]
+
+    def weighed(self, places: Sequence[Place], engines: Engines) -> list[Table]:
+        """Each place's table, after the public tables that it looks up."""
+        return engines.tables
 
     @abstractmethod
     def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
@@ -80,14 +91,13 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
         for doubt in question.doubts(places, zone):
             log.warning(doubt)
         _warn_of_idle_options(goal, places, engines)
-        tables = engines.bind([(place.dataset, place.selection) for place in places])
+        engines.bind([(place.dataset, place.selection) for place in places])
+        tables = zip(places, goal.weighed(places, engines), strict=True)
 
-        randomness = Randomness(options.seed)
+        randomness, private = Randomness(options.seed), [x for x in tables if not x[0].public]
         roles = [
             Role(place.name, table, kind.epsilon, randomness, options.progress, position)
-            for position, (place, table, kind) in enumerate(
-                zip(places, tables, kinds, strict=False)
-            )
+            for position, ((place, table), kind) in enumerate(zip(private, kinds, strict=False))
         ]
         sketches = goal.collect(roles, places)
 
@@ -120,6 +130,10 @@ class Answer(Goal[Result]):
         groups = 2 if protocol.phase or options.sum or options.avg else 1
         check_memory(TO_JOIN * 2 * groups * protocol.k * protocol.m * protocol.g)
 
+    @property
+    def method(self) -> Method:
+        return METHODS[self.options.method or self.protocol.method]
+
     def _fresh(self) -> Protocol:
         options = self.options
         if options.epsilon is None:
@@ -131,7 +145,9 @@ class Answer(Goal[Result]):
         options = self.options
         assert options.protocol is not None
         protocol = as_protocol(options.protocol)
-        asked = {name: getattr(options, name) for name in ("method", "k", "m", "sample_rate")}
+        asked = {name: getattr(options, name) for name in ("k", "m", "sample_rate")}
+        stored = options.method and METHODS[options.method].protocol(1, 0, False, Wishes()).method
+        asked = {"method": stored} | asked
         for name, value in (asked | {"fold_case": options.ignore_case or None}).items():
             if value is not None and value != getattr(protocol, name):
                 raise InputError(
@@ -140,28 +156,88 @@ class Answer(Goal[Result]):
                 )
         if protocol.phase == 2:
             raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
+        if protocol.table:
+            raise InputError("This is round 2's protocol. A whole run starts from round 1's.")
         return protocol
 
     def budget(self, places: Sequence[Place]) -> list[Kind]:
-        if len(places) > (method := self.method).most_tables:
+        method, private = self.method, sum(not place.public for place in places)
+        self.clusters = budget.clusters(places, method.looks_up(self._wishes))
+        among = [places[x.members[0]].name for x in self.clusters if x.host is None]
+        if among and not method.takes_exact:
             raise InputError(
-                f"The query joins {len(places)} tables. Method {method.name} takes up to "
-                f"{method.most_tables}. Method {DEFAULT_METHOD} takes the most, {MAX_TABLES}."
+                f"Method {method.name} cannot use the public table {among[0]} here. Use --method "
+                f"{DEFAULT_METHOD}."
             )
+        if private + len(among) > method.most_tables:
+            raise InputError(
+                f"The query joins {private + len(among)} tables that must be sketched. Method "
+                f"{method.name} takes up to {method.most_tables}. Method {DEFAULT_METHOD} takes "
+                f"the most, {MAX_TABLES}."
+            )
+        if private == 1 and not among:
+            self.rounds = 1
         kinds = super().budget(places)
         method.check(kinds, self._wishes)
         return kinds
 
+    def lookups(self, places: Sequence[Place], kinds: Sequence[Kind]) -> list[dict[str, Any]]:
+        """Which table will look up which, as far as that is known before any row reports."""
+        found = budget.lookups(places, self.clusters)
+        hosted = all(each.host is not None for each in self.clusters)
+        if len(kinds) == 2 and hosted and self.method.looks_up(self._wishes):
+            between = [place.name for place in places if not place.public]
+            found.insert(0, {"hub": None, "spoke": None, "public": False, "between": between})
+        return found
+
+    def weighed(self, places: Sequence[Place], engines: Engines) -> list[Table]:
+        names, tables = [place.name for place in places], list(engines.tables)
+        reduced = [(each.host, engines.reduced(each, names)) for each in self.clusters]
+        self._empty = [
+            names[index]
+            for each, (_, table) in zip(self.clusters, reduced, strict=True)
+            for index in each.members
+            if not len(table.rows)
+        ]
+        self._wishes = replace(
+            self._wishes, exact=tuple(x.exact() for at, x in reduced if at is None)
+        )
+        for index, table in enumerate(engines.tables):
+            if partners := [x for host, x in reduced if host == index]:
+                tables[index] = Weighted(table, partners)
+        return tables
+
     def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
         return self.method.collect(roles, self.protocol, self._wishes)
+
+    def _with_public(self, result: Result, places: Sequence[Place], engines: Engines) -> Result:
+        if not self.clusters:
+            return result
+        private = iter(zip(result.rows, result.spent, strict=True))
+        pairs = zip(places, engines.tables, strict=True)
+        rows, spent = zip(
+            *((x.count(), 0.0) if p.public else next(private) for p, x in pairs), strict=True
+        )
+        lookups = [*result.details.get("lookups", []), *budget.lookups(places, self.clusters)]
+        details, names = result.details | {"lookups": lookups}, tuple(x.name for x in places)
+        result = replace(result, tables=names, rows=rows, spent=spent, details=details)
+        if not self._empty:
+            return result
+        kept = tuple(x for x in result.warnings if not x.startswith(TOO_SMALL))
+        said = f"The join is empty: no row is left of the public {', '.join(self._empty)}."
+        result = replace(result, warnings=(*kept, said))
+        if result.measure == "avg":
+            return result
+        return replace(result, estimate=0.0, low=0.0, high=0.0, unclipped=0.0, mean_of_rows=0.0)
 
     def conclude(
         self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
     ) -> Result:
-        options, names = self.options, [place.name for place in places]
+        options, names = self.options, [place.name for place in places if not place.public]
         result = conclude(
             self.method, sketches, names, options.confidence, self._wishes, self.epsilon
         )
+        result = self._with_public(_advised(result, len(sketches)), places, engines)
         said = budget.statements(places, result.spent, self.epsilon)
         routes = tuple(table.route for table in engines.tables)
         result = replace(
@@ -175,6 +251,20 @@ class Answer(Goal[Result]):
         answers = {"count": count, "sum": total, "avg": total / count if count else None}
         warnings = (*result.warnings, EXACT)
         return replace(result, exact=answers[result.measure], private=False, warnings=warnings)
+
+
+def _advised(result: Result, sketches: int) -> Result:
+    """Where noise swamps a join with small tables, say what making them public would do."""
+    sizes = zip(result.tables, result.rows, strict=True)
+    small = [name for name, rows in sizes if 2 * rows <= max(result.rows) and rows <= MOST_KEYS]
+    if sketches < 2 or not small or not any(x.startswith(TOO_SMALL) for x in result.warnings):
+        return result
+    flags = " ".join(f"--public-table {name}" for name in small)
+    advice = (
+        "A small table that is no secret, such as a list of items or dates, adds no noise once it "
+        f"is declared public. It then has no protection: {flags} (public_tables=)."
+    )
+    return replace(result, warnings=(*result.warnings, advice))
 
 
 class Contribution(Goal[Sketch]):

@@ -11,13 +11,13 @@ from ldp_udfs.api.files import Saved, as_sketch, check_out, label_of, loaded, sa
 from ldp_udfs.core import sketch as core
 from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.estimators import cosine
-from ldp_udfs.core.graph import check_graph
-from ldp_udfs.core.protocol import check_fraction, is_whole
+from ldp_udfs.core.measure import is_whole
+from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Progress, Wishes
+from ldp_udfs.methods.base import Method, Progress, Wishes
 from ldp_udfs.methods.frequent import FrequentItems, find
-from ldp_udfs.methods.result import SEEDED, Result, conclude, limits_of, null_tokens
+from ldp_udfs.methods.result import SEEDED, Result, conclude, limits_of
 from ldp_udfs.methods.table import METHODS
 from ldp_udfs.query.options import (
     Bounds,
@@ -121,17 +121,16 @@ def merge(
     return merged
 
 
+def _method(parts: Sequence[Sketch]) -> Method:
+    """A lookup's two rounds have two protocols, so it gets to judge any mixture with its own."""
+    return METHODS[max((part.kind.protocol for part in parts), key=lambda x: x.round).method]
+
+
 def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
-    core.check_one_protocol(parts, labels)
-    if len(parts) == 2 and parts[0] == parts[1]:
-        parts = parts[:1]
-    else:
-        cure = "Shared noise would inflate the estimate. Join sketches of separate reports."
-        core.check_disjoint(parts, labels, cure)
-        check_graph([part.kind.keys for part in parts], labels)
-    method, wishes = METHODS[parts[0].kind.protocol.method], Wishes(fixed=True, bound=bound)
-    method.check([part.kind for part in parts], wishes)
-    return conclude(method, parts, labels, confidence, wishes)
+    method, wishes = _method(parts), Wishes(fixed=True, bound=bound)
+    read, sides = method.joined(parts, labels)
+    method.check([part.kind for part in read], wishes)
+    return conclude(method, read, sides, confidence, wishes)
 
 
 def estimate(
@@ -141,7 +140,8 @@ def estimate(
 
     Args:
         sketches: Sketches, their paths, or lists of those. Their keys' names say how they are
-            joined. The very same sketch given twice is a self-join.
+            joined. The very same sketch given twice is a self-join. Under "lookup", the hub's
+            sketch is enough.
         confidence: The chance that the interval holds the truth.
         bound: Add Theorem 5's bound on the error, under method "paper".
 
@@ -157,7 +157,7 @@ def estimate(
     """
     check_fraction(confidence, "The confidence", 0.95)
     parts, labels = loaded(sketches)
-    if len(parts) < 2:
+    if not parts:
         raise InputError("A join needs two sketches or more. For a self-join, give one twice.")
     return _join(parts, labels, confidence, bound)
 
@@ -238,6 +238,8 @@ def rank(
             other = as_sketch(candidate)
             if own.kind.measure.bounds or other.kind.measure.bounds:
                 raise InputError("Ranking takes sketches of counts, and one of these holds a sum.")
+            if own.kind.protocol.round == 1 == other.kind.protocol.round:
+                raise InputError("Both are from round 1. Rank the hubs that looked this one up.")
             result = _join([own, other], [name, label], confidence)
         except InputError as error:
             warnings.append(f"Left out {label}: {error}")
@@ -249,7 +251,7 @@ def rank(
             Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
         )
         warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
-        warnings += [f"{label}: {x}" for x in null_tokens([own, other], result.estimate)]
+        warnings += [f"{label}: {x}" for x in result.warnings if "--null-value" in x]
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)

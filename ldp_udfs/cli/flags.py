@@ -95,7 +95,7 @@ def shape(
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
     m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
     sample_rate: Annotated[
-        float | None, Option(help="Phase 1's share in plus. Default: 0.1.")
+        float | None, Option(help="Phase 1's share in plus (0.1), or the probe's in lookup.")
     ] = None,
     ignore_case: Annotated[bool, Option(help="Match keys whatever the case of A to Z.")] = False,
 ) -> Options:
@@ -111,6 +111,9 @@ def estimating(
     ] = False,
     bound: Bound = False,
     threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,
+    public_tables: Annotated[
+        Texts, Option("--public-table", help="A table that is no secret, and gets no protection.")
+    ] = None,
 ) -> Options:
     return dict(locals())
 

@@ -15,7 +15,7 @@ from ldp_udfs.core.errors import log
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import weak_epsilon_warnings
 from ldp_udfs.methods.base import Progress, no_progress
-from ldp_udfs.methods.result import SEEDED, Result, facts, number, shape_of, span
+from ldp_udfs.methods.result import SEEDED, Result, facts, lookup_words, number, shape_of, span
 
 if TYPE_CHECKING:
     from ldp_udfs.api.joins import Explanation
@@ -156,6 +156,9 @@ def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     else:
         yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
         yield "", f"±{plan.relative_error:.2%} if the answer is about {number(plan.assumed_size)}"
+    if protocol.round:
+        first = "the larger table" if plan.spoke is None else f"table {plan.spoke + 1}"
+        yield "Rounds", f"{first} reports first; refine publishes it; the other then looks it up"
     if plan.wanted_error:
         goal = f"For ±{plan.wanted_error * 100:g}%"
         needed, rows = plan.epsilon_needed, " and ".join(f"{x:,}" for x in plan.rows_needed or ())
@@ -216,7 +219,11 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
     for index, table in enumerate(plan.tables):
         said = [
             f"{table['name']} ({table['input']}) "
-            f"spends ε = {table['epsilon']:.4g} for {table['unit']}"
+            + (
+                "is public"
+                if table["public"]
+                else f"spends ε = {table['epsilon']:.4g} for {table['unit']}"
+            )
         ]
         for kind in ("private", "public"):
             if columns := table[f"{kind}_filter_on"]:
@@ -227,6 +234,8 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         equalities = " AND ".join(f"{one}.{left} = {other}.{right}" for left, right in join["on"])
         yield "" if index else "Join keys", f"{join['key']}: {equalities}"
     yield "Method", plan.method
+    for index, lookup in enumerate(plan.lookups):
+        yield "" if index else "Lookups", lookup_words(lookup)
     for index, statement in enumerate(plan.privacy):
         yield "" if index else "Privacy", statement
 

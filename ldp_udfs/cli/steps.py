@@ -20,7 +20,7 @@ from ldp_udfs.cli.flags import (
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import PLUS_THRESHOLD
 from ldp_udfs.core.sketch import DEFAULT_KEY
-from ldp_udfs.methods.result import threshold_facts
+from ldp_udfs.methods.result import SEEDED, threshold_facts
 from ldp_udfs.query.options import warn_idle
 
 _Sketches = Annotated[list[str], Argument(help="Sketch files.")]
@@ -167,17 +167,20 @@ def frequent(
 
 @flags.taking(flags.writing, flags.candidates, flags.reading)
 def refine(
-    sketches: Annotated[list[str], Argument(help="The phase-1 sketch of each table.")],
+    sketches: Annotated[list[str], Argument(help="Round 1's sketch, or under plus each table's.")],
     options: Options,
     threshold: Annotated[
         float, Option(help="The share above which a key is frequent.")
     ] = PLUS_THRESHOLD,
     as_json: Json = False,
 ) -> None:
-    """Find the frequent keys after phase 1 of method plus, and write phase 2's protocol."""
+    """Write the second round's protocol: publish a lookup's table, or find plus's frequent keys."""
     protocol = ldp_udfs.refine(sketches, threshold=threshold, **options)
     if as_json:
         render.print_json(ldp_udfs.inspect(protocol))
+    elif table := protocol.table:
+        print(f"Wrote {options['out']}, round 2's protocol, with a table of {table.cells:,} cells.")
+        render.warn([SEEDED] if table.spoke and not table.spoke.private else [])
     else:
         print(f"Wrote {options['out']}, phase 2's protocol.")
         render.print_facts(threshold_facts(protocol))

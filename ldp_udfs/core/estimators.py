@@ -1,7 +1,7 @@
 """Counts, sums, averages and the cosine, from the product of the tables' spectra."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,9 +17,10 @@ from ldp_udfs.core.intervals import (
     normal_margin,
     summarise,
 )
+from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.sketch import Measure, Sketch
-from ldp_udfs.core.spectrum import Spectrum, spectrum
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.spectrum import Exact, Spectrum, spectrum, weight
 
 _LEAST_REPORTS = 8  # times c². With fewer, the interval would be about as wide as the table
 
@@ -131,76 +132,81 @@ class Estimate:
     excess: int = 0
 
 
-def _ratio(
-    total: RowEstimates, count: RowEstimates, protocol: Protocol, confidence: float
-) -> Interval:
-    """total/count in [0, 1]. The interval holds each r for which total − r·count may be 0."""
+def average(combined: Callable[[float, float], Interval], bounds: tuple[float, float]) -> Estimate:
+    """From `combined(a, b)`: a times the sum of the values' places, plus b times their count.
 
-    def excess(ratio: float) -> Interval:
-        return total.blend(1, count, -ratio).summary(protocol, confidence)
+    The interval holds each place r for which the sum less r times the count may be 0.
+    """
+    least, width = bounds[0], bounds[1] - bounds[0]
+    total, count = combined(1, 0), combined(0, 1)
+    centre = total.centre / count.centre if count.centre > 0 else 0.5
+    mean = total.mean / count.mean if count.mean > 0 else 0.5
+    low, high = 0.0, 1.0
+    if count.low > 0:
+        inside = min(max(centre, 0), 1)
+        if total.low > 0:
+            low = min(bisect(lambda r: combined(1, -r).low <= 0, 0, 1), inside)
+        if combined(1, -1).high < 0:
+            high = max(bisect(lambda r: combined(1, -r).high >= 0, 1, 0), inside)
+    ratio = Interval(*(least + width * x for x in (centre, low, high, mean)))
+    return Estimate(ratio, {"sum": combined(width, least), "count": count})
 
-    below = count.summary(protocol, confidence)
-    centre = total.summary(protocol, confidence).centre / below.centre if below.centre > 0 else 0.5
-    mean = float(total.values.mean()) / below.mean if below.mean > 0 else 0.5
-    if below.low <= 0:
-        return Interval(centre, 0, 1, mean)
-    low = 0 if excess(0).low <= 0 else bisect(lambda ratio: excess(ratio).low <= 0, 0, 1)
-    high = 1 if excess(1).high >= 0 else bisect(lambda ratio: excess(ratio).high >= 0, 1, 0)
-    inside = min(max(centre, 0), 1)
-    return Interval(centre, min(low, inside), max(high, inside), mean)
 
-
-def _sum_or_average(summed: Sketch, others: list[Spectrum], confidence: float) -> Estimate:
-    protocol, measure = summed.kind.protocol, summed.kind.measure
+def _sum_or_average(
+    summed: Sequence[Spectrum],
+    measure: Measure,
+    others: list[Spectrum],
+    protocol: Protocol,
+    confidence: float,
+) -> Estimate:
     assert measure.bounds is not None
-    low, width = measure.bounds[0], measure.bounds[1] - measure.bounds[0]
-    groups = [
-        multiply([spectrum(summed, i), *others], protocol.m) for i in range(summed.kind.groups)
-    ]
-    # With LO = 0 there is no count group, and none is needed.
-    scaled, count = groups[0], groups[-1]
-    total = scaled.blend(width, count, low).summary(protocol, confidence)
-    if measure.name == "sum":
-        return Estimate(total)
-    ratio = _ratio(scaled, count, protocol, confidence)
-    average = Interval(
-        *(low + width * x for x in (ratio.centre, ratio.low, ratio.high, ratio.mean))
-    )
-    return Estimate(average, {"sum": total, "count": count.summary(protocol, confidence)})
+    groups = [multiply([part, *others], protocol.m) for part in summed]
+
+    def combined(a: float, b: float) -> Interval:
+        # With LO = 0 there is no count group, and none is needed.
+        return groups[0].blend(a, groups[-1], b).summary(protocol, confidence)
+
+    if measure.name == "avg":
+        return average(combined, measure.bounds)
+    return Estimate(combined(measure.bounds[1] - measure.bounds[0], measure.bounds[0]))
 
 
-def cross_product(sketches: Sequence[Sketch]) -> float:
+def cross_product(sides: Sequence[Side]) -> float:
     """The most joined rows that the public counts allow."""
-    return math.prod(float(sketch.rows) * sketch.kind.measure.max_rows for sketch in sketches)
+    return math.prod(float(side.rows) * side.measure.reach for side in sides)
 
 
-def _unseen(sketches: Sequence[Sketch], least: int) -> Estimate | None:
-    """All that can be said when a table has rows but (nearly) no reports."""
-    if min(x.reports_in(i) for x in sketches for i in range(x.kind.groups)) >= least:
-        return None
-    most = cross_product(sketches)
-    measures = [sketch.kind.measure for sketch in sketches if sketch.kind.measure.bounds]
+def unseen(sides: Sequence[Side]) -> Estimate:
+    """All that can be said when a table has (nearly) no reports."""
+    most = cross_product(sides)
+    measures = [side.measure for side in sides if side.measure.bounds]
     low, high = (measures and measures[0].bounds) or (0.0, 1.0)
     if measures and measures[0].name == "avg":
         return Estimate(Interval((low + high) / 2, low, high, (low + high) / 2), blind=True)
     return Estimate(Interval(0, min(low, 0) * most, max(high, 0) * most, 0), blind=most > 0)
 
 
-def join(sketches: Sequence[Sketch], confidence: float) -> Estimate:
-    """The join of tables whose noise is independent. Each key name is in two of the sketches."""
-    protocol = sketches[0].kind.protocol
-    summed = [sketch for sketch in sketches if sketch.kind.measure.bounds]
+def fewest_reports(*sketches: Sketch) -> int:
+    return min(x.reports_in(i) for x in sketches for i in range(x.kind.groups))
+
+
+def join(sketches: Sequence[Sketch], confidence: float, exact: Sequence[Exact] = ()) -> Estimate:
+    """The join of tables whose noise is independent. Each key name is in two of the tables."""
+    protocol, sides = (
+        sketches[0].kind.protocol,
+        [x.side for x in sketches] + [x.side for x in exact],
+    )
+    summed = [index for index, side in enumerate(sides) if side.measure.bounds]
     if len(summed) > 1:
         raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
-    if unseen := _unseen(sketches, least=1):
-        return unseen
+    if not fewest_reports(*sketches):
+        return unseen(sides)
+    tables = [[spectrum(x, group) for group in range(x.kind.groups)] for x in sketches]
+    tables += [x.spectra(protocol) for x in exact]
     if summed:
-        others = [spectrum(sketch) for sketch in sketches if sketch is not summed[0]]
-        return _sum_or_average(summed[0], others, confidence)
-    groups = [
-        multiply([spectrum(sketch, group) for sketch in sketches], protocol.m)
-        for group in range(sketches[0].kind.groups)
-    ]
+        own, measure = tables.pop(summed[0]), sides[summed[0]].measure
+        return _sum_or_average(own, measure, [x[0] for x in tables], protocol, confidence)
+    groups = [multiply(parts, protocol.m) for parts in zip(*tables, strict=True)]
     return _add_groups([rows.summary(protocol, confidence) for rows in groups])
 
 
@@ -223,8 +229,8 @@ def self_join(sketch: Sketch, confidence: float) -> Estimate:
             "A sketch of sums or of persons cannot be joined with itself. Make a second sketch "
             "of the table, and give each half of ε with --epsilon."
         )
-    if unseen := _unseen([sketch, sketch], least=2):
-        return unseen
+    if fewest_reports(sketch) < 2:
+        return unseen([sketch.side] * 2)
     groups = [self_pairs(sketch, i).summary(kind.protocol, confidence) for i in range(kind.groups)]
     estimate = _add_groups(groups)
     pairs = estimate.interval
@@ -236,8 +242,8 @@ def self_join(sketch: Sketch, confidence: float) -> Estimate:
 
 def second_moment(sketch: Sketch, group: int = 0) -> float:
     """F2 of what the clients encode, for planning: at least N, and half its own noise."""
-    rows = float(sketch.rows) * sketch.kind.measure.max_rows
-    if _unseen([sketch], least=2):
+    rows = float(sketch.rows) * sketch.kind.measure.reach
+    if fewest_reports(sketch) < 2:
         return rows
     parts = [
         self_pairs(sketch, i) for i in ((0, 1) if sketch.kind.protocol.phase == 2 else [group])
@@ -247,10 +253,26 @@ def second_moment(sketch: Sketch, group: int = 0) -> float:
     return max(measured, rows, noise / 2)
 
 
+def probed_moment(probe: Sketch) -> tuple[float, float]:
+    """F2 from a probe, without bias but for the rows' own squares, and its standard error."""
+    kind, reports = probe.kind, probe.reports
+    own = probe.rows * kind.measure.reach**2
+    if reports < 2:
+        return own, own * probe.rows
+    pairs, k = self_pairs(probe, 0), kind.protocol.k
+    moment, each = float(pairs.values.mean()) + own, weight(probe, reports)
+    seen = max(moment, 0)
+    # The spread of its few terms, of the rows that it happened to keep, and of a single pair.
+    terms = (math.sqrt(pairs.floor.noise) + seen * math.sqrt(2 / (kind.protocol.g - 1))) / k**0.5
+    return moment, math.hypot(terms, 2 * math.sqrt(each) * seen**0.75, 2 * k * each**2)
+
+
 def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
     """The cosine, within [0, 1]. None if either F2 cannot be told from zero."""
     sides, protocol = (left, right), left.kind.protocol
-    if any(side.kind.measure != Measure() or side.kind.groups > 1 for side in sides):
+    if protocol.round or any(
+        side.kind.measure != Measure() or side.kind.groups > 1 for side in sides
+    ):
         return None
     moments = [self_join(side, confidence).interval for side in sides]
     if min(moment.low for moment in moments) <= 0:

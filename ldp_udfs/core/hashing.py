@@ -18,6 +18,7 @@ _P1, _P2, _P3, _P4, _P5 = (
         0x27D4EB2F165667C5,
     )
 )
+SPARK_SEED = 42  # the seed of Spark's xxhash64
 _STRINGS = 1 << 15  # hashed at a time
 
 Words = NDArray[np.uint64]
@@ -185,3 +186,31 @@ def parity(words: NDArray[np.uint32]) -> NDArray[np.uint8]:
         bits = words.astype(np.uint8)
     bits &= np.uint8(1)
     return bits
+
+
+def seeded_hash(fingerprints: NDArray[np.int64], seed: int) -> Words:
+    """Spark's `xxhash64(seed, fingerprint)` of two BIGINTs: `hash_words`, with no temporaries."""
+    words = fingerprints.view(np.uint64) * _P2
+    spare = np.empty_like(words)
+    for bits, factor, step in ((31, _P1, _start(seed)), (27, _P1, None)):
+        np.right_shift(words, np.uint64(64 - bits), out=spare)
+        words <<= np.uint64(bits)
+        words |= spare
+        words *= factor
+        if step is not None:
+            words ^= step
+    words += _P4
+    for bits, factor in ((33, _P2), (29, _P3)):
+        words ^= np.right_shift(words, np.uint64(bits), out=spare)
+        words *= factor
+    words ^= np.right_shift(words, np.uint64(32), out=spare)
+    return words
+
+
+@lru_cache(maxsize=16)
+def _start(seed: int) -> Words:
+    return (
+        hash_words(np.array([seed], np.uint64), np.array([SPARK_SEED], np.uint64))
+        + _P5
+        + np.uint64(8)
+    )

@@ -18,13 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import hash_bytes, hash_words
+from ldp_udfs.core.hashing import SPARK_SEED, hash_bytes, hash_words
 
 Fingerprints = NDArray[np.int64]
 
 # Stands for "no key", so that a key column needs no second column of NULL flags.
 BLANK = 0x6B1D_5EED_93C4_A7F1
-TEXT_SEED = 42  # the seed of Spark's xxhash64
+TEXT_SEED = SPARK_SEED
 PLAIN_INTEGER = r"(0|-?[1-9][0-9]{0,18})"
 # The JVM can spell a float exactly only within these limits; beyond them its bytes are hashed.
 WHOLE_FLOAT_LIMIT = 2.0**126

@@ -4,11 +4,15 @@ A report (j, l, y) is handled as one cell number, (j·columns + l)·g + y. Every
 uniform cell. With probability 1/c it overwrites y with the symbol that its encoder gives; a blank
 has none. So any report has a probability between (1 − 1/c)/cells and (1 − 1/c + g/c)/cells, and
 the ratio of the two is at most e^ε, whatever the input and whatever the encoder.
+
+A hub's row does the same with its answer in place of y, over any number of answers. A coin that
+ignores the input decides whether it answers, or reports to the hub's probe instead.
 """
 
 import operator
-from collections.abc import Iterator
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cache, reduce
 from typing import Literal
 
@@ -17,6 +21,7 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.hashing import CHUNK, GAMMA, SYMBOL_SHIFT, mix_rest, mix_top, parity, row_seeds
 from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.protocol import keep_threshold
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import Cells, Kind
 
@@ -28,18 +33,20 @@ Mask = NDArray[np.bool_]
 class Block:
     """Some clients' inputs: a fingerprint for each join key, in the byte order of their names.
 
-    For a sum, `weights` holds each value's place between its bounds, from 0 to 1.
+    For a sum, `weights` holds each value's place between its bounds, from 0 to 1. `shares` is
+    how much each row counts after its public tables, also from 0 to 1.
     """
 
     keys: tuple[Fingerprints, ...]
     weights: NDArray[np.float64] | None = None
+    shares: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.keys[0])
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Block":
-        weights = None if self.weights is None else self.weights[rows]
-        return Block(tuple(key[rows] for key in self.keys), weights)
+        extras = (None if x is None else x[rows] for x in (self.weights, self.shares))
+        return Block(tuple(key[rows] for key in self.keys), *extras)
 
     def chunks(self) -> Iterator["Block"]:
         return (self[start : start + CHUNK] for start in range(0, len(self), CHUNK))
@@ -80,9 +87,13 @@ def _symbols(kind: Kind, block: Block, cells: Cells) -> Symbols:
 
 @dataclass(frozen=True)
 class Encoder:
-    """What clients would report without noise. A method may vary it, and an engine runs it."""
+    """What clients would report without noise. A method may vary it, and an engine runs it.
+
+    `weigh` looks each row up in the public tables first.
+    """
 
     kind: Kind
+    weigh: Callable[[Block], Block] | None = field(default=None, kw_only=True)
 
     def in_second_group(self, cells: Cells) -> Mask:
         _, columns, g = self.kind.shape
@@ -93,7 +104,21 @@ class Encoder:
         speaks = reduce(operator.iand, (keys != BLANK for keys in block.keys))
         if block.weights is not None:
             speaks &= noise.coins(block.weights) | self.in_second_group(cells)
+        if block.shares is not None:
+            speaks &= noise.coins(block.shares)
         return _symbols(self.kind, block, cells), speaks
+
+
+class Answerer(Encoder, ABC):
+    """What a hub's rows would answer without noise."""
+
+    @abstractmethod
+    def answer(self, block: Block, noise: Noise) -> Cells:
+        """Each input's answer, below `kind.answers`. Every input has one."""
+
+    @property
+    @abstractmethod
+    def probe(self) -> Encoder: ...
 
 
 def _perturb_chunk(encoder: Encoder, block: Block, noise: Noise, out: Cells) -> None:
@@ -106,6 +131,19 @@ def _perturb_chunk(encoder: Encoder, block: Block, noise: Noise, out: Cells) -> 
     symbols &= np.uint16(kind.shape[2] - 1)
     symbols *= keep
     np.bitwise_xor(cells, symbols, out=out)
+
+
+def _answer_chunk(encoder: Answerer, block: Block, noise: Noise, out: Cells) -> None:
+    kind, count = encoder.kind, len(block)
+    size, (_, tags, width) = kind.answers, kind.shape
+    np.minimum(encoder.answer(block, noise), np.uint32(size - 1), out=out)
+    replaced = np.flatnonzero(noise.words(count) >= np.uint32(keep_threshold(kind.epsilon, size)))
+    out[replaced] = noise.below(size, len(replaced))
+    if rate := kind.protocol.sample_rate:
+        probed = np.flatnonzero(noise.words(count) < np.uint32(rate * 2**32))
+        out[probed] = perturb(encoder.probe, block[probed], noise) + np.uint32(size)
+    if tags > 1:
+        out += noise.below(tags, count) * np.uint32(width)
 
 
 @cache
@@ -122,5 +160,9 @@ def perturb(encoder: Encoder, block: Block, noise: Noise) -> Cells:
     _retain_freed_memory()
     cells = np.empty(len(block), np.uint32)
     for index, chunk in enumerate(block.chunks()):
-        _perturb_chunk(encoder, chunk, noise, cells[index * CHUNK : (index + 1) * CHUNK])
+        inputs, out = encoder.weigh(chunk) if encoder.weigh else chunk, cells[index * CHUNK :]
+        if isinstance(encoder, Answerer):
+            _answer_chunk(encoder, inputs, noise, out[:CHUNK])
+        else:
+            _perturb_chunk(encoder, inputs, noise, out[:CHUNK])
     return cells

@@ -7,6 +7,7 @@ skewed the tables are.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from ldp_udfs.core.estimators import second_moment
 from ldp_udfs.core.intervals import Floats, bisect
 from ldp_udfs.core.protocol import MAX_EPSILON, MAX_SYMBOLS, Protocol
+from ldp_udfs.core.published import MOST_CELLS
 from ldp_udfs.core.sketch import Sketch
 
 PILOT_RATE = 0.05
@@ -22,13 +24,15 @@ _MEDIAN_PENALTY = math.sqrt(math.pi / 2)
 # A guess at the distinct keys hides skew, and a small k would leave its collisions heavy-tailed.
 _LEAST_FREQUENCY_K = 1024
 _MOST_GROWTH = 1e6
+_PROBE_TERMS = 56
 
 
 @dataclass(frozen=True)
 class Profile:
     """What the planner knows of a table: N, F2 and its ε.
 
-    `load` is the noise of each row against a plain count in which all rows report.
+    `load` is the noise of each row against a plain count in which all rows report. `doubt` is
+    the standard error of `moment`, where that is known.
     """
 
     rows: float
@@ -36,6 +40,10 @@ class Profile:
     epsilon: float
     keys: int = 1
     load: float = 1.0
+    doubt: float = 0.0
+
+
+Forecast = Callable[[Sequence[Profile]], float]  # the standard error to expect of these tables
 
 
 def pilot_shape(epsilon: float) -> tuple[int, int]:
@@ -69,14 +77,18 @@ def _grid_variance(
     return variance
 
 
-def best_shape(tables: Sequence[Profile], k: int | None = None) -> tuple[int, int]:
+def best_shape(
+    tables: Sequence[Profile], k: int | None = None, most_k: int = MAX_PLANNED_CELLS
+) -> tuple[int, int]:
     """The k and g, with m = 1, of least variance. A given k is kept."""
     choices = []
     for g in (2**bits for bits in range(1, MAX_SYMBOLS.bit_length())):
         most = MAX_PLANNED_CELLS // g
         if k is not None and k > most and g > 2:
             break
-        rows = np.array([k] if k else np.round(np.geomspace(MIN_K, most, 64)), np.float64)
+        rows = np.array(
+            [k] if k else np.round(np.geomspace(MIN_K, min(most, most_k), 64)), np.float64
+        )
         variances = _variance(tables, rows, 1, g)
         choices.append((float(variances.min()), int(rows[variances.argmin()]), g))
     return min(choices)[1:]
@@ -103,32 +115,109 @@ def standard_error(tables: Sequence[Profile], protocol: Protocol | None = None) 
     return penalty * math.sqrt(_variance(tables, np.array([float(k)]), m, g)[0])
 
 
+def probe_shape(epsilon: float) -> tuple[int, int]:
+    """k and g that measure F2 best: as few hash rows as leave its estimate near normal."""
+    shapes = [(max(math.ceil(_PROBE_TERMS / (2**bits - 1)), 2), 2**bits) for bits in range(1, 11)]
+    return min(shapes, key=lambda shape: probe_noise(epsilon, *shape))
+
+
+def probe_noise(epsilon: float, k: int, g: int) -> float:
+    """The standard error of a small F2, in rows, if all the rows report."""
+    return (1 + g / math.expm1(epsilon)) ** 2 * math.sqrt(2 * k / (g - 1))
+
+
+def lookup_variance(spoke: Profile, hub: Profile, m: int, g: int, usual: bool = False) -> float:
+    """The spoke's noise and collisions on the hub's keys, and then the noise of the answers.
+
+    A few frequent keys seldom collide, so the `usual` run sees only a part of that variance.
+    """
+    c, odds, cells = 1 + g / math.expm1(spoke.epsilon), math.expm1(hub.epsilon), m * g
+    noise = c**2 * spoke.rows * spoke.load / (g - 1)
+    # The commonest key has at most √F2 rows, and the flatter the table the fewer.
+    root = math.sqrt(spoke.moment)
+    peak = root * min(root / max(spoke.rows, 1), 1) ** 0.25
+    own = max(c * math.sqrt(spoke.load) * (g - 2) / (g - 1) - 1, 0) * peak
+    collisions = 2 * (spoke.moment + 2 * spoke.doubt) / cells
+    if usual:
+        keys = math.prod(x.rows**2 * x.load / x.moment for x in (spoke, hub))
+        collisions *= min(keys / cells, 1) ** 0.25
+    # The levels must span the noise of every cell, so a narrower table has cheaper answers.
+    span = 2 * noise * max(2 * math.log(cells) - 5, 1) + peak**2
+    answer = 1.1 * span * (odds + 3) / odds**2 + noise * min((8 / odds) ** 0.6, 1)
+    return float((noise + own + collisions) * hub.moment + answer * hub.rows * hub.load)
+
+
+@lru_cache(maxsize=64)
+def lookup_shape(spoke: Profile, hub: Profile, m: int | None = None) -> tuple[int, int]:
+    """The m and g of least variance, or the narrowest table that comes within 2% of it."""
+    shapes = [
+        (columns, 2**bits)
+        for bits in range(1, min(math.ceil(math.log2(math.exp(spoke.epsilon) + 1)), 10) + 1)
+        for columns in ([m] if m else (2**more for more in range(max(bits, 10 - bits), 20)))
+        if 2**bits <= columns <= MOST_CELLS >> bits
+    ]
+    variances = {shape: lookup_variance(spoke, hub, *shape) for shape in shapes or [(m or 2, 2)]}
+    least = min(variances.values())
+    near = (shape for shape, variance in variances.items() if variance <= 1.02 * least)
+    return min(near, key=lambda shape: (math.prod(shape), variances[shape]))
+
+
+def _best_variance(spoke: Profile, hub: Profile, m: int | None = None) -> float:
+    return lookup_variance(spoke, hub, *lookup_shape(spoke, hub, m))
+
+
+def shifted(table: Profile, errors: float) -> Profile:
+    """With F2 so many standard errors higher, and at least that of unique keys."""
+    return replace(table, moment=max(table.moment + errors * table.doubt, table.rows * table.load))
+
+
+def best_spoke(tables: Sequence[Profile], m: int | None = None) -> int:
+    """Which of two tables should publish: the one whose keys repeat more.
+
+    A pilot sees few repeats poorly. The larger table most often has more, so it gets the doubt.
+    """
+    large, small = sorted(range(2), key=lambda index: -tables[index].rows)
+    favour = min(math.log(max(tables[large].rows, 1) / max(tables[small].rows, 1), 4), 1.5)
+    one, other = shifted(tables[large], favour), shifted(tables[small], -favour)
+    return large if _best_variance(one, other, m) <= _best_variance(other, one, m) else small
+
+
+def lookup_error(tables: Sequence[Profile]) -> float:
+    """The standard error of the best lookup. One table alone is a hub with public spokes."""
+    if len(tables) == 1:
+        odds = math.expm1(tables[0].epsilon)
+        return math.sqrt(tables[0].rows * tables[0].load * (odds + 1)) / odds
+    index = best_spoke(tables)
+    spoke, hub = tables[index], tables[1 - index]
+    return math.sqrt(lookup_variance(spoke, hub, *lookup_shape(spoke, hub), usual=True))
+
+
 def _least(enough: Callable[[float], bool], low: float, high: float) -> float | None:
     return bisect(enough, low, high, steps=12) if enough(high) else None
 
 
 def epsilon_needed(
-    tables: Sequence[Profile], epsilon: float, error: float, protocol: Protocol | None = None
+    tables: Sequence[Profile], epsilon: float, error: float, forecast: Forecast = standard_error
 ) -> float | None:
     """The least ε, to a tenth, with this standard error. Tables keep their shares of it."""
 
     def enough(trial: float) -> bool:
         scaled = [replace(table, epsilon=table.epsilon * trial / epsilon) for table in tables]
-        return standard_error(scaled, protocol) <= error
+        return forecast(scaled) <= error
 
     least = _least(enough, 0.05, MAX_EPSILON)
     return None if least is None else math.ceil(10 * least) / 10
 
 
 def growth_needed(
-    tables: Sequence[Profile], error: float, protocol: Protocol | None = None
+    tables: Sequence[Profile], error: float, forecast: Forecast = standard_error
 ) -> float | None:
     """By what factor every table must grow, on the same keys, for the same relative error."""
 
     def enough(exponent: float) -> bool:
         # Growing by t multiplies the join as it does the signal, so only the noise changes.
         quieter = [replace(table, load=table.load / math.exp(exponent)) for table in tables]
-        return standard_error(quieter, protocol) <= error
+        return forecast(quieter) <= error
 
     exponent = _least(enough, -math.log(_MOST_GROWTH), math.log(_MOST_GROWTH))
     return None if exponent is None else math.exp(exponent)
@@ -142,7 +231,8 @@ class Plan:
 
     `margin` is half the interval's width, and `relative_error` is that as a share of the answer.
     `epsilon_needed` and `rows_needed` each reach `wanted_error` alone; None means that none does.
-    A plan for frequencies has `count_error`, the standard error of a rare key's count.
+    A plan for frequencies has `count_error`, the standard error of a rare key's count. A plan
+    for a lookup has `spoke`, the position of the table that should report in round 1.
     """
 
     protocol: Protocol
@@ -155,6 +245,7 @@ class Plan:
     rows_needed: tuple[int, ...] | None = None
     count_error: float | None = None
     warnings: tuple[str, ...] = ()
+    spoke: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"protocol": self.protocol.summary()}

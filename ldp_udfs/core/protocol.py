@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
 from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.measure import is_whole
+from ldp_udfs.core.published import MOST_CELLS, Published
 
 MAX_EPSILON = 20.0
 WEAK_EPSILON = 10.0
@@ -25,6 +27,7 @@ MAX_CELLS = 2**27
 MAX_SYMBOLS = 2**16
 PAPER_K, PAPER_M = 18, 1024
 PLUS_SAMPLE_RATE, PLUS_THRESHOLD = 0.1, 0.001
+PROBE_RATE = 0.05
 
 
 def checked_epsilon(epsilon: object) -> float:
@@ -148,7 +151,8 @@ class Scheme:
     """What a protocol's `method` allows in its files. How it is run is in `methods/`.
 
     `code` stands for it in digests. A `hadamard` sketch is the paper's: two symbols, any m, and
-    the median of its rows. Any other has m = 1. `serves` is said of a table that it cannot take.
+    the median of its rows. Under `lookup` each key has one cell. Any other has m = 1. `serves` is
+    said of a table that it cannot take.
     """
 
     code: int
@@ -157,6 +161,7 @@ class Scheme:
     most_keys: float = math.inf
     sums: bool = True
     serves: str = ""
+    lookup: bool = False
 
 
 SCHEMES = {
@@ -170,11 +175,8 @@ SCHEMES = {
     "plus": Scheme(
         2, hadamard=True, phased=True, most_keys=1, sums=False, serves="counts joins of two tables"
     ),
+    "lookup": Scheme(3, most_keys=1, serves="joins two private tables on one key", lookup=True),
 }
-
-
-def is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def check_method(method: object, known: Collection[str]) -> None:
@@ -205,10 +207,12 @@ class Protocol:
         m: The number of Hadamard columns, a power of two.
         g: The number of symbols that a report chooses from, a power of two.
         seed: Chooses the hash functions. It is no secret, and has no part in the noise.
-        method: How a report is made: "auto", "paper" or "plus".
+        method: How a report is made: "auto" (the folded sketch), "lookup", "paper" or "plus".
         fold_case: Whether keys match whatever the case of A to Z.
-        sample_rate: Under "plus", the share of the rows that report in phase 1.
+        sample_rate: Under "plus", the share of the rows that report in phase 1. Under "lookup",
+            the share of a hub's rows that report for the interval alone.
         frequent: In phase 2 of "plus", the frequent keys.
+        table: In round 2 of "lookup", the table that the spoke published.
 
     Example:
         >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
@@ -226,6 +230,7 @@ class Protocol:
     fold_case: bool = False
     sample_rate: float | None = None
     frequent: FrequentSet | None = None
+    table: Published | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -239,20 +244,30 @@ class Protocol:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
         if not isinstance(self.fold_case, bool):
             raise InputError("fold_case must be true or false.")
-        if self.scheme.phased:
+        scheme = self.scheme
+        if scheme.phased or (scheme.lookup and not (self.table and self.table.spoke is None)):
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
-        elif self.sample_rate is not None or self.frequent is not None:
-            raise InputError("A sample rate and a frequent set belong to --method plus alone.")
+        elif self.sample_rate is not None:
+            raise InputError("A sample rate belongs to --method plus or lookup.")
+        if (self.frequent and not scheme.phased) or (self.table and not scheme.lookup):
+            raise InputError("A frequent set belongs to --method plus, and a table to lookup.")
         keep_threshold(self.epsilon, self.g)
 
     def _check_shape(self) -> None:
-        if self.k < 2:
+        if self.k < 2 and self.round != 1:
             raise InputError(f"k must be at least 2, not {self.k}: the interval compares rows.")
         if self.m < 1 or self.m & (self.m - 1):
             raise InputError(f"m must be a power of two, such as 1024, not {self.m}.")
         if not 2 <= self.g <= MAX_SYMBOLS or self.g & (self.g - 1):
             raise InputError(f"g must be a power of two from 2 to 65,536, not {self.g}.")
-        if not self.scheme.hadamard and self.m != 1:
+        if self.round == 1 and (self.k != 1 or not self.g <= self.m <= MOST_CELLS // self.g):
+            raise InputError(
+                f"Round 1 of lookup has k = 1, and with g = {self.g} an m from {self.g} to "
+                f"{MOST_CELLS // self.g}. Leave out -k and -m."
+            )
+        if self.round == 2 and (self.k * self.g > MAX_SYMBOLS or self.m > 256):
+            raise InputError("Round 2 of lookup has k·g up to 2^16, and m up to 256.")
+        if not self.scheme.hadamard and not self.round and self.m != 1:
             raise InputError(f"Method {self.method} has m = 1. To choose m, use --method paper.")
         if self.scheme.hadamard and self.g != 2:
             raise InputError(f"Method {self.method} has g = 2. For more symbols, use auto.")
@@ -270,9 +285,14 @@ class Protocol:
         return 0 if not self.scheme.phased else 1 if self.frequent is None else 2
 
     @property
+    def round(self) -> int:
+        """1 or 2 for `lookup`, else 0."""
+        return 0 if not self.scheme.lookup else 1 if self.table is None else 2
+
+    @property
     def share(self) -> float:
         """The nominal share of a table that reports in this protocol's phase."""
-        rate = self.sample_rate or 1.0
+        rate = self.sample_rate if self.phase and self.sample_rate else 1.0
         return 1 - rate if self.phase == 2 else rate
 
     @cached_property
@@ -289,12 +309,14 @@ class Protocol:
             self.scheme.code,
             self.sample_rate or 0.0,
         )
-        frequent = bytes.fromhex(self.frequent.digest) if self.frequent else b""
-        return hashlib.sha256(numbers + frequent).hexdigest()
+        second = self.frequent or self.table
+        return hashlib.sha256(numbers + bytes.fromhex(second.digest if second else "")).hexdigest()
 
     def summary(self) -> dict[str, Any]:
-        """The fields as JSON values, without the frequent set itself."""
-        summary = {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields as JSON values, without the frequent set or the table's entries."""
+        summary = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "table"}
+        if self.round:
+            summary |= {"round": self.round, "table": self.table and self.table.summary()}
         return summary | {
             "seed": f"{self.seed:016x}",
             "keep_threshold": keep_threshold(self.epsilon, self.g),

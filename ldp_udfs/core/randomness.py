@@ -15,8 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import CHUNK, GAMMA, Words, hash_keys, hash_words, mix_rest, mix_top
-from ldp_udfs.core.keys import TEXT_SEED
+from ldp_udfs.core.hashing import (
+    CHUNK,
+    GAMMA,
+    Words,
+    hash_keys,
+    mix_rest,
+    mix_top,
+    seeded_hash,
+)
 
 _Draws = NDArray[np.uint32]
 
@@ -138,5 +145,4 @@ class Slice:
 
     def holds_ids(self, ids: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which rows or persons are in the slice, by Spark's `xxhash64(salt, id)`."""
-        seed = hash_words(np.array([self.salt], np.uint64), np.array([TEXT_SEED], np.uint64))
-        return self._select(hash_words(ids.view(np.uint64), seed))
+        return self._select(seeded_hash(ids, self.salt))

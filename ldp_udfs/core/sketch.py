@@ -7,7 +7,7 @@ import hashlib
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,68 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.protocol import Protocol, check_cells, checked_epsilon, is_whole, keep_threshold
+from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.protocol import Protocol, check_cells, checked_epsilon, keep_threshold
 
 Cells = NDArray[np.uint32]
 
 DEFAULT_KEY = "key"
-_MOST_BOUND = 1e100  # variances hold its square, which must fit a float
 CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that holds a key
-MEASURES = ("count", "sum", "avg")
 
 _TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
 
 _BATCH = 1 << 21
 _FAST_ADD_AT = np.lib.NumpyVersion(np.__version__) >= "1.25.0"
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What a table adds to each joined row, and whom its ε protects.
-
-    With a `unit`, one report stands for up to `max_rows` rows of one person.
-    """
-
-    name: str = "count"
-    bounds: tuple[float, float] | None = None
-    unit: str | None = None
-    max_rows: int = 1
-
-    def __post_init__(self) -> None:
-        if self.name not in MEASURES:
-            raise InputError(f"Unknown measure {self.name!r}. A newer ldp-udfs may know it.")
-        if (self.name == "count") != (self.bounds is None):
-            raise InputError("SUM and AVG need public bounds, and only they: --bounds COL=LO:HI.")
-        if self.bounds is not None:
-            try:
-                low, high = map(float, self.bounds)
-            except OverflowError:
-                low, high = -math.inf, math.inf
-            if not (low < high and math.isfinite(high - low)):
-                raise InputError(f"Bounds must be finite, with LO below HI, not {low:g}:{high:g}.")
-            if max(-low, high) > _MOST_BOUND or high - low < 1 / _MOST_BOUND:
-                raise InputError(
-                    f"Bounds must lie within ±1e100 and be at least 1e-100 apart, not {low:g}:"
-                    f"{high:g}. The noise grows with them, so give the range that the values have."
-                )
-            object.__setattr__(self, "bounds", (low + 0.0, high + 0.0))
-        if not is_whole(self.max_rows) or not 1 <= self.max_rows < 2**31:
-            raise InputError("--max-rows-per-user must be a whole number of at least 1.")
-        object.__setattr__(self, "max_rows", int(self.max_rows))
-        if self.unit is None and self.max_rows != 1:
-            raise InputError(
-                "--max-rows-per-user needs --user COL, the column that names a person."
-            )
-
-    @property
-    def needs_count(self) -> bool:
-        """Whether half of the rows must report a count beside the sum."""
-        return self.name == "avg" or (self.bounds is not None and self.bounds[0] != 0)
-
-    @property
-    def load(self) -> int:
-        """How many times the noise of a plain count each report carries."""
-        return (2 if self.needs_count else 1) * self.max_rows**2
 
 
 def check_key_names(names: Sequence[str]) -> None:
@@ -118,18 +68,47 @@ class Kind:
             raise InputError(f"Method {protocol.method} {scheme.serves}. Use --method auto.")
         if protocol.frequent and self.keys != (protocol.frequent.key,):
             raise InputError(f"Phase 1 named its key {protocol.frequent.key!r}. Use that name.")
+        spoke = protocol.table and protocol.table.spoke
+        if spoke and spoke.measure.bounds and self.measure.bounds:
+            raise InputError("The published table holds a sum already. Leave out --sum and --avg.")
         check_cells(self.cells, "Use a smaller k or m, or --method auto.")
-        keep_threshold(self.epsilon, protocol.g)
+        keep_threshold(self.epsilon, max(protocol.g, self.answers))
 
     @property
     def groups(self) -> int:
         """2 where a coin decides what each client reports: mode L or H, or sum or count."""
+        if self.protocol.round:
+            return self.measure.lanes if self.protocol.round == 1 else 1
         return 2 if self.protocol.phase == 2 or self.measure.needs_count else 1
 
     @property
+    def lanes(self) -> int:
+        """The totals that a hub's answers keep apart."""
+        table = self.protocol.table
+        return max(self.measure.lanes, len(table.scales) if table else 1)
+
+    @property
+    def answers(self) -> int:
+        """What a hub's row can say: a lane and a level, or a mark. 0 for any other table."""
+        table = self.protocol.table
+        return self.lanes * len(table.levels) + len(table.marks) if table else 0
+
+    def probe(self, k: int, g: int, seed: int) -> "Kind":
+        """A small folded sketch of the same rows, from which their F2 is measured."""
+        protocol = Protocol(self.protocol.epsilon, k, 1, g, seed, fold_case=self.protocol.fold_case)
+        measure = replace(self.measure, name="count", bounds=None)
+        return replace(self, protocol=protocol, measure=measure)
+
+    @property
     def shape(self) -> tuple[int, int, int]:
-        """The ranges of j, l and y. A second group, or a census, takes the rows from k on."""
+        """The ranges of j, l and y. A second group, or a census, takes the rows from k on.
+
+        A hub's y is an answer, or beyond those a cell of its probe. Its l means nothing: it only
+        makes files of reports differ, so that a copy can be told from another file.
+        """
         protocol = self.protocol
+        if protocol.table:
+            return 1, protocol.m, self.answers + protocol.k * protocol.g
         extra = int(protocol.k * CENSUS_SHARE) if self.census else 0
         return self.groups * protocol.k + extra, protocol.m ** len(self.keys), protocol.g
 
@@ -149,14 +128,7 @@ class Kind:
     @cached_property
     def digest(self) -> str:
         """A name for all that gives a report its meaning: SHA-256, in hex."""
-        measure = self.measure
-        numbers = struct.pack(
-            ">IBddI",
-            self.keep_threshold,
-            MEASURES.index(measure.name),
-            *(measure.bounds or (0.0, 0.0)),
-            measure.max_rows if measure.unit is not None else 0,
-        )
+        numbers = struct.pack(">I", self.keep_threshold) + self.measure.packed()
         names = "\0".join(self.keys).encode()
         return hashlib.sha256(bytes.fromhex(self.protocol.digest) + numbers + names).hexdigest()
 
@@ -167,10 +139,7 @@ class Kind:
             "keys": list(self.keys),
             "epsilon": self.epsilon,
             "keep_threshold": self.keep_threshold,
-            "measure": measure.name,
-            "bounds": list(measure.bounds) if measure.bounds else None,
-            "unit": measure.unit,
-            "max_rows_per_user": measure.max_rows,
+            **measure.summary(),
             "phase": protocol.phase,
             "mode": "L+H" if protocol.phase == 2 else None,
             "frequent_digest": protocol.frequent.digest if protocol.frequent else None,
@@ -227,6 +196,16 @@ class Sketch:
     def reports(self) -> int:
         return int(self.counts.sum()) if self.stated_reports is None else self.stated_reports
 
+    @property
+    def side(self) -> Side:
+        return Side(self.rows, self.kind.epsilon, self.kind.measure, self.private)
+
+    @property
+    def digest(self) -> str:
+        """A name for these counts of this kind: SHA-256, in hex."""
+        counts = self.counts.astype("<i8", copy=False).tobytes()
+        return hashlib.sha256(bytes.fromhex(self.kind.digest) + counts).hexdigest()
+
     def reports_in(self, group: int) -> int:
         if self.stated_reports is None:
             return int(self.group(group).sum())
@@ -253,9 +232,10 @@ def check_alike(what: Sequence[dict[str, Any]], labels: Sequence[str], cure: str
     """Refuse descriptions that differ, and name the first field that does."""
     for other, label in zip(what[1:], labels[1:], strict=True):
         for field, value in what[0].items():
-            if other[field] != value:
+            if other.get(field) != value:
                 raise InputError(
-                    f"{labels[0]} and {label} differ in {field}: {value} and {other[field]}. {cure}"
+                    f"{labels[0]} and {label} differ in {field}: {value} and {other.get(field)}. "
+                    f"{cure}"
                 )
 
 
@@ -263,7 +243,8 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
     """Unlike hash functions would estimate about zero, whatever the data."""
     protocols = [sketch.kind.protocol for sketch in sketches]
     described = [
-        {"phase": protocol.phase}
+        {"phase": protocol.phase, "round": protocol.round}
+        | {"the published table": protocol.table and protocol.table.digest[:12]}
         | {f"the protocol's {name}": value for name, value in protocol.summary().items()}
         for protocol in protocols
     ]

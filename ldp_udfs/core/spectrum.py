@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK, GAMMA, mix, parity, row_seeds, signed_bucket
 from ldp_udfs.core.intervals import Floats, binomial_chances, bisect
 from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
 
 _FALSE_ALARM = 1e-6
@@ -60,7 +61,7 @@ class Spectrum:
 
 def weight(sketch: Sketch, reports: int) -> float:
     """The rows that one kept report stands for, in a group of so many reports."""
-    return sketch.kind.c * sketch.kind.measure.max_rows * sketch.rows / max(reports, 1)
+    return sketch.kind.c * sketch.kind.measure.reach * sketch.rows / max(reports, 1)
 
 
 def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
@@ -86,6 +87,41 @@ def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
     rarity = 1 / shown if kind.measure.bounds and group == 0 else -1 / math.log1p(-shown)
     noise = scale**2 * reports / (k * columns)
     return Spectrum(kind.keys, values, noise, reports, grain, rarity, peak)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A public table among folded sketches: each of its keys is in every hash row, with no noise.
+
+    `weights` holds each key's rows. For a sum, the sum of their values' places comes first.
+    """
+
+    names: tuple[str, ...]
+    keys: tuple[Fingerprints, ...]
+    weights: tuple[Floats, ...]
+    measure: Measure
+
+    @property
+    def side(self) -> Side:
+        return Side(int(self.weights[-1].sum()), 0, self.measure, True)
+
+    def spectra(self, protocol: Protocol) -> list[Spectrum]:
+        k, g = protocol.k, protocol.g
+        counts, step = np.zeros((len(self.weights), k, g)), CHUNK // max(len(self.keys[0]), 1) + 1
+        for first in range(0, k, step):
+            rows = min(step, k - first)
+            folded = np.zeros((rows, len(self.keys[0])), np.uint64)
+            for name, keys in zip(self.names, self.keys, strict=True):
+                seeds = row_seeds(protocol.seed, name, k)[first : first + step, None]
+                folded ^= mix(keys.view(np.uint64) * GAMMA + seeds)
+            cells = (signed_bucket(folded, 1, g) + np.arange(rows)[:, None] * g).ravel()
+            for out, weights in zip(counts, self.weights, strict=True):
+                sums = np.bincount(cells, np.tile(weights, rows), rows * g)
+                out[first : first + step] = sums.reshape(rows, g)
+        return [
+            Spectrum(self.names, hadamard(each)[:, 1:], 0, 2**62, 0, 0, float(x.max(initial=0)))
+            for each, x in zip(counts, self.weights, strict=True)
+        ]
 
 
 class Frequencies:
@@ -158,22 +194,9 @@ class Frequencies:
         return max(float(np.quantile(self.table, 1 - bisect(rare, 0.5, 1e-12, steps=30))), 0.0)
 
 
-def counting_groups(sketch: Sketch, label: str) -> list[Frequencies]:
-    """The tables that hold counts: one, or in phase 2 those of the other and the frequent keys."""
-    kind = sketch.kind
-    if len(kind.keys) > 1:
-        raise InputError(f"{label} has several join keys. Frequencies need a single-key sketch.")
-    if kind.measure.bounds and not kind.measure.needs_count:
-        raise InputError(f"{label} holds sums, and no counts. Sketch the table without --sum.")
-    groups = [1] if kind.measure.bounds else range(kind.groups)
-    if not sketch.reports:
-        raise InputError(f"{label} holds no report, so it has no frequencies.")
-    return [Frequencies(sketch, group) for group in groups]
-
-
 def population(sketch: Sketch) -> float:
     """What a threshold is a share of: the rows, or the persons' slots."""
-    return float(max(sketch.rows, 1)) * sketch.kind.measure.max_rows
+    return float(max(sketch.rows, 1)) * sketch.kind.measure.reach
 
 
 def _group_of(sketch: Sketch, keys: Fingerprints) -> list[int]:

@@ -21,9 +21,12 @@ from ldp_udfs.api.joins import join_size
 from ldp_udfs.api.reports import aggregate
 from ldp_udfs.api.sketches import sketch
 from ldp_udfs.client import Client
+from ldp_udfs.core.cells import cells_of
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import FrequentSet, Protocol
+from ldp_udfs.core.published import TOP, Published, Scale
 from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.methods.base import Progress
 
@@ -76,6 +79,28 @@ def _opposite(mechanism: Mechanism) -> Mechanism:
     raise AssertionError("the hash never separates two keys")
 
 
+def _lookups(plain: list[Row], silent: list[Row]) -> dict[str, Mechanism]:
+    """Both rounds. Keys 1 and 2 share a bucket, and the table sets them as far apart as it can."""
+    keys = np.array([1, 2])
+    seed = next(x for x in range(100_000) if np.bitwise_xor.reduce(cells_of(keys, x, 4)) == 1)
+    first = Protocol(1, 1, 2, 2, seed, "lookup", sample_rate=0.01)
+    entries = np.zeros(4, "<i2")
+    entries[cells_of(keys, seed, 4)] = -TOP, TOP
+    spoke = Side(1, 1.0, Measure(), True)
+    table = Published(seed, entries.tobytes(), (-TOP, 0, TOP), (Scale(1, 1, 1),), spoke)
+    second = replace(first, k=2, m=1, table=table)
+    probe = _opposite(Mechanism(Protocol(1, 2, 1, 2, 0))).protocol
+    signed = [*silent, {"key": 1, "v": -1}]
+    return {
+        "round 1": Mechanism(first, inputs=plain),
+        "round 2": Mechanism(second, inputs=plain),
+        "round 2, probe": Mechanism(
+            replace(second, seed=probe.seed, sample_rate=0.9), inputs=plain
+        ),
+        "round 2, sum": Mechanism(second, inputs=signed, options={"sum": "v", "bounds": (-1, 1)}),
+    }
+
+
 def mechanisms() -> dict[str, Mechanism]:
     paper, auto = Protocol(1, 2, 2, 2, 0, "paper"), Protocol(1, 2, 1, 4, 0)
     both = np.array([1, 2], ">i8").tobytes()
@@ -94,7 +119,7 @@ def mechanisms() -> dict[str, Mechanism]:
         "sum": Mechanism(auto, inputs=silent, options={"sum": "v", "bounds": (0, 1)}),
         "person": Mechanism(auto, inputs=plain, options={"user": "id", "max_rows_per_user": 1}),
     }
-    return {name: _opposite(each) for name, each in found.items()}
+    return {name: _opposite(each) for name, each in found.items()} | _lookups(plain, silent)
 
 
 class _Fleet(Client):

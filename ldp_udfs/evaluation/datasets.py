@@ -127,6 +127,13 @@ def tpcds(folder: Path, scale: float = 1) -> Pair:
     return from_files("TPC-DS items", [(store, ["ss_item_sk"]), (catalog, ["cs_item_sk"])])
 
 
+def customers(folder: Path, scale: float = 1) -> Pair:
+    sales, people = tpcds_tables(folder, ["store_sales", "customer"], scale)
+    return from_files(
+        "TPC-DS customers", [(sales, ["ss_customer_sk"]), (people, ["c_customer_sk"])]
+    )
+
+
 def linked_tables(
     count: int, skew: float, rows: int, domain: int, cycle: bool = False, seed: int = 0
 ) -> tuple[str, dict[str, pd.DataFrame]]:

@@ -56,7 +56,7 @@ class Experiment:
     def setting(self, method: str, value: float) -> Setting:
         """What `method` really depends on, so that equal runs are made once."""
         setting = replace(self.base, **{self.varies: value})  # type: ignore[arg-type]
-        if method in ("auto", "k-RR", "FLH"):
+        if method in ("auto", "folded", "k-RR", "FLH"):
             return Setting(setting.epsilon)
         if method != "plus":
             setting = Setting(setting.epsilon, setting.k, setting.m)

@@ -17,6 +17,7 @@ from ldp_udfs.evaluation.experiments import Experiment
 # Colours that stay apart for colour-blind readers, and a marker each for print.
 _STYLES = {
     "auto": ("#0072B2", "o"),
+    "folded": ("#000000", "*"),
     "paper": ("#D55E00", "s"),
     "plus": ("#009E73", "^"),
     "k-RR": ("#CC79A7", "v"),

@@ -31,7 +31,7 @@ from ldp_udfs.local.frames import FrameDataset
 from ldp_udfs.methods.base import Chunk, Method, Role, Selection, Wishes
 from ldp_udfs.methods.table import METHODS
 
-OURS = tuple(METHODS)
+OURS = ("auto", "folded", "paper", "plus")
 ORACLES = ("k-RR", "FLH", "HCMS")
 HCMS_PRODUCT, FAGMS, COMPASS = "HCMS product", "Fast-AGMS", "COMPASS"
 
@@ -125,8 +125,10 @@ def join_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcom
         with outcome.timing("offline"):
             sketches = _sketches(METHODS[method], data, setting, seed)
         with outcome.timing("online"):
-            outcome.estimate = METHODS[method].estimate(sketches, 0.95).interval.centre
-        kind = sketches[0].kind
+            outcome.estimate = (
+                METHODS[method].read(sketches, Wishes(), 0.95).estimate.interval.centre
+            )
+        kind = max((sketch.kind for sketch in sketches), key=lambda kind: kind.cells)
         # One signed counter serves both symbols of g = 2. Method plus keeps phase 1's sketch too.
         counters = kind.cells // 2 if kind.protocol.g == 2 else kind.cells
         outcome.cells, outcome.bits = (

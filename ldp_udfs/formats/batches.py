@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK, hash_keys
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import Kind, Measure, Sketch
+from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.formats import fields, protocols
 
 VERSION = 1

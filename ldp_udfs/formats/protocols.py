@@ -5,14 +5,17 @@ import json
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.protocol import FrequentSet, Protocol
-from ldp_udfs.core.sketch import Kind, Measure
+from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.protocol import FrequentSet, Protocol, checked_epsilon
+from ldp_udfs.core.published import MOST_CELLS, Published, Scale
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats import fields
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 64 << 20
 _PLAIN = ("epsilon", "k", "m", "g", "seed", "method", "fold_case", "sample_rate")
 _FIELDS = (*_PLAIN, "frequent", "keep_threshold", "digest")
+_TABLE_FIELDS = ("digest", "seed", "cells", "levels", "scales", "spoke")
 _KIND_FIELDS = (
     *("keys", "epsilon", "keep_threshold", "measure", "bounds", "unit", "max_rows_per_user"),
     *("phase", "mode", "frequent_digest", "sample_rate"),
@@ -46,10 +49,51 @@ def _frequent_from(stored: dict[str, Any]) -> FrequentSet:
     )
 
 
+def _measure_from(stored: dict[str, Any]) -> Measure:
+    unit, bounds = stored["unit"], stored["bounds"]
+    if not isinstance(unit, str | None):
+        raise TypeError("not a name")
+    bounds = None if bounds is None else tuple(bounds)
+    return Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
+
+
+def _table_fields(table: Published) -> dict[str, Any]:
+    if table.marks or table.spoke is None:
+        raise InputError("This protocol serves one run alone. Publish a table with refine.")
+    summary = table.summary()
+    entries = base64.b64encode(table.entries).decode()
+    return {name: summary[name] for name in _TABLE_FIELDS} | {"entries": entries}
+
+
+def _table_from(stored: dict[str, Any]) -> Published:
+    if len(stored["entries"]) > 6 * MOST_CELLS or len(stored["scales"]) > 2:
+        raise InputError("The published table is too large: it may have up to 2^20 cells.")
+    spoke = stored["spoke"]
+    privacy = checked_epsilon(spoke["epsilon"]), _measure_from(spoke), fields.flag(spoke["private"])
+    return Published(
+        int(stored["seed"], 16),
+        base64.b64decode(stored["entries"], validate=True),
+        tuple(stored["levels"]),
+        tuple(Scale(**{name: float(x) for name, x in each.items()}) for each in stored["scales"]),
+        Side(fields.count(spoke["rows"]), *privacy),
+        fields.count(spoke["reports"]),
+        spoke["source"],
+    )
+
+
+def version_of(protocol: Protocol) -> int:
+    return 2 if protocol.round else 1
+
+
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
     frequent = _frequent_fields(protocol.frequent) if protocol.frequent else None
-    head, summary = {"format": "ldpjoin-protocol", "version": VERSION}, protocol.summary()
-    return head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
+    head, summary = (
+        {"format": "ldpjoin-protocol", "version": version_of(protocol)},
+        protocol.summary(),
+    )
+    stored = head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
+    table = {"table": protocol.table and _table_fields(protocol.table)}
+    return stored | table if protocol.round else stored
 
 
 def protocol_from(stored: dict[str, Any]) -> Protocol:
@@ -57,7 +101,8 @@ def protocol_from(stored: dict[str, Any]) -> Protocol:
     plain = {name: stored[name] for name in _PLAIN}
     plain["seed"] = int(stored["seed"], 16)
     frequent = None if stored["frequent"] is None else _frequent_from(stored["frequent"])
-    protocol = Protocol(**plain, frequent=frequent)
+    table = None if stored.get("table") is None else _table_from(stored["table"])
+    protocol = Protocol(**plain, frequent=frequent, table=table)
     fields.check_equal(stored, protocol_fields(protocol))
     return protocol
 
@@ -81,11 +126,7 @@ def kind_fields(kind: Kind) -> dict[str, Any]:
 
 def kind_from(stored: dict[str, Any], protocol: Protocol) -> Kind:
     """The inverse of `kind_fields`."""
-    unit, bounds = stored["unit"], stored["bounds"]
-    if not isinstance(unit, str | None):
-        raise TypeError("not a name")
-    bounds = None if bounds is None else tuple(bounds)
-    measure = Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
+    measure = _measure_from(stored)
     kind = Kind(protocol, stored["epsilon"], tuple(stored["keys"]), measure, stored["sample_rate"])
     fields.check_equal(stored, kind_fields(kind))
     return kind

@@ -1,4 +1,4 @@
-"""The exact answer in process. It is not private."""
+"""Exact joins in process: of public tables, or of all for an answer that is not private."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def _sum_by(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     return groups[["n"]].sum().reset_index().assign(total=sums)
 
 
-def _counts(table: LocalTable, names: list[str]) -> pd.DataFrame:
+def counts(table: LocalTable, names: list[str], clamp: bool = False) -> pd.DataFrame:
     """Rows and summed values by key. Memory follows the number of keys, not of rows."""
     empty = {name: np.empty(0, np.int64) for name in [*names, "n"]}
     frames = [pd.DataFrame(empty | {"total": np.empty(0)})]
@@ -32,6 +32,8 @@ def _counts(table: LocalTable, names: list[str]) -> pd.DataFrame:
         for rows in table.rows_of(piece):
             block = rows.block[rows.block.keys[0] != BLANK]
             values = 0.0 if block.weights is None else block.weights
+            if clamp and table.selection.measure.bounds:
+                values = np.clip(values, *table.selection.measure.bounds)
             frame = pd.DataFrame(dict(zip(names, block.keys, strict=True)))
             frames.append(_sum_by(frame.assign(n=1, total=values), names))
             if sum(map(len, frames[1:])) > max(_FOLD_AT, len(frames[0])):
@@ -46,11 +48,16 @@ def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str])
 
 
 @np.errstate(invalid="ignore", over="ignore")
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The join of several `counts`, by the keys that only one of them has."""
+    if math.prod(int(frame["n"].sum()) for frame in frames) >= 2**63:
+        frames = [frame.astype({"n": object}) for frame in frames]
+    return contract([(frozenset(x.columns) - {"n", "total"}, x) for x in frames], _join)
+
+
+@np.errstate(invalid="ignore", over="ignore")
 def exact(tables: Sequence[LocalTable]) -> tuple[int, float]:
     """The number of joined rows, and the sum over them of the summed column, if any."""
     names = numbered([table.selection.names for table in tables])
-    frames = [_counts(table, keys) for table, keys in zip(tables, names, strict=True)]
-    if math.prod(int(frame["n"].sum()) for frame in frames) >= 2**63:
-        frames = [frame.astype({"n": object}) for frame in frames]
-    joined = contract(list(zip(map(frozenset, names), frames, strict=True)), _join)
-    return int(joined["n"].iloc[0]), float(joined["total"].iloc[0])
+    whole = joined([counts(table, keys) for table, keys in zip(tables, names, strict=True)])
+    return int(whole["n"].iloc[0]), float(whole["total"].iloc[0])

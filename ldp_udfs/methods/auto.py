@@ -1,61 +1,50 @@
-"""Method `auto`: a small pilot measures the skew, and the rest report under the best shape."""
+"""Method `auto`: a lookup or the folded sketch, whichever a pilot expects to err less."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
+from ldp_udfs.core.planner import best_shape, lookup_error, pilot_shape, standard_error
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.methods.base import Finding, Role, Wishes
+from ldp_udfs.methods.folded import Folded
+from ldp_udfs.methods.lookup import Lookup, Pilot, pilot_profile
 
-from ldp_udfs.core.graph import MAX_TABLES
-from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
-from ldp_udfs.core.planner import PILOT_RATE, best_shape, pilot_shape, profile
-from ldp_udfs.core.protocol import PAPER_K, Protocol
-from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import CENSUS_SHARE, Cells, Kind, Sketch
-from ldp_udfs.methods.base import Method, Role, Wishes
-
-
-class _Census(Encoder):
-    """Beyond the first k hash rows, the symbol is 1 for a blank and 0 for any key."""
-
-    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
-        symbols, speaks = super().encode(block, cells, noise)
-        asked = self.in_second_group(cells)
-        np.copyto(symbols, ~speaks, where=asked)
-        return symbols, speaks | asked
+_LOOKUP = Lookup()
 
 
-class Auto(Method):
+class Auto(Folded):
     name = "auto"
-    most_tables = MAX_TABLES
-    plans_shape = True
 
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
-        """Its shape is still to be planned."""
-        k, m = PAPER_K if wishes.k is None else wishes.k, 1 if wishes.m is None else wishes.m
-        return Protocol(epsilon, k, m, 2, seed, self.name, fold_case, wishes.sample_rate)
-
-    def encoder(self, kind: Kind) -> Encoder:
-        return _Census(kind) if kind.census else Encoder(kind)
-
-    def rounds(self, wishes: Wishes) -> int:
-        return 1 if wishes.fixed else 2
+    def looks_up(self, wishes: Wishes) -> bool:
+        return wishes.k is None and not wishes.fixed
 
     def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
-        """One role is a self-join, whose pilot also counts the blanks."""
-        if wishes.fixed:
+        if not roles[0].table.selection.keys:
+            return _LOOKUP.collect(roles, protocol, wishes)
+        if len(roles) != 2 or wishes.exact or not self.looks_up(wishes):
             return super().collect(roles, protocol, wishes)
-        seed, alone = roles[0].randomness.word("pilot"), len(roles) == 1
-        slices = [role.slice(PILOT_RATE * (1 + CENSUS_SHARE * alone)) for role in roles]
-        pilots = []
-        for role, part in zip(roles, slices, strict=True):
-            k, g = pilot_shape(role.epsilon)
-            kind = replace(role.kind(replace(protocol, k=k, g=g, seed=seed), part), census=alone)
-            pilots.append(role.sample("pilot", self.encoder(kind), part))
-        profiles = [profile(pilot) for pilot in pilots]
-        k, g = best_shape(profiles * 2 if alone else profiles, wishes.k)
-        sketches = []
-        for role, part, pilot in zip(roles, slices, pilots, strict=True):
-            encoder = self.encoder(role.kind(replace(protocol, k=k, g=g), part.rest))
-            sketch = role.report("reports", encoder, part.rest, pilot.reports)
-            sketches.append(replace(sketch, pilot=pilot))
-        return sketches
+        pilot = Pilot.of(roles, protocol)
+        loads = (role.table.selection.measure.load for role in roles)
+        folded = [replace(x, load=load) for x, load in zip(pilot.profiles, loads, strict=True)]
+        if lookup_error(pilot.profiles) <= standard_error(folded):
+            return _LOOKUP.after_pilot(roles, pilot, protocol, wishes)
+        k, g = best_shape(folded)
+        return self.after_pilot(roles, pilot.slices, pilot.sketches, replace(protocol, k=k, g=g))
+
+    def read(self, sketches: Sequence[Sketch], wishes: Wishes, confidence: float) -> Finding:
+        """After a lookup, the protocol is still one that all tables can be sketched under."""
+        if not sketches[0].kind.protocol.round:
+            return super().read(sketches, wishes, confidence)
+        found = _LOOKUP.read(sketches, wishes, confidence)
+        used, tables = found.protocol, [pilot_profile(x.pilot, x.rows) for x in sketches if x.pilot]
+        k, g = best_shape(tables) if tables else pilot_shape(used.epsilon)
+        return replace(
+            found, protocol=Protocol(used.epsilon, k, 1, g, used.seed, fold_case=used.fold_case)
+        )
+
+    def details(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
+    ) -> dict[str, Any]:
+        return _LOOKUP.details(sketches, labels, wishes) if sketches[0].kind.protocol.round else {}

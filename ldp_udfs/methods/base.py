@@ -5,17 +5,32 @@ import typing
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
+
+import numpy as np
 
 from ldp_udfs.core import estimators
 from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
-from ldp_udfs.core.keys import Fingerprints, Reading
+from ldp_udfs.core.graph import check_graph
+from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.keys import Fingerprints, Reading, fingerprint
+from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.mechanism import Encoder
+from ldp_udfs.core.planner import PILOT_RATE, Forecast, Profile, best_shape, profile, standard_error
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
-from ldp_udfs.core.sketch import Kind, Measure, Sketch, Tally
+from ldp_udfs.core.sketch import (
+    DEFAULT_KEY,
+    Kind,
+    Sketch,
+    Tally,
+    check_disjoint,
+    check_one_protocol,
+)
+from ldp_udfs.core.spectrum import Exact, beyond_doubt, counts_above_noise
 
 # Called with what is being done and the share of it that is finished. It never gets a count.
 Progress = Callable[[str, float], None]
@@ -164,7 +179,8 @@ class Role:
     def kind(self, protocol: Protocol, part: Slice | None = None) -> Kind:
         rate = 1.0 if part is None else part.rate if part.inside else 1 - part.rate
         selection = self.table.selection
-        return Kind(protocol, self.epsilon, selection.names, selection.measure, rate)
+        names = selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public
+        return Kind(protocol, self.epsilon, names, selection.measure, rate)
 
     @naming_memory()
     def report(
@@ -196,7 +212,10 @@ class Candidates(typing.Protocol):
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the user asked of a method. With `fixed`, they gave the protocol."""
+    """What the user asked of a method. With `fixed`, they gave the protocol.
+
+    `exact` holds the public tables that no private one can look up.
+    """
 
     k: int | None = None
     m: int | None = None
@@ -205,6 +224,72 @@ class Wishes:
     bound: bool = False
     threshold: float | None = None
     candidates: Candidates | None = None
+    exact: tuple[Exact, ...] = ()
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How another run on these tables would fare. `how` names that run, if it is not this one."""
+
+    tables: list[Profile]
+    forecast: Forecast
+    how: str = ""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a method read from its sketches. `sides` are the private tables.
+
+    `pairs` gives the joined rows that each of some keys surely has, or 0 if they are few.
+    With `one_sided` it gives their rows in that side, since nothing is known of the other.
+    """
+
+    estimate: Estimate
+    protocol: Protocol
+    sides: Sequence[Side]
+    outlook: Callable[[], Outlook]
+    pairs: Callable[[Fingerprints, float], Floats]
+    alone: bool = False
+    one_sided: int | None = None
+
+
+def exact_profile(table: Exact, epsilon: float) -> Profile:
+    rows = table.weights[-1]
+    return Profile(float(rows.sum()), max(float(rows @ rows), 1), epsilon, len(table.names), 0)
+
+
+def _outlook(sketches: Sequence[Sketch], wishes: Wishes, how: str) -> Outlook:
+    tables = [exact_profile(table, sketches[0].kind.epsilon) for table in wishes.exact]
+    for sketch in sketches:
+        table = profile(sketch)
+        if sketch.kind.measure.needs_count:
+            table = replace(table, moment=max(table.moment, estimators.second_moment(sketch, 1)))
+        tables.append(replace(table, load=table.load / (1 - PILOT_RATE)))
+    if len(tables) > 1:
+        return Outlook(tables, standard_error, how)
+    # One sketch meets its own noise, which doubles the variance.
+    return Outlook(tables * 2, lambda twice: math.sqrt(2) * standard_error(twice), how)
+
+
+def _pairs(sketches: Sequence[Sketch], keys: Fingerprints, least: float) -> Floats:
+    if not sketches or any(len(x.kind.keys) > 1 or x.kind.measure.bounds for x in sketches):
+        return np.zeros(len(keys))
+    pairs = np.ones(len(keys))
+    for sketch in sketches:
+        if pairs.any():
+            pairs *= counts_above_noise(sketch, keys) ** (2 // len(sketches))
+    for index in np.flatnonzero(pairs):
+        pairs[index] *= pairs[index] > least and all(
+            beyond_doubt(sketch, int(keys[index])) for sketch in sketches
+        )
+    return pairs
+
+
+@cache
+def null_tokens(fold_case: bool) -> dict[int, str]:
+    """Texts that often mean missing. They are public, so naming one reveals nothing more."""
+    tokens = ("NULL", "null", "NA", "N/A", "n/a", "#N/A", "<NA>", "\\N", "None", "NaN", "nan", "")
+    return {fingerprint(token, fold_case): token for token in reversed(tokens)}
 
 
 class Method(ABC):
@@ -213,6 +298,8 @@ class Method(ABC):
     name: str
     most_tables: float = math.inf
     plans_shape = False  # whether k and g follow from the tables' sizes
+    joins_itself = True  # whether one sketch can serve both sides of a self-join
+    takes_exact = False  # whether a public table may stand among its sketches
 
     @abstractmethod
     def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
@@ -231,6 +318,10 @@ class Method(ABC):
     def encoder(self, kind: Kind) -> Encoder:
         return Encoder(kind)
 
+    def looks_up(self, wishes: Wishes) -> bool:
+        """Whether a lookup is tried where the join allows one."""
+        return False
+
     def rounds(self, wishes: Wishes) -> int:
         """Into how many slices `collect` cuts a table."""
         return 1
@@ -239,17 +330,63 @@ class Method(ABC):
         """Run the rounds. Each row of each role reports in exactly one."""
         return [role.report("reports", self.encoder(role.kind(protocol))) for role in roles]
 
-    def refine(self, sketches: Sequence[Sketch], wishes: Wishes, seed: int) -> Protocol:
+    def refine(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes, seed: int
+    ) -> Protocol:
         """The second round's protocol, from the first round's sketches."""
-        raise InputError(f"Method {self.name} has no second round. Start with plan --method plus.")
+        raise InputError(
+            f"{labels[0]} is not from phase 1. Start with plan --method plus or lookup."
+        )
 
-    def estimate(self, sketches: Sequence[Sketch], confidence: float) -> Estimate:
-        """The answer with its interval. One sketch is a self-join."""
-        if len(sketches) == 1:
-            return estimators.self_join(sketches[0], confidence)
-        return estimators.join(sketches, confidence)
+    def joined(
+        self, sketches: Sequence[Sketch], labels: Sequence[str]
+    ) -> tuple[Sequence[Sketch], Sequence[str]]:
+        """Refuse sketches that are no join. Gives those to read, and a name for every side."""
+        if len(sketches) < 2:
+            raise InputError("A join needs two sketches or more. For a self-join, give one twice.")
+        check_one_protocol(sketches, labels)
+        if len(sketches) == 2 and sketches[0] == sketches[1]:
+            return sketches[:1], labels
+        cure = "Shared noise would inflate the estimate. Join sketches of separate reports."
+        check_disjoint(sketches, labels, cure)
+        check_graph([sketch.kind.keys for sketch in sketches], labels)
+        return sketches, labels
 
-    def details(self, sketches: Sequence[Sketch], wishes: Wishes) -> dict[str, Any]:
+    def read(self, sketches: Sequence[Sketch], wishes: Wishes, confidence: float) -> Finding:
+        """The answer with its interval. One table alone is a self-join."""
+        protocol, sides = sketches[0].kind.protocol, [sketch.side for sketch in sketches]
+        alone = len(sketches) == 1 and not wishes.exact
+        how = "method auto " if protocol.scheme.hadamard else ""
+        if not how and sketches[0].pilot is None:
+            how = "a protocol planned anew with --like "
+        outlook = partial(_outlook, sketches, wishes, how)
+        if alone:
+            found = estimators.self_join(sketches[0], confidence)
+        else:
+            found = estimators.join(sketches, confidence, wishes.exact)
+        pairs = partial(_pairs, [] if wishes.exact else sketches)
+        return Finding(found, protocol, sides * 2 if alone else sides, outlook, pairs, alone)
+
+    def profile(self, sketch: Sketch) -> Profile:
+        """What a sketch tells the planner of its table."""
+        return profile(sketch)
+
+    def forecast(self, protocol: Protocol, tables: int) -> Forecast:
+        """The error of so many tables that report apart, under what `planned` gives."""
+        return standard_error if self.plans_shape else partial(standard_error, protocol=protocol)
+
+    def planned(
+        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
+    ) -> tuple[Protocol, int | None, float]:
+        """The protocol for these tables, which of them reports first, and the standard error."""
+        if self.plans_shape:
+            k, g = best_shape(tables, wishes.k)
+            protocol = replace(protocol, k=k, g=g)
+        return protocol, None, standard_error(tables, protocol)
+
+    def details(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
+    ) -> dict[str, Any]:
         """What only this method has to say, as JSON values."""
         return {}
 

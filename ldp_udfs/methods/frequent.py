@@ -1,17 +1,18 @@
 """The frequent keys among public candidates, which never come from a private column."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from ldp_udfs.core.cells import CellCounts
 from ldp_udfs.core.errors import InputError, log, naming_memory
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.intervals import normal_margin
-from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.core.spectrum import Frequencies, counting_groups, population
+from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.methods.base import Candidates, Chunk
 from ldp_udfs.methods.result import SEEDED, limits_of, unit_words
 
@@ -60,7 +61,7 @@ def check_effort(candidates: Candidates | None, hashes: int) -> None:
 
 @dataclass(frozen=True)
 class Item:
-    """A key's estimated count. `significant` is false if noise alone could have given it."""
+    """A key's estimated count. `significant` is false if noise or another key may have given it."""
 
     key: object
     count: float
@@ -90,11 +91,60 @@ class _Kept:
     score: float
     key: object
     count: float
-    table: Frequencies
+    table: Frequencies | CellCounts
+
+
+def _tables(sketch: Sketch, label: str) -> Sequence[Frequencies | CellCounts]:
+    """The tables that hold counts: one, or in phase 2 those of the other and the frequent keys."""
+    kind, lookup = sketch.kind, sketch.kind.protocol.round
+    if lookup == 2:
+        raise InputError(f"{label} is from round 2, which holds no keys. Give the round-1 sketch.")
+    if len(kind.keys) > 1:
+        raise InputError(f"{label} has several join keys. Frequencies need a single-key sketch.")
+    if kind.measure.name == "sum" and (lookup or not kind.measure.needs_count):
+        raise InputError(f"{label} holds sums, and no counts. Sketch the table without --sum.")
+    if not sketch.reports:
+        raise InputError(f"{label} holds no report, so it has no frequencies.")
+    groups = [1] if kind.measure.bounds else range(kind.groups)
+    return [CellCounts(sketch, group) if lookup else Frequencies(sketch, group) for group in groups]
+
+
+class _Shared:
+    """Which candidates have one cell between them. A round-1 sketch cannot tell those apart."""
+
+    def __init__(self, counts: CellCounts) -> None:
+        self._counts, size = counts, len(counts.table)
+        self._owners, self._twice = np.full(size, BLANK), np.zeros(size, bool)
+
+    def add(self, keys: Fingerprints) -> None:
+        cells = self._counts.cells(keys)
+        free = self._owners[cells] == BLANK
+        self._owners[cells[free]] = keys[free]
+        self._twice[cells[self._owners[cells] != keys]] = True
+
+    def among(self, keys: list[int]) -> set[int]:
+        listed = np.array(keys, np.int64)
+        return set(listed[self._twice[self._counts.cells(listed)]].tolist())
+
+    def warnings(self, tried: int, twins: int) -> list[str]:
+        counts = self._counts
+        strays = tried * len(counts.heavy) / len(counts.table)
+        if not twins and strays < _FALSE_ALARM:
+            return []
+        return [
+            f"Each key has one of {len(counts.table):,} cells, and shows the count of all keys in "
+            f"it. {twins:,} of those listed share theirs with another candidate, and are marked. "
+            f"About {strays:.2g} candidates are expected in the cell of another, frequent key. To "
+            "search many candidates, sketch under plan --for frequency."
+        ]
 
 
 def _scored(
-    table: Frequencies, keys: Fingerprints, cut: float, top: int | None, by_median: bool
+    table: Frequencies | CellCounts,
+    keys: Fingerprints,
+    cut: float,
+    top: int | None,
+    by_median: bool,
 ) -> list[tuple[int, float, float]]:
     """The position, score and count of each key that beats `cut`.
 
@@ -104,7 +154,7 @@ def _scored(
     counts = table.mean(keys)
     places = np.flatnonzero(counts > cut)
     scores = counts[places]
-    if by_median:
+    if by_median and isinstance(table, Frequencies):
         scores = np.minimum(scores, table.median(keys[places]))
     _, distinct = np.unique(keys[places], return_index=True)
     best = distinct[np.argsort(-scores[distinct], kind="stable")][:top]
@@ -116,7 +166,8 @@ def find(
     sketch: Sketch, label: str, candidates: Candidates, threshold: float | None, top: int | None
 ) -> FrequentItems:
     """Those above `threshold`, a share if below 1 and else a count, and of them the `top`."""
-    protocol, tables = sketch.kind.protocol, counting_groups(sketch, label)
+    protocol, tables = sketch.kind.protocol, _tables(sketch, label)
+    shared = _Shared(tables[0]) if isinstance(tables[0], CellCounts) else None
     tested = protocol.frequent is not None and protocol.frequent.size is None
     check_effort(candidates, protocol.k * (2 if tested else 1))
     cut = -np.inf if threshold is None else threshold * (population(sketch) if threshold < 1 else 1)
@@ -124,6 +175,8 @@ def find(
     tried = 0
     for keys, spell in candidates.chunks(protocol.fold_case):
         tried += len(keys)
+        if shared:
+            shared.add(keys)
         groups = protocol.frequent.holds(keys) if protocol.frequent else np.zeros(len(keys), bool)
         for group, table in enumerate(tables):
             rows = np.flatnonzero(groups == bool(group))
@@ -139,16 +192,22 @@ def find(
         raise InputError("There are no candidates. Give at least one key that is not NULL.")
     z = normal_margin(1 - 2 * _FALSE_ALARM / tried)
     levels = {table: z * float(table.standard_error(np.zeros(1))[0]) for table in tables}
+    twins = (
+        shared.among([key for key, x in kept.items() if x.score > levels[x.table]])
+        if shared
+        else set()
+    )
     items = [
         Item(
             each.key,
             each.count,
             float(each.table.standard_error(np.array([each.count]))[0]),
-            bool(each.score > levels[each.table]),
+            bool(each.score > levels[each.table]) and key not in twins,
         )
-        for each in sorted(kept.values(), key=lambda each: -each.count)
+        for key, each in sorted(kept.items(), key=lambda pair: -pair[1].count)
     ]
     kind, level = sketch.kind, max(levels.values())
-    warnings = (*limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
+    doubts = shared.warnings(tried, len(twins)) if shared else []
+    warnings = (*doubts, *limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
     privacy = kind.epsilon, unit_words(kind.measure), sketch.private
     return FrequentItems(tuple(items), tried, sketch.rows, level, *privacy, warnings)

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import profile, standard_error
 from ldp_udfs.core.protocol import PAPER_K, PAPER_M, Protocol
-from ldp_udfs.core.sketch import Kind, Measure, Sketch
+from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.methods.base import Method, Wishes
 
 
@@ -28,7 +29,9 @@ class Paper(Method):
         bounded = [kind.measure for kind in kinds] == [Measure()] * 2
         super().check(kinds, replace(wishes, bound=wishes.bound and not bounded))
 
-    def details(self, sketches: Sequence[Sketch], wishes: Wishes) -> dict[str, Any]:
+    def details(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
+    ) -> dict[str, Any]:
         """Theorem 5: a bound on the median's error, and the chance that it holds."""
         if not wishes.bound:
             return {}
@@ -38,7 +41,7 @@ class Paper(Method):
         return {"bound": {"error": error, "probability": 1 - math.exp(-protocol.k / 4)}}
 
     def cautions(self, sketches: Sequence[Sketch], wishes: Wishes) -> list[str]:
-        if not (bound := self.details(sketches, wishes).get("bound")):
+        if not (bound := self.details(sketches, (), wishes).get("bound")):
             return []
         error = standard_error(list(map(profile, sketches)), sketches[0].kind.protocol)
         if bound["error"] >= normal_margin(min(bound["probability"], 1 - 1e-12)) * error:

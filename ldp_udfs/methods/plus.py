@@ -10,7 +10,7 @@ from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
 from ldp_udfs.core.protocol import PLUS_SAMPLE_RATE, PLUS_THRESHOLD, FrequentSet, Protocol
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Cells, Kind, Sketch
+from ldp_udfs.core.sketch import Cells, Kind, Sketch, check_alike, check_one_protocol
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.methods.base import Candidates, Method, Role, Wishes
 from ldp_udfs.methods.frequent import check_effort
@@ -67,7 +67,9 @@ class Plus(Method):
             for role, part in zip(roles, slices, strict=True)
         ]
         roles[0].progress("Frequent keys", 0.0)
-        second = self.refine(samples, wishes, roles[0].randomness.word("phase 2"))
+        second = self.refine(
+            samples, [x.name for x in roles], wishes, roles[0].randomness.word("phase 2")
+        )
         roles[0].progress("Frequent keys", 1.0)
         return [
             role.report("phase 2", self.encoder(role.kind(second, x.rest)), x.rest, sample.reports)
@@ -75,12 +77,19 @@ class Plus(Method):
         ]
 
     @naming_memory()
-    def refine(self, sketches: Sequence[Sketch], wishes: Wishes, seed: int) -> Protocol:
+    def refine(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes, seed: int
+    ) -> Protocol:
         """Phase 2's protocol, with the keys that are frequent in any of the phase-1 sketches.
 
         It has hashes of its own: with phase 1's, the frequent set would depend on phase 2's
         collisions, which biases the estimate.
         """
+        for sketch, label in zip(sketches, labels, strict=True):
+            if sketch.kind.protocol.phase != 1:
+                raise InputError(f"{label} is not from phase 1. Start with plan --method plus.")
+        check_one_protocol(sketches, labels)
+        check_alike([{"keys": x.kind.keys} for x in sketches], labels, "Give the key one name.")
         first, candidates = sketches[0].kind.protocol, wishes.candidates
         # Without candidates every key in the tables is tested: at most as many as there are rows.
         tried = sum(sketch.rows for sketch in sketches)
@@ -100,7 +109,9 @@ class Plus(Method):
             frequent = _listed(frequent, candidates, first.fold_case)
         return replace(first, seed=seed, frequent=frequent)
 
-    def details(self, sketches: Sequence[Sketch], wishes: Wishes) -> dict[str, Any]:
+    def details(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
+    ) -> dict[str, Any]:
         if not (frequent := sketches[0].kind.protocol.frequent):
             return {}
         return {"threshold": max(frequent.thresholds), "frequent_items": frequent.size}

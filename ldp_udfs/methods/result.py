@@ -5,21 +5,19 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ldp_udfs.core import planner
 from ldp_udfs.core.errors import naming_memory
-from ldp_udfs.core.estimators import Estimate, cross_product, second_moment
+from ldp_udfs.core.estimators import Estimate, cross_product
 from ldp_udfs.core.intervals import Interval, normal_margin
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.planner import Profile, profile
+from ldp_udfs.core.measure import MEASURES, Measure, Side
+from ldp_udfs.core.planner import Forecast, Profile
 from ldp_udfs.core.protocol import Protocol, weak_epsilon_warnings
-from ldp_udfs.core.sketch import MEASURES, Measure, Sketch
-from ldp_udfs.core.spectrum import beyond_doubt, counts_above_noise
-from ldp_udfs.methods.base import Method, Wishes
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.methods.base import Finding, Method, Wishes, null_tokens
 
 # The warning ends at ±50%. The rest allows for a pilot's errors, and for this forecast's.
 _USEFUL_MARGIN = 0.25
@@ -29,9 +27,8 @@ _LEAST_ROWS = 24
 _SURE = 2
 _RUNGS = (2, 4, 8, 12, 16)
 
-# Public candidates: naming one that a sketch holds reveals no more than the sketch does.
-_TOKENS = ("NULL", "null", "NA", "N/A", "n/a", "#N/A", "<NA>", "\\N", "None", "NaN", "nan", "")
 
+TOO_SMALL = "The data is too small"
 SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
 
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
@@ -47,11 +44,12 @@ class Result:
         confidence: The chance that such an interval holds the truth.
         unclipped: The estimate before clipping.
         mean_of_rows: Its unbiased form, which differs from it where a method takes a median.
-        method, protocol: How the rows reported.
+        method, protocol: The method that ran, and a protocol that it can run under again. Under
+            "auto" that is the folded sketch's, even where a lookup was chosen.
         epsilon, unit: The budget of each table, and whom it protects.
         private: False after `seed` or `exact`.
         rows, tables, spent, routes: For each table in the join: its rows or persons, its name, its
-            ε, and how it was read.
+            ε, which is 0 for a public table, and how it was read.
         measure: "count", "sum" or "avg".
         privacy, warnings: Sentences for the reader.
         details: The parts of the answer, and what only its method has to say.
@@ -144,6 +142,15 @@ def threshold_facts(protocol: Protocol) -> Iterator[tuple[str, str]]:
         yield "Frequent set", "each client tests its own key" if size is None else f"{size:,} keys"
 
 
+def lookup_words(lookup: dict[str, Any]) -> str:
+    if lookup["hub"] is None:
+        return (
+            f"one of {' and '.join(lookup['between'])} looks up the other: most often the smaller"
+        )
+    how = "which is public" if lookup["public"] else "in its noisy table"
+    return f"{lookup['hub']} looks up {lookup['spoke']}, {how}"
+
+
 def facts(result: Result) -> Iterator[tuple[str, str]]:
     """The result as labelled lines, for a terminal or a notebook."""
     protocol, details = result.protocol, result.details
@@ -168,7 +175,14 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     )
     for statement in result.privacy:
         yield "", statement
-    yield "Method", shape_of(protocol)
+    lookups = details.get("lookups", [])
+    # After a lookup, the protocol of `auto` is not the one that the rows reported under.
+    if len(result.spent) - result.spent.count(0) == 1 or not all(x["public"] for x in lookups):
+        yield "Method", result.method
+    else:
+        yield "Method", shape_of(protocol).replace(protocol.method, result.method, 1)
+    for index, lookup in enumerate(lookups):
+        yield "" if index else "Lookups", lookup_words(lookup)
     if result.routes:
         yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
     sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
@@ -180,6 +194,7 @@ class _Forecast:
     """The answers that method `auto` would measure. `scale` is a joined row's weight in them."""
 
     tables: list[Profile]
+    forecast: Forecast
     epsilon: float
     scale: float
     margin: float  # in standard errors
@@ -194,34 +209,21 @@ class _Forecast:
 
     def measured_at(self, epsilon: float) -> float:
         tables = [replace(x, epsilon=x.epsilon * epsilon / self.epsilon) for x in self.tables]
-        error = planner.standard_error(tables) * self.scale
+        error = self.forecast(tables) * self.scale
         return max(self.margin * error / _USEFUL_MARGIN, self.least)
 
     def remedies(self, size: float, unit: str) -> list[str]:
         found, error = [], _USEFUL_MARGIN * size / self.scale / self.margin
-        needed = planner.epsilon_needed(self.tables, self.epsilon, error)
+        needed = planner.epsilon_needed(self.tables, self.epsilon, error, self.forecast)
         if needed is not None and size >= self.least:
             found.append(f"ε = {max(needed, self.epsilon):g}")
-        if (growth := planner.growth_needed(self.tables, error)) is not None:
+        if (growth := planner.growth_needed(self.tables, error, self.forecast)) is not None:
             growth = max(growth, self.least / size)
-            sizes = " and ".join(number(rounded(table.rows * growth)) for table in self.tables)
+            sizes = " and ".join(
+                number(rounded(table.rows * growth)) for table in self.tables if table.load
+            )
             found += [f"about {sizes} {unit} on the same keys"] if growth > 1 else []
         return found
-
-
-def _forecast(sketches: Sequence[Sketch], confidence: float, epsilon: float) -> _Forecast:
-    tables, scale = [], 1.0
-    for sketch in sketches:
-        table, measure = profile(sketch), sketch.kind.measure
-        if measure.needs_count:
-            table = replace(table, moment=max(table.moment, second_moment(sketch, 1)))
-        if measure.name == "sum" and measure.bounds:
-            scale = math.hypot(measure.bounds[0], measure.bounds[1] - measure.bounds[0])
-        tables.append(replace(table, load=table.load / (1 - planner.PILOT_RATE)))
-    if len(tables) == 1:
-        # One sketch meets its own noise, which doubles the variance.
-        return _Forecast(tables * 2, epsilon, scale, math.sqrt(2) * normal_margin(confidence))
-    return _Forecast(tables, epsilon, scale, normal_margin(confidence))
 
 
 def _sure_size(interval: Interval, confidence: float, signed: bool) -> float:
@@ -234,7 +236,7 @@ def _sure_size(interval: Interval, confidence: float, signed: bool) -> float:
     return rounded(size) if size > abs(interval.centre) / 3 else 0
 
 
-def _outlook(forecast: _Forecast, most: float, how: str) -> str:
+def _rungs(forecast: _Forecast, most: float, how: str) -> str:
     """What some larger ε would measure, for a user who knows what answer to expect."""
     rungs: list[str] = []
     for epsilon in _RUNGS:
@@ -252,15 +254,15 @@ def _outlook(forecast: _Forecast, most: float, how: str) -> str:
 
 
 def _too_small(
-    sketches: Sequence[Sketch], found: Estimate, confidence: float, epsilon: float
+    finding: Finding, measure: Measure, possible: float, confidence: float, epsilon: float
 ) -> list[str]:
     """A warning if the interval reaches zero or is wider than the estimate.
 
     Every try spends ε, so an ε is advised only where the answer is known to be above some size.
-    An average is judged by its count. One sketch is a self-join.
+    An average is judged by its count. `possible` is the most rows that the join can have.
     """
-    sums = [x.kind.measure.bounds for x in sketches if x.kind.measure.name == "sum"]
-    least, most = (sums and sums[0]) or (0.0, 1.0)
+    found, summed = finding.estimate, measure.name == "sum"
+    least, most = measure.bounds if summed and measure.bounds else (0.0, 1.0)
     interval, signed = found.parts.get("count", found.interval), least < 0
     size = abs(interval.centre) if signed else max(interval.centre, 0)
     reaches_zero = interval.low <= 0 and (interval.high >= 0 or not signed)
@@ -268,49 +270,36 @@ def _too_small(
         return []
     subject = "the interval of the joined rows" if "count" in found.parts else "the interval"
     symptom = "reaches zero" if reaches_zero else "is wider than the estimate"
-    text = f"The data is too small for ε = {epsilon:g}: {subject} {symptom}."
-    forecast = replace(_forecast(sketches, confidence, epsilon), excess=found.excess)
-    how = "method auto " if sketches[0].kind.protocol.scheme.hadamard else ""
-    if not how and sketches[0].pilot is None:
-        how = "a protocol planned anew with --like "
+    text = f"{TOO_SMALL} for ε = {epsilon:g}: {subject} {symptom}."
+    outlook, scale = finding.outlook(), math.hypot(least, most - least)
+    how, margin = outlook.how, normal_margin(confidence)
+    forecast = _Forecast(outlook.tables, outlook.forecast, epsilon, scale, margin, found.excess)
     if not (size := _sure_size(interval, confidence, signed)):
-        possible = cross_product(list(sketches) * (2 if len(sketches) == 1 else 1))
         reach = max(interval.high, -interval.low, interval.high - interval.low)
-        outlook = _outlook(forecast, min(reach, possible * max(most, -least)), how)
-        return [f"{text} The answer may be near 0, so no ε is sure to be enough. {outlook}"]
-    units = dict.fromkeys("persons" if x.kind.measure.unit else "rows" for x in sketches)
+        rungs = _rungs(forecast, min(reach, possible * max(most, -least)), how)
+        return [f"{text} The answer may be near 0, so no ε is sure to be enough. {rungs}"]
+    units = dict.fromkeys("persons" if x.measure.unit else "rows" for x in finding.sides)
     if not (remedies := forecast.remedies(size, " or ".join(units))):
         return [f"{text} No ε up to 20 is sure to measure an answer of {number(size)} here."]
     goal = f"To measure an answer of {number(size)} or more within ±{_USEFUL_MARGIN:.0%}"
     return [f"{text} {goal}, try {how and f'{how}with '}{', or '.join(remedies)}."]
 
 
-@cache
-def _tokens(fold_case: bool) -> dict[int, str]:
-    return {fingerprint(token, fold_case): token for token in reversed(_TOKENS)}
-
-
-def null_tokens(sketches: Sequence[Sketch], estimate: float) -> list[str]:
-    """Warnings for a COUNT over one key, from the sketches alone. One sketch is a self-join."""
-    if any(len(x.kind.keys) > 1 or x.kind.measure.bounds for x in sketches):
-        return []
-    fold_case = sketches[0].kind.protocol.fold_case
-    tokens = _tokens(fold_case)
-    keys, pairs = np.array(list(tokens), np.int64), np.ones(len(tokens))
-    for sketch in sketches:
-        pairs *= counts_above_noise(sketch, keys) ** (2 // len(sketches))
-        if not pairs.any():
-            return []
-    said = []
-    for (key, token), size in zip(tokens.items(), pairs, strict=True):
-        if size > _MATERIAL * max(estimate, 0) and all(beyond_doubt(x, key) for x in sketches):
-            text = f"The text '{token}'" if token else "The empty text"
-            case = ", in some letter case," if fold_case and token else ""
-            said.append(
-                f"{text}{case} is a key on both sides, and gives about {number(rounded(size))} of "
-                f"the joined rows. If it means missing, read it as NULL: --null-value '{token}' "
-                "for text files, or replace it in the table."
-            )
+def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
+    """Warnings of text that stands for NULL, for a COUNT over one key, from the sketches alone."""
+    fold_case, said = finding.protocol.fold_case, []
+    tokens, least = null_tokens(fold_case), _MATERIAL * max(finding.estimate.interval.centre, 0)
+    sizes = finding.pairs(np.array(list(tokens), np.int64), least)
+    for token, size in zip(tokens.values(), sizes, strict=True):
+        text = f"The text '{token}'" if token else "The empty text"
+        case, about = ", in some letter case," if fold_case and token else "", number(rounded(size))
+        where = f"on both sides, and gives about {about} of the joined rows"
+        if finding.one_sided is not None:
+            where = f"in about {about} rows of {labels[finding.one_sided]}"
+        said += [
+            f"{text}{case} is a key {where}. If it means missing, read it as NULL: --null-value "
+            f"'{token}' for text files, or replace it in the table."
+        ] * bool(size)
     return said
 
 
@@ -339,17 +328,17 @@ def limits_of(measure: Measure, label: str) -> list[str]:
             f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with no "
             f"{measure.unit}, are not counted."
         )
-    if bounds := measure.bounds:
+    if (bounds := measure.bounds) and not measure.borrowed:
         said.append(f"{label}: values are clamped to between {bounds[0]:g} and {bounds[1]:g}.")
     return said
 
 
-def _statements(sketches: Sequence[Sketch], labels: Sequence[str], alone: bool) -> list[str]:
-    pairs = zip(sketches, labels, strict=True)
-    said = [each for sketch, label in pairs for each in limits_of(sketch.kind.measure, label)]
+def _statements(sides: Sequence[Side], labels: Sequence[str], alone: bool) -> list[str]:
+    pairs = zip(sides, labels, strict=True)
+    said = [each for side, label in pairs for each in limits_of(side.measure, label)]
     if alone:
         said.append("Both sides are one table, so each row reported once.")
-    counted = "persons" if all(sketch.kind.measure.unit for sketch in sketches) else "rows"
+    counted = "persons" if all(side.measure.unit for side in sides) else "rows"
     return [*dict.fromkeys(said), f"The number of {counted} is public. Every run spends ε again."]
 
 
@@ -379,28 +368,27 @@ def conclude(
     wishes: Wishes,
     epsilon: float | None = None,
 ) -> Result:
-    """The join of `sketches`, or the self-join of a single one. `labels` names every side.
+    """The join of `sketches`. `labels` names every private side.
 
     `epsilon` is a table's total, where it was split among roles.
     """
-    alone, found = len(sketches) == 1, method.estimate(sketches, confidence)
-    sides = list(sketches) * 2 if alone else list(sketches)
-    protocol, interval = sides[0].kind.protocol, found.interval
-    measures = [side.kind.measure for side in sides]
-    measure = next((each for each in measures if each.bounds), Measure())
-    most = cross_product(sides)
+    finding = method.read(sketches, wishes, confidence)
+    found, sides, interval = finding.estimate, finding.sides, finding.estimate.interval
+    every, measures = [*sides, *(x.side for x in wishes.exact)], [x.measure for x in sides]
+    measure = next((each.measure for each in every if each.measure.bounds), Measure())
+    most = cross_product(every)
     answer = _clipped(interval, measure.name, measure, most)
     parts = {name: _clipped(part, name, measure, most) for name, part in found.parts.items()}
     private = all(side.private for side in sides)
-    epsilon = epsilon or max(side.kind.epsilon for side in sides)
+    epsilon = epsilon or max(side.epsilon for side in sides)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
     notes, doubts = _blanks(found)
     warnings += doubts + method.cautions(sketches, wishes)
     if found.blind:
-        warnings.append("The data is too small: a table sent too few reports. Use more rows.")
+        warnings.append(f"{TOO_SMALL}: a table sent too few reports. Use more rows.")
     elif most:
-        warnings += null_tokens(sketches, answer["estimate"])
-        warnings += _too_small(sketches, found, confidence, epsilon)
+        warnings += token_warnings(finding, labels)
+        warnings += _too_small(finding, measure, most, confidence, epsilon)
     units = dict.fromkeys(map(unit_words, measures))
     by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
     return Result(
@@ -410,16 +398,16 @@ def conclude(
         confidence=confidence,
         unclipped=float(interval.centre),
         mean_of_rows=float(interval.mean),
-        method=protocol.method,
+        method=method.name,
         epsilon=epsilon,
         private=private,
         rows=tuple(side.rows for side in sides),
-        protocol=protocol,
+        protocol=finding.protocol,
         tables=tuple(labels),
-        spent=tuple(side.kind.epsilon for side in sides),
+        spent=tuple(side.epsilon for side in sides),
         measure=measure.name,
         unit=", ".join(units if len(units) == 1 else by_table),
-        privacy=(*notes, *_statements(sides, labels, alone)),
+        privacy=(*notes, *_statements(sides, labels, finding.alone)),
         warnings=tuple(warnings),
-        details=parts | method.details(sketches, wishes),
+        details=parts | method.details(sketches, labels, wishes),
     )

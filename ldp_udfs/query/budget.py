@@ -1,13 +1,62 @@
-"""The ε that each place in a join may spend. Inputs that may share rows split it."""
+"""The ε that each place in a join may spend. Inputs that may share rows split it.
+
+Public tables spend none, and are arranged around the others.
+"""
 
 from collections.abc import Sequence
-from itertools import combinations
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.graph import unreached
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import share
-from ldp_udfs.core.sketch import Measure
 from ldp_udfs.query.disjoint import plainly_disjoint
 from ldp_udfs.query.question import Place
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Public tables that are joined to each other, and the keys that lead out of them.
+
+    `host` is the private table that looks them up. With none, they stand among the sketches.
+    """
+
+    members: tuple[int, ...]
+    keys: tuple[str, ...]
+    host: int | None
+
+
+def clusters(places: Sequence[Place], may_stand_alone: bool) -> list[Cluster]:
+    """With `may_stand_alone`, the only private table may be left with no partner but these."""
+    left = [index for index, place in enumerate(places) if place.public]
+    private, found = [index for index in range(len(places)) if index not in left], []
+    for one, other in product(left, private):
+        if places[one].dataset.origins.meet(places[other].dataset.origins):
+            raise InputError(
+                f"{places[one].name} is public, but may hold rows of {places[other].name}, which "
+                "is private. Make both public, or neither."
+            )
+    while left:
+        apart = [left[i] for i in unreached([places[index].selection.names for index in left])]
+        members, left = [index for index in left if index not in apart], apart
+        names = [name for index in members for name in places[index].selection.names]
+        keys = tuple(sorted(name for name in names if names.count(name) == 1))
+        hosts = [index for index in private if set(keys) & set(places[index].selection.names)]
+        hosted = len(hosts) == 1 and (may_stand_alone or len(private) > 1)
+        found.append(Cluster(tuple(members), keys, hosts[0] if hosted else None))
+    return found
+
+
+def lookups(places: Sequence[Place], found: Sequence[Cluster]) -> list[dict[str, Any]]:
+    """Which private table looks up which public one, as JSON values."""
+    return [
+        {"hub": places[each.host].name, "spoke": places[index].name, "public": True}
+        for each in found
+        for index in each.members
+        if each.host is not None
+    ]
 
 
 def is_self_join(places: Sequence[Place]) -> bool:
@@ -63,8 +112,13 @@ def budgets(places: Sequence[Place], epsilon: float) -> list[float]:
 def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) -> list[str]:
     """What a user must know of how ε was divided."""
     said = []
+    if names := [place.name for place in places if place.public]:
+        said.append(f"Public, with no protection and no ε spent: {', '.join(names)}.")
+    places = [place for place in places if not place.public]
     if split := [
-        f"{p.name} ε = {e:.4g}" for p, e in zip(places, spent, strict=True) if e < epsilon
+        f"{p.name} ε = {e:.4g}"
+        for p, e in zip(places, filter(None, spent), strict=True)
+        if e < epsilon
     ]:
         said.append(f"One table plays several roles, so it splits ε: {', '.join(split)}.")
     if any(not a.dataset.origins.meet(b.dataset.origins) for a, b in combinations(places, 2)):

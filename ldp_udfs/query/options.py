@@ -8,6 +8,7 @@ from inspect import signature
 from typing import Any, ParamSpec, Self, TypeVar
 
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import (
     PLUS_THRESHOLD,
@@ -17,7 +18,6 @@ from ldp_udfs.core.protocol import (
     checked_epsilon,
 )
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import Measure
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Candidates, Progress, Wishes, no_progress
 from ldp_udfs.methods.frequent import Integers
@@ -101,6 +101,7 @@ class Options:
     # Which rows count, what they add, and whom ε protects.
     where: Texts = None
     public: Texts = None
+    public_tables: Texts = None
     sum: str | None = None
     avg: str | None = None
     bounds: Bounds | None = None

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
 from ldp_udfs.core.conditions import Condition, Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import TEXTUAL, Reading, common_reading
-from ldp_udfs.core.sketch import DEFAULT_KEY, Measure, check_key_names
+from ldp_udfs.core.measure import MOST_BOUND, Measure
+from ldp_udfs.core.sketch import DEFAULT_KEY, check_key_names
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.spelling import mismatch, mismatch_apart
@@ -36,11 +37,15 @@ def wanted_by(alias: str, references: Sequence[Reference]) -> list[str]:
 
 @dataclass
 class Scope:
-    """Opened tables under their aliases. `merged` holds the columns that USING has made one."""
+    """Opened tables under their aliases. `merged` holds the columns that USING has made one.
+
+    `names` are the tables' own, where those differ.
+    """
 
     aliases: list[str]
     datasets: list[Dataset]
     merged: set[Column] = field(default_factory=set)
+    names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for index, alias in enumerate(self.aliases):
@@ -93,14 +98,37 @@ class Scope:
         reference = self.read(text)
         return self.holders(text) if reference[0] is None else [self.find(reference)]
 
+    def public(self, options: Options) -> set[int]:
+        """The tables that `--public-table` names. An alias wins over a table's own name."""
+        found = set()
+        for text in options.listed("public_tables"):
+            named = {i for i, alias in enumerate(self.aliases) if fold(alias) == fold(text)}
+            own = {i for i, x in enumerate(self.names) if fold(x) == fold(text)}
+            last = {i for i, x in enumerate(self.names) if fold(x.rpartition(".")[2]) == fold(text)}
+            if not named or named <= own | last:
+                alike = len({fold(self.names[i]) for i in last}) == 1
+                named = own or (last if alike else named)
+            if not named:
+                raise InputError(
+                    f"--public-table {text!r} names no one table here. Use one of: "
+                    f"{', '.join(self.aliases)}."
+                )
+            found |= named
+        if len(found) == len(self.aliases):
+            raise InputError(
+                "Every table is public, so there is nothing to hide. Run a plain join."
+            )
+        return found
+
 
 @dataclass(frozen=True)
 class Place:
-    """One table in one role."""
+    """One table in one role. A `public` one has no protection, and is read exactly."""
 
     name: str
     dataset: Dataset
     selection: Selection
+    public: bool = False
 
 
 # A call's tables and question, as their places. It is told whether keys' case is folded.
@@ -162,10 +190,33 @@ def join_keys(equalities: Sequence[tuple[Column, Column]], tables: int) -> Keys:
     return keys
 
 
-def _bounds(scope: Scope, question: Question, summed: Column) -> tuple[float, float]:
+def shortcuts(
+    scope: Scope, equalities: Sequence[tuple[Column, Column]], public: set[int]
+) -> list[tuple[Column, Column]]:
+    """Equalities between private tables that follow from those with a public one.
+
+    Put first, they leave the public table hanging from one private table, which can look it up.
+    Equality is transitive only among columns of one type.
+    """
+    classes: list[set[Column]] = []
+    for pair in equalities:
+        met = [each for each in classes if each & set(pair)]
+        classes = [each for each in classes if each not in met] + [set(pair).union(*met)]
+    found: list[tuple[Column, Column]] = []
+    for columns in classes:
+        private = sorted(column for column in columns if column[0] not in public)
+        if len(private) < len(columns) == len({table for table, _ in columns}):
+            types = {frozenset(scope.datasets[table].types(name)) for table, name in columns}
+            found += pairwise(private) if len(types) == 1 else []
+    return found
+
+
+def _bounds(scope: Scope, question: Question, summed: Column, public: bool) -> tuple[float, float]:
     bounds = question.options.bounds
     if isinstance(bounds, Mapping):
         bounds = next((x for text, x in bounds.items() if summed in scope.every(text)), None)
+    if bounds is None and public and not question.options.bounds:
+        return -MOST_BOUND, MOST_BOUND
     if bounds is None:
         raise InputError(
             f"{question.measure.upper()} needs public bounds, chosen without looking at the data: "
@@ -178,15 +229,20 @@ def _bounds(scope: Scope, question: Question, summed: Column) -> tuple[float, fl
     return low, high
 
 
-def _one_each(scope: Scope, texts: Sequence[str], flag: str) -> dict[int, str]:
+def _one_each(scope: Scope, texts: Sequence[str], flag: str, public: set[int]) -> dict[int, str]:
     chosen: dict[int, str] = {}
-    for index, name in (column for text in texts for column in scope.every(text)):
-        if chosen.setdefault(index, name) != name:
-            raise InputError(f"{flag} names two columns of {scope.aliases[index]}. Name one.")
+    for text in texts:
+        if not (columns := [column for column in scope.every(text) if column[0] not in public]):
+            raise InputError(f"{flag} {text} is a column of a public table. Name a private one's.")
+        for index, name in columns:
+            if chosen.setdefault(index, name) != name:
+                raise InputError(f"{flag} names two columns of {scope.aliases[index]}. Name one.")
     return chosen
 
 
-def _filters(scope: Scope, question: Question) -> dict[tuple[int, bool], Node]:
+def _filters(
+    scope: Scope, question: Question, open_tables: set[int]
+) -> dict[tuple[int, bool], Node]:
     """The conjunction of each table's conditions, apart by whether they use only public columns."""
     public = {column for text in question.options.listed("public") for column in scope.every(text)}
     terms: dict[tuple[int, bool], list[Node]] = {}
@@ -198,7 +254,8 @@ def _filters(scope: Scope, question: Question) -> dict[tuple[int, bool], Node]:
                 f"Not supported: {condition.text}\nBetween tables, only equalities of two columns "
                 "are supported, joined by AND. A filter uses one table's columns."
             )
-        place = tables.pop(), public.issuperset(node.columns())
+        exact = tables <= open_tables or public.issuperset(node.columns())
+        place = tables.pop(), exact
         terms.setdefault(place, []).append(node.renamed(lambda column: column[1]))
     # In one order, two aliases with the same filter compare equal.
     return {
@@ -217,9 +274,10 @@ def _check_row_id(selection: Selection) -> None:
 
 
 def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> list[Place]:
-    options, filters = question.options, _filters(scope, question)
-    persons = _one_each(scope, options.listed("user"), "--user")
-    row_ids = _one_each(scope, options.listed("row_id"), "--row-id")
+    options, public = question.options, scope.public(question.options)
+    filters = _filters(scope, question, public)
+    persons = _one_each(scope, options.listed("user"), "--user", public)
+    row_ids = _one_each(scope, options.listed("row_id"), "--row-id", public)
     summed = None
     if (asked := question.summed) is not None:
         summed = scope.find(scope.read(asked) if isinstance(asked, str) else asked)
@@ -233,7 +291,9 @@ def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> lis
         if summed and summed[0] == index:
             value = summed[1]
             measure = replace(
-                measure, name=question.measure, bounds=_bounds(scope, question, summed)
+                measure,
+                name=question.measure,
+                bounds=_bounds(scope, question, summed, index in public),
             )
         selection = Selection(
             tuple(keys[index].items()),
@@ -246,7 +306,7 @@ def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> lis
             public_filter=filters.get((index, True)),
         )
         _check_row_id(selection)
-        found.append(Place(alias, dataset, selection))
+        found.append(Place(alias, dataset, selection, index in public))
     return found
 
 

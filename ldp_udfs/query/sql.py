@@ -22,6 +22,7 @@ from ldp_udfs.query.question import (
     Scope,
     join_keys,
     places,
+    shortcuts,
     wanted_by,
 )
 from ldp_udfs.query.syntax import (
@@ -239,7 +240,9 @@ def _open(
             ]
             wanted = [column for alias in aliases for column in wanted_by(alias, references)]
             opened[name] = opener(source, ".".join(table.name), wanted, secret)
-    return Scope([table.alias for table in query.tables], [opened[name] for name in names])
+    return Scope(
+        [table.alias for table in query.tables], [opened[name] for name in names], names=names
+    )
 
 
 def queried(
@@ -266,6 +269,7 @@ def queried(
     # No row with a NULL key is in the join, so COUNT of a key is COUNT(*).
     known = [is_present(Node("column", value=end)) for pair in equalities for end in pair]
     filters += [each for each in query.counted if each.node.renamed(scope.find) not in known]
+    equalities[:0] = shortcuts(scope, equalities, scope.public(options))
     keys = join_keys(equalities, len(query.tables))
     found = places(scope, keys, replace(question, conditions=filters), fold_case)
     if apart := unreached([list(each) for each in keys]):

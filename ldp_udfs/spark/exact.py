@@ -1,15 +1,29 @@
-"""The exact answer on Spark. It shuffles fingerprints, and is not private."""
+"""Exact counts on Spark: of a public table, or of a join for an answer that is not private."""
 
 from collections.abc import Sequence
 
+import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ldp_udfs.core.graph import contract, numbered
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.spark.columns import where
+from ldp_udfs.spark.session import arrow_transfer
 from ldp_udfs.spark.table import SparkTable
 from ldp_udfs.spark.tasks import key_columns
+
+
+def public_counts(table: SparkTable, names: list[str], most: int) -> pd.DataFrame:
+    """Rows and clamped sums by key, on the driver: for up to `most` keys, and one more."""
+    selection, value = table.selection, F.lit(0.0)
+    if bounds := selection.measure.bounds:
+        value = F.least(F.greatest(F.col("v"), F.lit(bounds[0])), F.lit(bounds[1]))
+    with table.job(), arrow_transfer(table.spark):
+        rows = where(table.prepared(), f"k0 != {BLANK}").groupBy(*key_columns(selection))
+        counts = rows.agg(F.count("*"), F.sum(value)).toDF(*names, "n", "total")
+        found: pd.DataFrame = counts.limit(most + 1).toPandas()
+    return found.astype(dict.fromkeys([*names, "n"], "int64") | {"total": "float64"})
 
 
 def _counts(table: SparkTable, names: list[str]) -> DataFrame:

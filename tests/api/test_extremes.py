@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import estimators
+from ldp_udfs.core import cells, estimators
 from ldp_udfs.core.errors import check_memory
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation import extras
@@ -74,10 +74,12 @@ def test_a_sketch_too_large_for_memory_spends_nothing(monkeypatch):
     check_memory(2**27 + 1)
 
 
-def test_running_out_of_memory_is_named(monkeypatch):
-    monkeypatch.setattr(estimators, "multiply", lambda *_: np.empty(2**60, np.uint8))
+@pytest.mark.parametrize("method", ["folded", "lookup"])
+def test_running_out_of_memory_is_named(monkeypatch, method):
+    for module, name in ((estimators, "multiply"), (cells, "_transformed")):
+        monkeypatch.setattr(module, name, lambda *_: np.empty(2**60, np.uint8))
     with pytest.raises(ldp.JobError, match="out of memory"):
-        ldp.join_size(LEFT, RIGHT, "key", 4)
+        ldp.join_size(LEFT, RIGHT, "key", 4, method=method)
 
 
 def test_a_hopeless_range_is_refused_and_a_long_one_announced(caplog):

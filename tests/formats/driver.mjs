@@ -1,7 +1,9 @@
 // Runs clients/client.mjs for test_javascript.py: [task, entries] as JSON in, an answer for each out.
 
 import { readFileSync } from "node:fs";
-import { Client, fingerprint, hash, keepThreshold, loadFrequent } from "../../clients/client.mjs";
+import * as device from "../../clients/client.mjs";
+
+const { Client, cellOf, fingerprint, hash, keepThreshold, loadFrequent, loadTable, lookupSymbol } = device;
 
 const hex = (word) => word.toString(16).padStart(16, "0");
 const word = (text) => BigInt(`0x${text}`);
@@ -10,6 +12,10 @@ const storage = (items = new Map()) => ({
   items,
   getItem: (name) => items.get(name) ?? null,
   setItem: (name, value) => items.set(name, value),
+  key: (index) => [...items.keys()][index],
+  get length() {
+    return items.size;
+  },
 });
 
 const TYPES = {
@@ -36,6 +42,16 @@ const TASKS = {
   hashes(entry) {
     const row = hash(entry, entry.name, word(entry.fingerprint), entry.j);
     return { ...row, z: hex(row.z) };
+  },
+
+  cells({ seed, m, g, fingerprint: text, l }) {
+    const cell = cellOf(seed, m * g, word(text));
+    return { cell, y: lookupSymbol({ m, g }, cell, l) };
+  },
+
+  async entries({ protocol, fingerprint: text }) {
+    const { tables, find } = await loadTable(protocol.table);
+    return { entries: Array.from({ length: tables }, (_, lane) => find(lane, word(text))) };
   },
 
   thresholds: ({ epsilon, g }) => ({ keep_threshold: keepThreshold(epsilon, g) }),

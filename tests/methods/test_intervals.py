@@ -9,9 +9,10 @@ import ldp_udfs as ldp
 from ldp_udfs.core import estimators
 from ldp_udfs.core.estimators import multiply
 from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind, Measure
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.spectrum import spectrum
 from tests.checks import assert_sound, coverage, frame
 

@@ -26,9 +26,20 @@ def figure(text):
     return float(text.replace(",", ""))
 
 
-@pytest.mark.parametrize("options", [{}, {"avg": "left.v", "bounds": (0, 1000)}])
-def test_the_advised_epsilon_and_rows_end_the_warning(options):
-    keys, helped = ROWS % (40 if options else 80), []
+AVERAGE = {"avg": "left.v", "bounds": (0, 1000)}
+
+
+@pytest.mark.parametrize(
+    ("distinct", "options"),
+    [
+        (80, {"method": "folded"}),
+        (40, {"method": "folded", **AVERAGE}),
+        pytest.param(130, {}, marks=pytest.mark.slow),
+        pytest.param(90, AVERAGE, marks=pytest.mark.slow),
+    ],
+)
+def test_the_advised_epsilon_and_rows_end_the_warning(distinct, options):
+    keys, helped = ROWS % distinct, []
     for seed in range(40):
         found = re.search(
             r"try ε = ([\d.]+), or about ([\d,]+)", advice(keys, keys, 2, seed, **options)

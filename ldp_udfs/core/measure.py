@@ -1,0 +1,102 @@
+"""What a table adds to each joined row, and whom its ε protects."""
+
+import math
+import numbers
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+from ldp_udfs.core.errors import InputError
+
+MEASURES = ("count", "sum", "avg")
+MOST_BOUND = 1e100  # variances hold its square, which must fit a float
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """With a `unit`, one report stands for up to `max_rows` rows of one person.
+
+    No file holds the last two fields. Public tables multiply a row by at most `weight`, and the
+    summed column is `borrowed` if it is theirs.
+    """
+
+    name: str = "count"
+    bounds: tuple[float, float] | None = None
+    unit: str | None = None
+    max_rows: int = 1
+    weight: float = 1.0
+    borrowed: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name not in MEASURES:
+            raise InputError(f"Unknown measure {self.name!r}. A newer ldp-udfs may know it.")
+        if (self.name == "count") != (self.bounds is None):
+            raise InputError("SUM and AVG need public bounds, and only they: --bounds COL=LO:HI.")
+        if self.bounds is not None:
+            try:
+                low, high = map(float, self.bounds)
+            except OverflowError:
+                low, high = -math.inf, math.inf
+            if not (low < high and math.isfinite(high - low)):
+                raise InputError(f"Bounds must be finite, with LO below HI, not {low:g}:{high:g}.")
+            if max(-low, high) > MOST_BOUND or high - low < 1 / MOST_BOUND:
+                raise InputError(
+                    f"Bounds must lie within ±1e100 and be at least 1e-100 apart, not {low:g}:"
+                    f"{high:g}. The noise grows with them, so give the range that the values have."
+                )
+            object.__setattr__(self, "bounds", (low + 0.0, high + 0.0))
+        if not is_whole(self.max_rows) or not 1 <= self.max_rows < 2**31:
+            raise InputError("--max-rows-per-user must be a whole number of at least 1.")
+        object.__setattr__(self, "max_rows", int(self.max_rows))
+        if self.unit is None and self.max_rows != 1:
+            raise InputError(
+                "--max-rows-per-user needs --user COL, the column that names a person."
+            )
+
+    @property
+    def needs_count(self) -> bool:
+        """Whether half of the rows must report a count beside the sum."""
+        return self.name == "avg" or (self.bounds is not None and self.bounds[0] != 0)
+
+    @property
+    def reach(self) -> float:
+        """The most rows that one report stands for."""
+        return self.max_rows * self.weight
+
+    @property
+    def load(self) -> float:
+        """How many times the noise of a plain count each report carries, in a folded sketch."""
+        return (2 if self.needs_count else 1) * self.reach**2
+
+    @property
+    def lanes(self) -> int:
+        """The totals that a lookup keeps apart: two for an average, or a sum with both signs."""
+        low, high = self.bounds or (0, 1)
+        return 2 if self.name == "avg" or low < 0 < high else 1
+
+    def packed(self) -> bytes:
+        """Its part in a digest."""
+        slots = self.max_rows if self.unit is not None else 0
+        return struct.pack(">BddI", MEASURES.index(self.name), *(self.bounds or (0.0, 0.0)), slots)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "measure": self.name,
+            "bounds": list(self.bounds) if self.bounds else None,
+            "unit": self.unit,
+            "max_rows_per_user": self.max_rows,
+        }
+
+
+@dataclass(frozen=True)
+class Side:
+    """What a result says of one private table."""
+
+    rows: int
+    epsilon: float
+    measure: Measure
+    private: bool

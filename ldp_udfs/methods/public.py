@@ -1,0 +1,150 @@
+"""Public tables: each is reduced to a weight for each key, which private rows look up exactly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.keys import Fingerprints, combine
+from ldp_udfs.core.measure import MOST_BOUND, Measure
+from ldp_udfs.core.mechanism import Block, Encoder
+from ldp_udfs.core.randomness import Slice, Stream
+from ldp_udfs.core.sketch import Tally
+from ldp_udfs.core.spectrum import Exact
+from ldp_udfs.methods.base import Advance, Selection, Table
+
+MOST_KEYS = 2**23  # every task gets a copy
+_DENSE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The join of some public tables: its rows for each value of the keys that lead out of it.
+
+    If it holds the summed column, `totals` has its sums, and `measure` says what is asked.
+    """
+
+    names: tuple[str, ...]
+    keys: tuple[Fingerprints, ...]
+    rows: Floats
+    totals: Floats
+    measure: str
+
+    def summed(self) -> tuple[Measure, Floats | None]:
+        """Bounds from the table itself, and the place of each key's mean value between them."""
+        if self.measure == "count":
+            return Measure(), None
+        means = self.totals / self.rows
+        if not np.all(np.abs(means) <= MOST_BOUND / 4):
+            raise InputError(
+                "The summed column is infinite or beyond 1e99. Give --bounds COL=LO:HI."
+            )
+        ends = np.r_[means, [0.0] * (self.measure == "sum" or not len(means))]
+        low, high = float(ends.min()), float(ends.max())
+        if high - low < 1 / MOST_BOUND:
+            high = low + max(abs(low), 1) * 1e-9
+        return Measure(self.measure, (low, high), borrowed=True), (means - low) / (high - low)
+
+    def exact(self) -> Exact:
+        measure, places = self.summed()
+        weights = (self.rows,) if places is None else (self.rows * places, self.rows)
+        return Exact(self.names, self.keys, weights, measure)
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """One reduced table, by key. The last slot of `shares` and `places` is for missing keys.
+
+    `keys` is sorted. It is None where the keys are near enough to `first` to be their own slots.
+    """
+
+    columns: tuple[int, ...]
+    keys: Fingerprints | None
+    first: int
+    shares: Floats
+    places: Floats | None
+
+    @classmethod
+    def of(cls, table: Reduced, names: Sequence[str]) -> "_Weights":
+        keys, (_, places) = combine(table.keys), table.summed()
+        first, last = (int(keys.min()), int(keys.max())) if len(keys) else (0, 0)
+        dense = last - first < max(_DENSE, 2 * len(keys))
+        slots = keys - first if dense else np.argsort(np.argsort(keys))
+
+        def spread(values: Floats) -> Floats:
+            slotted = np.zeros((last - first + 1 if dense else len(keys)) + 1)
+            slotted[slots] = values
+            return slotted
+
+        return cls(
+            tuple(map(names.index, table.names)),
+            None if dense else np.sort(keys),
+            first,
+            spread(table.rows / table.rows.max(initial=1)),
+            None if places is None else spread(places),
+        )
+
+    def slots(self, block: Block) -> NDArray[np.intp]:
+        keys, missing = combine([block.keys[x] for x in self.columns]), len(self.shares) - 1
+        if self.keys is None:
+            offsets = (keys - np.int64(self.first)).view(np.uint64)
+            return np.minimum(offsets, np.uint64(missing)).astype(np.intp)
+        slots = np.searchsorted(self.keys, keys)
+        return np.where(self.keys.take(slots, mode="clip") == keys, slots, missing)
+
+
+@dataclass(frozen=True)
+class _Weigher:
+    """What executors run. It drops no row: their number would be the exact answer."""
+
+    tables: tuple[_Weights, ...]
+    kept: tuple[int, ...]
+
+    def __call__(self, block: Block) -> Block:
+        shares, places = np.ones(len(block)), block.weights
+        for table in self.tables:
+            slots = table.slots(block)
+            shares *= table.shares.take(slots)
+            places = places if table.places is None else table.places.take(slots)
+        return Block(tuple(block.keys[x] for x in self.kept or [0]), places, shares)
+
+
+class Weighted:
+    """A private table after its public partners. It has only the keys that lead elsewhere."""
+
+    def __init__(self, table: Table, partners: Sequence[Reduced]) -> None:
+        self._table, self._partners, whole = table, partners, table.selection
+        self.route, self.positions = table.route, table.positions
+        used = {name for partner in partners for name in partner.names}
+        kept = tuple(index for index, name in enumerate(whole.names) if name not in used)
+        self._weigh = _Weigher(tuple(_Weights.of(x, whole.names) for x in partners), kept)
+        measure = next((x.summed()[0] for x in partners if x.measure != "count"), whole.measure)
+        weight = math.prod(float(partner.rows.max(initial=1)) for partner in partners)
+        measure = replace(
+            measure, unit=whole.measure.unit, max_rows=whole.measure.max_rows, weight=weight
+        )
+        self.selection: Selection = replace(
+            whole, keys=tuple(whole.keys[x] for x in kept), measure=measure
+        )
+
+    def typical_shares(self) -> Floats:
+        """A few products of the tables' weights, for choosing levels."""
+        shares = np.ones(1)
+        for partner in self._partners:
+            own = np.r_[partner.rows, partner.rows.max(initial=1)] / partner.rows.max(initial=1)
+            products = np.outer(shares, np.quantile(own, np.linspace(0, 1, 64), method="lower"))
+            shares = np.quantile(products, np.linspace(0, 1, 64), method="lower")
+        return shares
+
+    def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
+        return self._table.scan(replace(encoder, weigh=self._weigh), stream, part, advance)
+
+    def count(self) -> int:
+        return self._table.count()
+
+    def signature(self) -> str:
+        return self._table.signature()
