@@ -27,7 +27,7 @@ def accuracy(pair: datasets.Pair, runs: int) -> None:
     print(HEAD)
     for epsilon in (4, 10):
         join = partial(ldp.join_size, *pair.frames(), "key", epsilon)
-        for method in ("paper", "auto"):
+        for method in ("paper", "folded"):
             measure(f"ε = {epsilon}, `{method}`", partial(join, method=method), pair.exact, runs)
         for threshold in (0.001, 0.01):
             run = partial(join, method="plus", threshold=threshold, candidates=DOMAIN)

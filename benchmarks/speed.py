@@ -90,7 +90,9 @@ def direct(spark: SparkSession, folder: Path, repeats: int) -> None:
             repeats,
             direct_path=partial(private, engine="spark"),
             exact_in_spark=partial(exact_join, spark, *paths),
+            folded_direct=partial(private, engine="spark", method="folded"),
             in_process=partial(private, engine="local"),
+            folded_in_process=partial(private, engine="local", method="folded"),
             exact_in_duckdb=partial(duckdb_join, *paths),
         )
 

@@ -2,6 +2,7 @@
 the package, so the two check each other."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import xxhash
@@ -74,3 +75,47 @@ def chances(protocol, keys):
         for column in range(columns):
             table[j, column, sign ^ ((bucket & column).bit_count() & 1)] += keep / (k * columns)
     return table
+
+
+POLYNOMIALS = {2: 0x3, 4: 0x7, 8: 0xB, 16: 0x13, 32: 0x25, 2**15: 0x8003}
+
+
+def cell(seed, cells, key):
+    state = xxhash.xxh64(seed.to_bytes(8, "little"), seed=42).intdigest()
+    return xxhash.xxh64((key & MASK).to_bytes(8, "little"), seed=state).intdigest() % cells
+
+
+def lookup_symbol(m, g, own, column):
+    bucket, y = divmod(own, g)
+    for bit in range(g.bit_length() - 1):
+        y ^= ((bucket & column).bit_count() & 1) << bit
+        column = 2 * column ^ (POLYNOMIALS[m] if 2 * column >= m else 0)
+    return y
+
+
+def responded(truth, epsilon):
+    """Randomised response on a distribution of inputs."""
+    odds = math.expm1(epsilon)
+    return (odds * np.asarray(truth) + 1) / (odds + len(truth))
+
+
+def round_1_chances(protocol, key):
+    m, g = protocol.m, protocol.g
+    if key is None:
+        return np.full((m, g), 1 / (m * g))
+    own = cell(protocol.seed, m * g, key)
+    symbols = (np.eye(g)[lookup_symbol(m, g, own, column)] for column in range(m))
+    return np.array([responded(truth, protocol.epsilon) for truth in symbols]) / m
+
+
+def round_2_chances(protocol, key):
+    """P(l, y) for a row that counts 1."""
+    table, rate = protocol.table, protocol.sample_rate
+    lanes = []
+    for entries in table.tables:
+        value = 0 if key is None else entries[cell(table.seed, table.cells, key)]
+        lanes += [np.interp(value, table.levels, hat) for hat in np.eye(len(table.levels))]
+    answers = responded(np.array(lanes) / len(table.tables), protocol.epsilon)
+    folded = SimpleNamespace(**vars(protocol) | {"m": 1})
+    probe = chances(folded, key and {"key": key}).ravel()
+    return np.tile(np.r_[answers * (1 - rate), probe * rate], (protocol.m, 1)) / protocol.m

@@ -6,6 +6,7 @@ import pytest
 
 from ldp_udfs.core import mechanism
 from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.protocol import keep_threshold
 from ldp_udfs.core.randomness import Noise, Stream
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation import audit
@@ -21,15 +22,16 @@ def test_every_mechanism_spends_its_epsilon_and_no_more(name):
 
 
 @pytest.mark.slow
-def test_through_the_client():
-    assert 3.6 < audit.attack(MECHANISMS["auto"], 4, "client", RISK) <= 4
+@pytest.mark.parametrize("name", ["auto", "round 2"])
+def test_through_the_client(name):
+    assert 3.6 < audit.attack(MECHANISMS[name], 4, "client", RISK) <= 4
 
 
 def test_through_spark(spark):
     assert 0.9 < audit.attack(MECHANISMS["sum"], 1, "spark", RISK) <= 1
 
 
-@pytest.mark.parametrize("name", ["paper", "auto", "plus"])
+@pytest.mark.parametrize("name", ["paper", "auto", "plus", "round 1", "round 2"])
 @pytest.mark.slow
 def test_through_the_direct_path(spark, name):
     assert 0.9 < audit.attack(MECHANISMS[name], 1, "direct", RISK) <= 1
@@ -50,6 +52,16 @@ def test_it_catches_a_blank_sent_as_a_constant(monkeypatch):
 
     monkeypatch.setattr(mechanism, "_perturb_chunk", leaky)
     assert audit.attack(MECHANISMS["filter"], 1, "local", RISK) > 5
+
+
+def test_it_catches_faults_in_either_round_of_a_lookup(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Kind, "keep_threshold", 2**32 - 1)
+        for name in ("round 1", "round 2, probe"):
+            assert audit.attack(MECHANISMS[name], 1, "local", RISK) > 5
+    # The threshold of two answers, used for three.
+    monkeypatch.setattr(mechanism, "keep_threshold", lambda epsilon, _: keep_threshold(epsilon, 2))
+    assert audit.attack(MECHANISMS["round 2"], 1, "local", RISK) > 1.15
 
 
 class SharedStream(Stream):

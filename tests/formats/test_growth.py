@@ -1,5 +1,7 @@
 """What lets a format, or the code, grow without breaking stored files."""
 
+import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -52,3 +54,21 @@ def test_a_new_field_in_a_summary_leaves_old_files_readable(monkeypatch):
     for kind in (ldp.Protocol, Kind):
         monkeypatch.setattr(kind, "summary", lambda x, old=kind.summary: old(x) | {"new": 1})
     assert ldp.load(HERE / "version_1" / "auto.sketch") == expected
+
+
+def test_stored_lookups_open_and_give_the_same_answers(tmp_path):
+    folder = HERE / "version_2"
+    expected = json.loads((folder / "expected.json").read_text())
+    for name, fields in expected["files"].items():
+        found = ldp.inspect(folder / name)
+        assert {field: found[field] for field in fields} == fields
+    for names, value in expected["estimates"].items():
+        assert ldp.estimate([folder / x for x in names.split()]).unclipped == pytest.approx(value)
+    items = ldp.frequent(folder / "spoke.sketch", ["Zoë", 7]).items
+    np.testing.assert_allclose([item.count for item in items], [1500, 500], atol=200)
+
+    shutil.copytree(folder / "memory", tmp_path, dirs_exist_ok=True)
+    device = {"max_epsilon": 4, "memory": tmp_path}
+    assert ldp.Client(folder / "round-2.json", **device).report(7).hex() == expected["report"]
+    with pytest.raises(ldp.InputError, match="has spent ε = 4"):
+        ldp.Client(folder / "round-1.json", **device).report(7)

@@ -17,18 +17,19 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import Protocol
+from ldp_udfs.core.cells import cells_of, symbols_of
 from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.protocol import FrequentSet, keep_threshold
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats.protocols import protocol_fields, protocol_from
 from ldp_udfs.formats.wire import Report
-from tests import reference
+from tests import lookups, reference
 from tests.checks import assert_follows, assert_within_epsilon, frame
 
 HERE = Path(__file__).parent
 VECTORS = json.loads((HERE.parents[1] / "docs" / "vectors.json").read_text("utf-8"))
-SECTIONS = ["fingerprints", "hashes", "thresholds", "membership", "reports"]
+SECTIONS = ["fingerprints", "hashes", "thresholds", "membership", "reports", "cells", "entries"]
 TYPES = {
     "text": str,
     "integer": int,
@@ -81,7 +82,18 @@ def python(section, entry):
         return {"z": f"{z:016x}", "bucket": z % entry["m"], "symbol": symbol}
     if section == "thresholds":
         return {"keep_threshold": keep_threshold(entry["epsilon"], entry["g"])}
+    if section == "cells":
+        m, g = entry["m"], entry["g"]
+        cell = cells_of(words([entry["fingerprint"]]), int(entry["seed"], 16), m * g)
+        return {
+            "cell": int(cell[0]),
+            "y": int(symbols_of(cell, np.array([entry["l"]]), m, g)[0]) % g,
+        }
     protocol = protocol_from(entry["protocol"])
+    if section == "entries":
+        table = protocol.table
+        (cell,) = cells_of(words([entry["fingerprint"]]), table.seed, table.cells)
+        return {"entries": table.tables[:, cell].tolist()}
     if section == "membership":
         texts = np.array(entry["frequent"] + entry["rare"])
         held = protocol.frequent.holds(words(texts))
@@ -133,6 +145,11 @@ def test_both_agree_beyond_the_vectors():
     budgets = [(draw.uniform(0.001, 20), 2 ** draw.randint(1, 16)) for _ in range(500)]
     for section, entries in {
         "fingerprints": [{"key": key, "fold_case": draw.random() < 0.5} for key in keys],
+        "cells": [
+            {"seed": f"{draw.getrandbits(64):016x}", "fingerprint": f"{draw.getrandbits(64):016x}"}
+            | {"m": 2**bits, "g": 2 ** min(bits, 20 - bits), "l": draw.getrandbits(bits)}
+            for bits in [*range(1, 20)] * 20
+        ],
         "thresholds": [{"epsilon": epsilon, "g": g} for epsilon, g in budgets],
     }.items():
         assert node(section, entries) == [python(section, entry) for entry in entries]
@@ -196,6 +213,35 @@ def test_phase_2_follows_algorithm_4():
     assert_within_epsilon(samples, PHASE_2.epsilon)
 
 
+@pytest.mark.parametrize("protocol", [lookups.FIRST, lookups.second(), lookups.second(2, tables=2)])
+def test_both_rounds_of_a_lookup_follow_their_distribution(protocol):
+    """Fails by chance less than once in 10^8."""
+    keys = [*lookups.KEYS[:2], None]
+    samples = sampled(protocol, keys, devices=5000)
+    for counts, key in zip(samples, keys, strict=True):
+        assert_follows(counts, lookups.chances(protocol, key))
+    assert_within_epsilon(samples, protocol.epsilon)
+
+
+def test_new_protocols_cannot_drain_a_device():
+    steps = [[replace(lookups.second(0.1), seed=seed), 5] for seed in range(11)]
+    old = {f"ldpjoin:{'0' * 64}": "1"}
+    cases = [
+        (steps[:1] * 2, {}, {"maxEpsilon": 0.1}),
+        (steps[:10], {}, {"lifetimeEpsilon": 1}),
+        (steps[:2], {}, {"maxEpsilon": 0.1}),
+        (steps, {}, {"lifetimeEpsilon": 1}),
+        (steps[:1], old, {"maxEpsilon": 1, "lifetimeEpsilon": 1}),
+        (steps[:1], {"ldpjoin:spent": '{"a": -1}'}, {}),
+    ]
+    answers = node(
+        "device", [dict(zip(("steps", "stored", "options"), x, strict=True)) for x in cases]
+    )
+    assert [len(x["reports"]) for x in answers[:2]] == [2, 10]
+    assert all("lifetimeEpsilon" in x["error"] for x in answers[2:5])
+    assert "damaged" in answers[5]["error"]
+
+
 def test_a_device_takes_part_in_one_phase_whichever_it_meets_first():
     """Fails by chance less than once in 10^8."""
     steps = [[PHASE_1, 5], [PHASE_2, 5]]
@@ -237,7 +283,16 @@ def test_draws_are_exact_at_their_edges():
 
 def test_javascript_refuses_what_it_cannot_trust():
     paper, plus = protocol_fields(PAPER), protocol_fields(PHASE_2)
+    second = protocol_fields(lookups.second())
+
+    def lying(**change):
+        return second | {"table": second["table"] | change}
+
     cases = [
+        (lying(levels=[-299, 900]), {}, "do not span"),
+        (lying(levels=[-300, 900, 900]), {}, "levels are malformed"),
+        (lying(cells=2**21), {}, "wrong size"),
+        (lying(levels=[-300, 900]), {}, "table does not fit its digest"),
         (paper, {"maxEpsilon": math.nextafter(1, 0)}, "above the ceiling"),
         (paper, {"maxEpsilon": None}, "must set maxEpsilon"),
         (paper | {"keep_threshold": paper["keep_threshold"] + 1}, {}, "above what epsilon allows"),
