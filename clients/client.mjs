@@ -217,7 +217,7 @@ export async function loadFrequent(frequent) {
 
 /** Verifies a published table in full, so that no key can make a report fail. */
 export async function loadTable(table) {
-  checkFields(table, "cells digest entries levels scales seed spoke");
+  checkFields(table, "cells digest entries key levels scales seed spoke");
   const { cells, levels, scales, spoke } = table;
   const tables = spoke.measure === "avg" ? 2 : 1;
   const sized = powerOfTwo(cells, 1, 2 ** 20) && scales.length === tables;
@@ -241,11 +241,12 @@ export async function loadTable(table) {
     ...[float64(spoke.epsilon), [Number(spoke.private), measure]],
     ...(spoke.bounds ?? [0, 0]).map(float64),
     ...[uint32(spoke.unit === null ? 0 : spoke.max_rows_per_user), utf8(spoke.unit ?? "")],
+    ...[[0], utf8(table.key)],
   );
   check(toHex(digest) === table.digest, "the table does not fit its digest");
   const find = (lane, word) =>
     word === BLANK ? 0 : entry(lane * cells + cellOf(table.seed, cells, word));
-  return { digest, tables, levels, find };
+  return { digest, key: table.key, tables, levels, find };
 }
 
 async function loadProtocol(protocol, maxEpsilon) {
@@ -311,7 +312,8 @@ export class Client {
    * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
    * `keys` names the join keys. `memory` has getItem and setItem, as localStorage does: with it,
    * the device sends the same report ever after. Method plus needs it. `lifetimeEpsilon` is the
-   * most that all reports in the memory may spend. Under method lookup its default is `maxEpsilon`.
+   * most that all reports in the memory may spend. Its default is `maxEpsilon` under method lookup
+   * and for a memory that has had a limit.
    */
   static async load(protocol, { maxEpsilon, lifetimeEpsilon, keys = "key", memory = null } = {}) {
     protocol = structuredClone(protocol);
@@ -323,6 +325,7 @@ export class Client {
     const most = { auto: Infinity, paper: 2, plus: 1, lookup: 1 }[method];
     check(within(names.length, 1, most), `method ${method} cannot take ${names.length} keys`);
     check(!frequent || names[0] === frequent.key, `phase 1 named its key ${frequent?.key}`);
+    check(!table || names[0] === table.key, `round 1 named its key ${table?.key}`);
     check(memory || method !== "plus", "method plus needs a memory, to keep to one phase");
     const limited = memory && typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0;
     check(lifetimeEpsilon === undefined || limited, "lifetimeEpsilon is above 0, and needs a memory");
@@ -336,8 +339,7 @@ export class Client {
     client.#kindDigest = await sha256(digest, uint32(threshold), count, utf8(names.join("\0")));
     [client.#protocol, client.#frequent, client.#memory] = [protocol, frequent, memory];
     [client.#names, client.#shape, client.#table] = [names, shape, table];
-    client.#ceiling = Math.min(maxEpsilon, 20);
-    client.#lifetime = lifetimeEpsilon ?? (method === "lookup" ? maxEpsilon : Infinity);
+    [client.#ceiling, client.#lifetime] = [maxEpsilon, lifetimeEpsilon];
     return client;
   }
 
@@ -359,10 +361,8 @@ export class Client {
       const early = this.#remembered(this.#phaseName, 2, () => Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;
     }
-    const draw = () => {
-      this.#charge();
-      return this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words));
-    };
+    const draw = () =>
+      this.#entered(this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words)));
     const cell = this.#remembered(this.kindDigest, rows * columns * g, draw);
     return [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
   }
@@ -407,28 +407,37 @@ export class Client {
     return [0, l, lane * levels.length + above - Number(down)];
   }
 
-  /** Enters this report's ε in the memory, or refuses it. */
-  #charge() {
-    const [memory, { epsilon }] = [this.#memory, this.#protocol];
-    if (!memory || this.#lifetime === Infinity) return;
-    const entered = JSON.parse(memory.getItem("ldpjoin:spent") ?? "{}");
-    const sound = (x) => typeof x === "number" && x > 0 && x <= 20;
-    check(entered?.constructor === Object, "ldpjoin:spent is damaged");
-    check(Object.values(entered).every(sound), "ldpjoin:spent is damaged");
-    if (this.kindDigest in entered) return;
+  /** The cell to send, once it is in the account: this one, or one that was entered before. */
+  #entered(cell) {
+    const [memory, { epsilon, method, digest, frequent }] = [this.#memory, this.#protocol];
+    if (!memory) return cell;
+    const account = memory.getItem("ldpjoin:spent") ?? null;
+    if (this.#lifetime === undefined && method !== "lookup" && account === null) {
+      const own = parseInt(digest.slice(0, 13), 16);
+      const met = frequent && this.#remembered(`${frequent.parent}.second`, 16 ** 13, () => own);
+      check(!frequent || met === own, "this survey has had its phase 2; set lifetimeEpsilon");
+      return cell;
+    }
+    const [entries, limit] = [JSON.parse(account ?? "{}"), this.#lifetime ?? this.#ceiling];
+    const sound = (x) => typeof x?.[0] === "number" && x[0] > 0 && within(x[1], 0, 2 ** 27);
+    const whole = entries?.constructor === Object && Object.values(entries).every(sound);
+    check(whole, "ldpjoin:spent is damaged");
+    if (this.kindDigest in entries) return entries[this.kindDigest][1];
     // Reports that were kept under no limit. Another survey's phase of plus counts as one too.
     const names = Array.from({ length: memory.length ?? 0 }, (_, i) => memory.key(i));
     const digests = names.map((name) => /^ldpjoin:([0-9a-f]{64})$/.exec(name)?.[1]);
-    const earlier = digests.filter((x) => x && !(x in entered) && x !== this.#phaseName);
-    const amounts = [epsilon, ...Object.values(entered), ...earlier.map(() => this.#ceiling)];
+    const earlier = digests.filter((x) => x && !(x in entries) && x !== this.#phaseName);
+    const amounts = [epsilon, ...Object.values(entries).map(([spent]) => spent)];
+    amounts.push(...earlier.map(() => Math.min(this.#ceiling, 20)));
     // In whole billionths, so that ten reports at 0.1 fit in 1.
-    const billionths = (x, round) => (Math.round(x * 1e9) / 1e9 === x ? Math.round : round)(x * 1e9);
-    const total = amounts.reduce((sum, x) => sum + billionths(x, Math.ceil), 0);
-    const fits = amounts.length === 1 && epsilon <= this.#lifetime;
-    check(fits || total <= billionths(this.#lifetime, Math.floor), "this would pass lifetimeEpsilon");
-    const text = JSON.stringify({ ...entered, [this.kindDigest]: epsilon });
+    const units = (x, round) => (Math.round(x * 1e9) / 1e9 === x ? Math.round : round)(x * 1e9);
+    const total = amounts.reduce((sum, x) => sum + units(x, Math.ceil), 0);
+    const fits = amounts.length === 1 ? epsilon <= limit : total <= units(limit, Math.floor);
+    check(fits, "this report would pass lifetimeEpsilon");
+    const text = JSON.stringify({ ...entries, [this.kindDigest]: [epsilon, cell] });
     memory.setItem("ldpjoin:spent", text);
     check(memory.getItem("ldpjoin:spent") === text, "ldpjoin:spent was not kept");
+    return cell;
   }
 
   get #phaseName() {

@@ -1,6 +1,5 @@
 """What runs on a device. It needs NumPy and the standard library, and nothing else."""
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +13,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import MAX_EPSILON, Protocol
+from ldp_udfs.core.protocol import MAX_CELLS, MAX_EPSILON, Protocol
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
 from ldp_udfs.formats import protocols
@@ -44,11 +43,11 @@ def _exactly(epsilon: float) -> Fraction:
     return Fraction(repr(float(epsilon)))
 
 
-def _entry(path: Path) -> tuple[str, float]:
+def _entry(path: Path) -> tuple[str, tuple[float, int | None]]:
     with suppress(FileNotFoundError, ValueError):
-        digest, epsilon = path.read_text("ascii").split()
-        if len(digest) == 64 and 0 < float(epsilon) <= MAX_EPSILON:
-            return digest, float(epsilon)
+        digest, epsilon, cell = path.read_text("ascii").split()
+        if len(digest) == 64 and 0 < float(epsilon) <= MAX_EPSILON and 0 <= int(cell) < MAX_CELLS:
+            return digest, (float(epsilon), int(cell))
     raise InputError(
         f"{path} is missing or damaged, so the ε that was spent is unknown. Restore it."
     )
@@ -66,8 +65,9 @@ class Client:
             the same one ever after.
         lifetime_epsilon: The most that all the reports in `memory` may spend together, so that a
             server cannot drain the device with new protocols. A report that was kept under no
-            limit counts as `max_epsilon`. Under "lookup" the default is `max_epsilon`, and under
-            the other methods there is no limit unless one is given.
+            limit counts as `max_epsilon`. The default is `max_epsilon` under "lookup", and for a
+            memory that has had a limit. Otherwise there is none, but for one phase 2 of each
+            survey under "plus".
 
     Example:
         >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4)
@@ -97,49 +97,82 @@ class Client:
             raise InputError(
                 "Method plus needs memory=FOLDER, so that the device reports in one phase only."
             )
-        if lifetime_epsilon is not None and (
-            memory is None or not isinstance(lifetime_epsilon, Real) or not lifetime_epsilon > 0
+        limit = lifetime_epsilon
+        if limit is not None and (
+            memory is None
+            or isinstance(limit, bool)
+            or not isinstance(limit, Real)
+            or not limit > 0
         ):
             raise InputError("lifetime_epsilon takes a number above 0, and needs memory=FOLDER.")
-        self._ceiling = min(max_epsilon, MAX_EPSILON)
-        self._lifetime = lifetime_epsilon or (max_epsilon if self.protocol.round else math.inf)
+        self._ceiling, self._lifetime = max_epsilon, limit
         self._encoder = METHODS[self.protocol.method].encoder(self._kind)
 
     @property
     def takes_part(self) -> bool:
-        """Whether this device reports under this protocol. Under `plus` it does in one phase."""
-        protocol = self.protocol
-        if not protocol.phase:
-            return True
-        first = protocol.frequent.parent if protocol.frequent else protocol.digest
-        chance = np.array([protocol.sample_rate], np.float64)
-        sampled = self._remembered(f"{first}.phase", 2, lambda: int(Noise().coins(chance)[0]))
-        return bool(sampled) == (protocol.phase == 1)
+        """Whether this device reports under this protocol: in its phase, and within its limit."""
+        return self._refusal() is None
 
-    def _charge(self) -> None:
-        """Enter this report's ε in the memory, or refuse it.
+    def _refusal(self) -> str | None:
+        protocol, memory = self.protocol, self._memory
+        if protocol.phase:
+            first = protocol.frequent.parent if protocol.frequent else protocol.digest
+            chance = np.array([protocol.sample_rate], np.float64)
+            sampled = self._remembered(f"{first}.phase", 2, lambda: int(Noise().coins(chance)[0]))
+            if bool(sampled) != (protocol.phase == 1):
+                return "This device reports in the other phase. Ask client.takes_part first."
+        if memory is None or os.path.exists(memory / self._kind.digest):
+            return None
+        if self._limit is not None:
+            return self._overspent(self._spent()[0])
+        if protocol.frequent:
+            own = int(protocol.digest[:13], 16)
+            if self._remembered(f"{protocol.frequent.parent}.second", 16**13, lambda: own) != own:
+                return "This device has had another phase 2 of this survey. Set lifetime_epsilon."
+        return None
+
+    @property
+    def _limit(self) -> float | None:
+        if self._memory is None:
+            return None
+        limited = self.protocol.round or os.path.exists(self._memory / "spent.0")
+        return self._lifetime or (self._ceiling if limited else None)
+
+    def _spent(self) -> tuple[dict[str, tuple[float, int | None]], int]:
+        """Each report's ε and any entered cell, by its kind's digest; and the entries' count."""
+        assert self._memory is not None
+        # Listed first, so that a report which another process adds is seen with its entry.
+        reports = [path.name for path in self._memory.glob("[0-9a-f]" * 64)]
+        count = len(list(self._memory.glob("spent.*[0-9]")))
+        entries = dict(_entry(self._memory / f"spent.{index}") for index in range(count))
+        return dict.fromkeys(reports, (min(self._ceiling, MAX_EPSILON), None)) | entries, count
+
+    def _overspent(self, spent: dict[str, tuple[float, int | None]]) -> str | None:
+        total, epsilon = sum(_exactly(each) for each, _ in spent.values()), self.protocol.epsilon
+        limit = min(self._limit or 0, 1e300)
+        if self._kind.digest in spent or total + _exactly(epsilon) <= _exactly(limit):
+            return None
+        return (
+            f"This device has spent ε = {float(total):g}, and {epsilon:g} more would pass its limit "
+            f"of {limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
+        )
+
+    def _entered(self, cell: int) -> int:
+        """The cell to send, once it is in the account: this one, or one that was entered before.
 
         Each entry takes the next number, and only one process can, so a race cannot overspend.
         """
-        if self._memory is None or self._lifetime == math.inf:
-            return
-        own, epsilon = self._kind.digest, self.protocol.epsilon
-        while True:
-            # Listed first, so that a report which another process adds is seen with its entry.
-            spent = {x.name: self._ceiling for x in self._memory.glob("[0-9a-f]" * len(own))}
-            entries = len(list(self._memory.glob("spent.*[0-9]")))
-            spent |= dict(_entry(self._memory / f"spent.{index}") for index in range(entries))
-            if own in spent:
-                return
-            total = sum(map(_exactly, spent.values()))
-            if total + _exactly(epsilon) > _exactly(self._lifetime):
-                raise InputError(
-                    f"This device has spent ε = {float(total):g}, and {epsilon:g} more would pass "
-                    f"its limit of {self._lifetime:g}. Send nothing, or raise lifetime_epsilon."
-                )
+        while self._memory is not None and self._limit is not None:
+            spent, count = self._spent()
+            if refusal := self._overspent(spent):
+                raise InputError(refusal)
+            if (earlier := spent.get(self._kind.digest, (0, None))[1]) is not None:
+                return earlier
+            text = f"{self._kind.digest} {self.protocol.epsilon!r} {cell}\n"
             with suppress(FileExistsError):
-                path, text = self._memory / f"spent.{entries}", f"{own} {epsilon!r}\n"
-                write_local(str(path), text.encode(), overwrite=False, mode=0o600)
+                write_local(str(self._memory / f"spent.{count}"), text.encode(), False, 0o600)
+                break
+        return cell
 
     def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
         """A number below `bound` that is drawn once. If two processes race, the first wins."""
@@ -174,13 +207,12 @@ class Client:
         Without `memory`, each call spends ε again. With it, later values are ignored, since a
         new report would show that the value changed.
         """
-        if not self.takes_part:
-            raise InputError("This device reports in the other phase. Ask client.takes_part first.")
+        if refusal := self._refusal():
+            raise InputError(refusal)
         block, kind = self._fingerprints(value), self._kind
 
         def draw() -> int:
-            self._charge()
-            return int(perturb(self._encoder, block, Noise())[0])
+            return self._entered(int(perturb(self._encoder, block, Noise())[0]))
 
         cell = self._remembered(kind.digest, kind.cells, draw)
         return Report.of(kind, cell)

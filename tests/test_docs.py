@@ -12,7 +12,11 @@ import ldp_udfs
 from ldp_udfs.cli.app import app
 
 ROOT = Path(__file__).parents[1]
-GUIDES = ["README.md", "docs/lookup.md", *(f"docs/{path.name}" for path in sorted(ROOT.glob("docs/guide-*.md")))]
+GUIDES = [
+    "README.md",
+    "docs/lookup.md",
+    *(f"docs/{path.name}" for path in sorted(ROOT.glob("docs/guide-*.md"))),
+]
 # CI runs these itself.
 SET_UP = ("make ", "pip install ")
 

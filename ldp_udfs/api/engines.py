@@ -6,18 +6,14 @@ import os
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
 from typing import Any
 
 from ldp_udfs.core.errors import InputError, log
-from ldp_udfs.core.graph import numbered
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.source import Source, describe
 from ldp_udfs.local import foreign
 from ldp_udfs.local.files import FileDataset, hiding_lines
 from ldp_udfs.methods.base import Selection, Table
-from ldp_udfs.methods.public import MOST_KEYS, Reduced
-from ldp_udfs.query.budget import Cluster
 from ldp_udfs.query.options import Options
 from ldp_udfs.storage import object_stores
 from ldp_udfs.storage.listing import LOCAL, Storage
@@ -262,30 +258,6 @@ class Engines(ExitStack):
         if scratch and scratch != without_file_scheme(scratch):
             scratch = qualified(scratch)  # Hadoop takes no host in a file: URI
         return [bind(spark, *each, self, options.direct, scratch) for each in inputs]
-
-    def reduced(self, cluster: Cluster, labels: Sequence[str]) -> Reduced:
-        """Read public tables exactly, and join them to each other."""
-        from ldp_udfs.local.exact import counts, joined
-
-        tables: list[Any] = [self.tables[index] for index in cluster.members]
-        keys = [cluster.keys, *(table.selection.names for table in tables)]
-        outer, *names = numbered(keys)
-        read = partial(counts, clamp=True)
-        if self.name == "spark":
-            from ldp_udfs.spark.exact import public_counts
-
-            read = partial(public_counts, most=MOST_KEYS)
-        frames = list(map(read, tables, names))
-        if max(map(len, frames)) > MOST_KEYS or len(whole := joined(frames)) > MOST_KEYS:
-            raise InputError(
-                f"{', '.join(labels[index] for index in cluster.members)}: a public table may "
-                f"have up to {MOST_KEYS:,} keys, since every task gets a copy. Filter it first."
-            )
-        measure = max((x.selection.measure for x in tables), key=lambda x: bool(x.bounds)).name
-        rows, totals = (whole[name].to_numpy(float) for name in ("n", "total"))
-        return Reduced(
-            cluster.keys, tuple(whole[x].to_numpy() for x in outer), rows, totals, measure
-        )
 
     def exact(self) -> tuple[int, float]:
         """The join's true count and sum."""

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.files import as_protocol, save
+from ldp_udfs.api.public import Bound
 from ldp_udfs.core.errors import TO_JOIN, InputError, check_memory, log
 from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.protocol import Protocol
@@ -16,9 +17,8 @@ from ldp_udfs.core.randomness import Randomness, Slice
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.formats import states
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Method, Role, Table, Wishes
-from ldp_udfs.methods.public import MOST_KEYS, Weighted
-from ldp_udfs.methods.result import TOO_SMALL, Result, conclude
+from ldp_udfs.methods.base import Method, Role, Wishes
+from ldp_udfs.methods.result import Result, conclude
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
 from ldp_udfs.query import budget, question
 from ldp_udfs.query.options import Options, warn_idle
@@ -63,18 +63,12 @@ class Goal(ABC, Generic[_T]):
             for place, keys, each in zip(private, names, spent, strict=False)
         ]
 
-    def weighed(self, places: Sequence[Place], engines: Engines) -> list[Table]:
-        """Each place's table, after the public tables that it looks up."""
-        return engines.tables
-
     @abstractmethod
-    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
+    def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
         """Let each row of each role report, at most once."""
 
     @abstractmethod
-    def conclude(
-        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
-    ) -> _T: ...
+    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> _T: ...
 
 
 def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
@@ -92,16 +86,16 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
             log.warning(doubt)
         _warn_of_idle_options(goal, places, engines)
         engines.bind([(place.dataset, place.selection) for place in places])
-        tables = zip(places, goal.weighed(places, engines), strict=True)
+        bound = Bound.of(goal.clusters, places, engines)
 
-        randomness, private = Randomness(options.seed), [x for x in tables if not x[0].public]
+        randomness, private = Randomness(options.seed), bound.private()
         roles = [
             Role(place.name, table, kind.epsilon, randomness, options.progress, position)
             for position, ((place, table), kind) in enumerate(zip(private, kinds, strict=False))
         ]
-        sketches = goal.collect(roles, places)
+        sketches = goal.collect(roles, bound)
 
-        return goal.conclude(sketches, places, engines)
+        return goal.conclude(sketches, bound, engines)
 
 
 def _warn_of_idle_options(goal: Goal[_T], places: Sequence[Place], engines: Engines) -> None:
@@ -190,54 +184,17 @@ class Answer(Goal[Result]):
             found.insert(0, {"hub": None, "spoke": None, "public": False, "between": between})
         return found
 
-    def weighed(self, places: Sequence[Place], engines: Engines) -> list[Table]:
-        names, tables = [place.name for place in places], list(engines.tables)
-        reduced = [(each.host, engines.reduced(each, names)) for each in self.clusters]
-        self._empty = [
-            names[index]
-            for each, (_, table) in zip(self.clusters, reduced, strict=True)
-            for index in each.members
-            if not len(table.rows)
-        ]
-        self._wishes = replace(
-            self._wishes, exact=tuple(x.exact() for at, x in reduced if at is None)
-        )
-        for index, table in enumerate(engines.tables):
-            if partners := [x for host, x in reduced if host == index]:
-                tables[index] = Weighted(table, partners)
-        return tables
-
-    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
+    def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
+        self._wishes = replace(self._wishes, exact=bound.exact)
         return self.method.collect(roles, self.protocol, self._wishes)
 
-    def _with_public(self, result: Result, places: Sequence[Place], engines: Engines) -> Result:
-        if not self.clusters:
-            return result
-        private = iter(zip(result.rows, result.spent, strict=True))
-        pairs = zip(places, engines.tables, strict=True)
-        rows, spent = zip(
-            *((x.count(), 0.0) if p.public else next(private) for p, x in pairs), strict=True
-        )
-        lookups = [*result.details.get("lookups", []), *budget.lookups(places, self.clusters)]
-        details, names = result.details | {"lookups": lookups}, tuple(x.name for x in places)
-        result = replace(result, tables=names, rows=rows, spent=spent, details=details)
-        if not self._empty:
-            return result
-        kept = tuple(x for x in result.warnings if not x.startswith(TOO_SMALL))
-        said = f"The join is empty: no row is left of the public {', '.join(self._empty)}."
-        result = replace(result, warnings=(*kept, said))
-        if result.measure == "avg":
-            return result
-        return replace(result, estimate=0.0, low=0.0, high=0.0, unclipped=0.0, mean_of_rows=0.0)
-
-    def conclude(
-        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
-    ) -> Result:
+    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Result:
+        places = bound.places
         options, names = self.options, [place.name for place in places if not place.public]
         result = conclude(
             self.method, sketches, names, options.confidence, self._wishes, self.epsilon
         )
-        result = self._with_public(_advised(result, len(sketches)), places, engines)
+        result = bound.completed(result)
         said = budget.statements(places, result.spent, self.epsilon)
         routes = tuple(table.route for table in engines.tables)
         result = replace(
@@ -251,20 +208,6 @@ class Answer(Goal[Result]):
         answers = {"count": count, "sum": total, "avg": total / count if count else None}
         warnings = (*result.warnings, EXACT)
         return replace(result, exact=answers[result.measure], private=False, warnings=warnings)
-
-
-def _advised(result: Result, sketches: int) -> Result:
-    """Where noise swamps a join with small tables, say what making them public would do."""
-    sizes = zip(result.tables, result.rows, strict=True)
-    small = [name for name, rows in sizes if 2 * rows <= max(result.rows) and rows <= MOST_KEYS]
-    if sketches < 2 or not small or not any(x.startswith(TOO_SMALL) for x in result.warnings):
-        return result
-    flags = " ".join(f"--public-table {name}" for name in small)
-    advice = (
-        "A small table that is no secret, such as a list of items or dates, adds no noise once it "
-        f"is declared public. It then has no protection: {flags} (public_tables=)."
-    )
-    return replace(result, warnings=(*result.warnings, advice))
 
 
 class Contribution(Goal[Sketch]):
@@ -295,8 +238,8 @@ class Contribution(Goal[Sketch]):
         encoder = self.method.encoder(role.kind(self.protocol, part))
         return role.report(self.step, encoder, part, others)
 
-    def collect(self, roles: Sequence[Role], places: Sequence[Place]) -> list[Sketch]:
-        (place,), path = places, self.options.state
+    def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
+        (place,), path = bound.places, self.options.state
         role = replace(roles[0], name=place.dataset.label)
         if path is None:
             return [self._report(role)]
@@ -337,9 +280,7 @@ class Contribution(Goal[Sketch]):
             sketch, streams=frozenset([stream]), private=sketch.private and state.private
         )
 
-    def conclude(
-        self, sketches: Sequence[Sketch], places: Sequence[Place], engines: Engines
-    ) -> Sketch:
+    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
         if self.options.out is not None:
             self.write(sketches[0], self.options.out)
         return sketches[0]

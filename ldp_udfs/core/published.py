@@ -34,8 +34,8 @@ class Published:
     """A 16-bit entry for each cell, and the levels to which a hub's rows round what they find.
 
     An average has two tables: its sums, and its counts. `source` is the digest of the spoke's
-    sketch, and `reports` the fewest that any table rests on. A row whose key is in `marks` has an
-    answer of its own. No file holds marks, nor a table with no spoke.
+    sketch, `reports` the fewest that a table rests on, and `key` the join key's name. A row whose
+    key is in `marks` has an answer of its own. No file holds marks, nor a table with no spoke.
     """
 
     seed: int
@@ -46,6 +46,7 @@ class Published:
     reports: int = 1
     source: str = "0" * 64
     marks: tuple[int, ...] = ()
+    key: str = "key"
 
     def __post_init__(self) -> None:
         if flaw := self._flaw():
@@ -68,6 +69,8 @@ class Published:
             return "its levels must span 0 and every entry"
         if not 0 <= self.seed < 2**64 or len(bytes.fromhex(self.source)) != 32:
             return "its seed or its source has the wrong length"
+        if not self.key.isprintable() or (self.spoke and self.reports > self.spoke.rows):
+            return "its key needs a name, and its spoke a row for each report"
         return None
 
     def __repr__(self) -> str:
@@ -96,7 +99,7 @@ class Published:
             counts = spoke.rows, self.reports, spoke.epsilon, spoke.private
             unit = (spoke.measure.unit or "").encode(errors="surrogatepass")
             parts += [struct.pack(">QQd?", *counts), spoke.measure.packed(), unit]
-        return hashlib.sha256(b"".join(parts)).hexdigest()
+        return hashlib.sha256(b"".join([*parts, b"\0", self.key.encode()])).hexdigest()
 
     def summary(self) -> dict[str, Any]:
         """All but the entries, as JSON values."""
@@ -110,6 +113,7 @@ class Published:
         }
         return {
             "digest": self.digest,
+            "key": self.key,
             "seed": f"{self.seed:016x}",
             "cells": self.cells,
             "levels": list(self.levels),

@@ -68,6 +68,8 @@ class Kind:
             raise InputError(f"Method {protocol.method} {scheme.serves}. Use --method auto.")
         if protocol.frequent and self.keys != (protocol.frequent.key,):
             raise InputError(f"Phase 1 named its key {protocol.frequent.key!r}. Use that name.")
+        if protocol.table and self.keys != (protocol.table.key,):
+            raise InputError(f"Round 1 named its key {protocol.table.key!r}. Use that name.")
         spoke = protocol.table and protocol.table.spoke
         if spoke and spoke.measure.bounds and self.measure.bounds:
             raise InputError("The published table holds a sum already. Leave out --sum and --avg.")

@@ -125,7 +125,10 @@ def mechanisms() -> dict[str, Mechanism]:
 class _Fleet(Client):
     """Stands for many devices in the protocol's phase, none of which has reported yet."""
 
-    takes_part = True
+    _limit = None
+
+    def _refusal(self) -> None:
+        return None
 
     def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
         return draw()

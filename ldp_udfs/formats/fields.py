@@ -40,7 +40,7 @@ def decoding(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label} cannot be used. {error}") from None
+        raise InputError(f"{label} cannot be used. {str(error)[:400]}") from None
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError):
         raise InputError(
             f"{label} is damaged: a field is missing or has the wrong type. Get another copy."

@@ -6,7 +6,7 @@ from typing import Any
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import Measure, Side
-from ldp_udfs.core.protocol import FrequentSet, Protocol, checked_epsilon
+from ldp_udfs.core.protocol import FrequentSet, Protocol, checked_epsilon, keep_threshold
 from ldp_udfs.core.published import MOST_CELLS, Published, Scale
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats import fields
@@ -15,7 +15,7 @@ VERSION = 2
 MAX_BYTES = 64 << 20
 _PLAIN = ("epsilon", "k", "m", "g", "seed", "method", "fold_case", "sample_rate")
 _FIELDS = (*_PLAIN, "frequent", "keep_threshold", "digest")
-_TABLE_FIELDS = ("digest", "seed", "cells", "levels", "scales", "spoke")
+_TABLE_FIELDS = ("digest", "key", "seed", "cells", "levels", "scales", "spoke")
 _KIND_FIELDS = (
     *("keys", "epsilon", "keep_threshold", "measure", "bounds", "unit", "max_rows_per_user"),
     *("phase", "mode", "frequent_digest", "sample_rate"),
@@ -70,6 +70,7 @@ def _table_from(stored: dict[str, Any]) -> Published:
         raise InputError("The published table is too large: it may have up to 2^20 cells.")
     spoke = stored["spoke"]
     privacy = checked_epsilon(spoke["epsilon"]), _measure_from(spoke), fields.flag(spoke["private"])
+    keep_threshold(privacy[0], 2)
     return Published(
         int(stored["seed"], 16),
         base64.b64decode(stored["entries"], validate=True),
@@ -78,6 +79,7 @@ def _table_from(stored: dict[str, Any]) -> Published:
         Side(fields.count(spoke["rows"]), *privacy),
         fields.count(spoke["reports"]),
         spoke["source"],
+        key=stored["key"],
     )
 
 

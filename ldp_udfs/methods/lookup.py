@@ -268,10 +268,10 @@ class Lookup(Method):
         totals, sides = Totals(sketches[hub], confidence), [x.side for x in sketches]
         if len(sketches) == 1 and table.spoke:
             sides, hub = [table.spoke, *sides], 1
-        whole_run = not table.spoke or any(sketch.pilot for sketch in sketches) or bool(table.marks)
+        both_sides = not table.spoke or bool(table.marks)
 
         def pairs(keys: Fingerprints, least: float) -> Floats:
-            if whole_run or any(side.measure.bounds for side in sides):
+            if both_sides or any(side.measure.bounds for side in sides):
                 found: Floats = np.array([totals.marked().get(int(key), 0.0) for key in keys])
                 return found * (found > least)
             found = seen_counts(table, keys)
@@ -281,7 +281,7 @@ class Lookup(Method):
         if table.spoke is None:
             protocol = self.protocol(protocol.epsilon, protocol.seed, protocol.fold_case, Wishes())
         outlook = partial(self._outlook, sketches, table)
-        one_sided = None if whole_run else 1 - hub
+        one_sided = None if both_sides else 1 - hub
         return Finding(totals.estimate(), protocol, sides, outlook, pairs, one_sided=one_sided)
 
     def details(

@@ -188,6 +188,7 @@ def publish(sketch: Sketch, hub: Guess, seed: int, watched: Sequence[int] = ()) 
         tuple(scales),
         sketch.side,
         fewest_reports(sketch),
+        key=sketch.kind.keys[0],
         marks=tuple(
             x for x, count in zip(watched, counted, strict=True) if _is_seen(count, scales[0])
         ),

@@ -303,8 +303,14 @@ def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
     return said
 
 
+def _unit(measure: Measure) -> str:
+    # Another party may have written it.
+    unit = measure.unit or "row"
+    return unit if unit.isprintable() else ascii(unit)
+
+
 def unit_words(measure: Measure) -> str:
-    return f"each {measure.unit or 'row'}"
+    return f"each {_unit(measure)}"
 
 
 def _clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dict[str, float]:
@@ -325,8 +331,8 @@ def limits_of(measure: Measure, label: str) -> list[str]:
     said = []
     if measure.unit:
         said.append(
-            f"{label}: rows beyond {measure.max_rows} for one {measure.unit}, and rows with no "
-            f"{measure.unit}, are not counted."
+            f"{label}: rows beyond {measure.max_rows} for one {_unit(measure)}, and rows with no "
+            f"{_unit(measure)}, are not counted."
         )
     if (bounds := measure.bounds) and not measure.borrowed:
         said.append(f"{label}: values are clamped to between {bounds[0]:g} and {bounds[1]:g}.")

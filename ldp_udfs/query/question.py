@@ -99,21 +99,19 @@ class Scope:
         return self.holders(text) if reference[0] is None else [self.find(reference)]
 
     def public(self, options: Options) -> set[int]:
-        """The tables that `--public-table` names. An alias wins over a table's own name."""
+        """The tables that `--public-table` names. A name that could mean two is refused."""
         found = set()
         for text in options.listed("public_tables"):
             named = {i for i, alias in enumerate(self.aliases) if fold(alias) == fold(text)}
             own = {i for i, x in enumerate(self.names) if fold(x) == fold(text)}
             last = {i for i, x in enumerate(self.names) if fold(x.rpartition(".")[2]) == fold(text)}
-            if not named or named <= own | last:
-                alike = len({fold(self.names[i]) for i in last}) == 1
-                named = own or (last if alike else named)
-            if not named:
+            by_name = own or (last if len({fold(self.names[i]) for i in last}) == 1 else set())
+            if not (named or by_name) or (by_name and not named <= by_name):
                 raise InputError(
                     f"--public-table {text!r} names no one table here. Use one of: "
                     f"{', '.join(self.aliases)}."
                 )
-            found |= named
+            found |= named | by_name
         if len(found) == len(self.aliases):
             raise InputError(
                 "Every table is public, so there is nothing to hide. Run a plain join."

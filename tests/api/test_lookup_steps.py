@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import ldp_udfs as ldp
 from ldp_udfs import Client, InputError
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.formats import protocols
 from tests.checks import assert_follows, assert_sound, frame
 from tests.lookups import FIRST, KEYS, chances, second
@@ -84,6 +85,7 @@ def test_sketches_that_do_not_belong_together_are_refused():
         (lambda: ldp.merge(answered, unlike), "differ in the published table"),
         (lambda: ldp.refine(first, other), "one sketch from round 1"),
         (lambda: ldp.refine(answered), "one sketch from round 1"),
+        (lambda: ldp.sketch(HUB, {"id": "key"}, answered.kind.protocol), "named its key 'key'"),
         (lambda: ldp.frequent(answered, [1]), "round 2"),
         (lambda: ldp.join_size(SPOKE, HUB, "key", protocol=answered.kind.protocol), "round 1"),
         (lambda: both(0, *[{"sum": "v", "bounds": (0, 9)}] * 2), "holds a sum already"),
@@ -125,6 +127,8 @@ STORED = protocols.protocol_fields(second())
         ({"entries": "A" * 2**23}, "too large"),
         ({"entries": base64.b64encode(bytes(64)).decode()}, "does not fit"),
         ({"spoke": None}, "damaged"),
+        ({"spoke": STORED["table"]["spoke"] | {"epsilon": 1e-300}}, "too small"),
+        ({"spoke": STORED["table"]["spoke"] | {"rows": 0}}, "a row for each report"),
     ],
 )
 def test_a_malformed_table_is_refused_before_any_row_is_read(change, cause, tmp_path):
@@ -164,10 +168,31 @@ def test_new_protocols_cannot_drain_a_device(tmp_path):
         report(seed, lifetime_epsilon=1)
     with pytest.raises(InputError, match="has spent ε = 1,"):
         report(10, lifetime_epsilon=1)
+    assert not Client(ldp.Protocol(0.1, 2, 1, 2, 0), max_epsilon=1, memory=tmp_path).takes_part
+    for stored in tmp_path.glob("?" * 64):
+        stored.unlink()
     assert report(0) == first
     (tmp_path / "spent.3").write_text("junk")
     with pytest.raises(InputError, match="damaged"):
         report(10, lifetime_epsilon=9)
+
+
+def test_a_survey_under_plus_has_one_phase_2(tmp_path):
+    first = ldp.plan(4, method="plus", m=2, sample_rate=1e-12).protocol
+    sample = ldp.aggregate([(0, 0, 0)], first)
+    one, other = (ldp.refine(sample, candidates=[1]) for _ in range(2))
+    assert Client(one, max_epsilon=4, memory=tmp_path).report(1)
+    with pytest.raises(InputError, match="another phase 2"):
+        Client(other, max_epsilon=4, memory=tmp_path).report(1)
+    assert Client(other, max_epsilon=4, memory=tmp_path, lifetime_epsilon=8).report(1)
+
+
+def test_a_spoke_s_words_cannot_forge_a_line_of_the_result():
+    table = second().table
+    spoke = replace(table.spoke, measure=Measure(unit="u\x1b[2J\nPrivacy \ud800"))
+    protocol = replace(second(), table=replace(table, spoke=spoke))
+    result = ldp.estimate(ldp.sketch(HUB, "key", protocol))
+    assert all(text.isprintable() for text in (result.unit, *result.privacy))
 
 
 def test_reports_from_before_the_limit_count_at_the_ceiling(tmp_path):

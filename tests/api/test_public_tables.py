@@ -111,6 +111,15 @@ def test_given_bounds_clamp_a_public_column():
 def test_an_empty_public_table_gives_exactly_zero():
     result = ask("COUNT(*)", "sales JOIN days USING (d) WHERE odd = 7")
     assert (result.estimate, result.high) == (0, 0) and "empty" in result.warnings[-1]
+    with pytest.raises(InputError, match="no average"):
+        ask("AVG(odd)", "sales JOIN days USING (d) WHERE odd = 7")
+
+
+def test_text_that_stands_for_null_in_a_public_key_is_named():
+    result = ldp.join_size(
+        TABLES["sales"], frame(d=["NULL", "day 1"]), "d", 4, public_tables="right"
+    )
+    assert "--null-value 'NULL'" in str(result)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +131,7 @@ def test_an_empty_public_table_gives_exactly_zero():
             "both public",
         ),
         ("sales JOIN days USING (d)", {"public_tables": "day"}, "Use one of: sales, days"),
+        ("sales days JOIN days b USING (d)", {}, "names no one table"),
         ("item JOIN kinds USING (kind)", {}, "Every table is public"),
         ("sales JOIN days USING (d)", {"user": "odd", "max_rows_per_user": 1}, "a public table"),
         (BRIDGE, {"method": "lookup"}, "cannot use the public table link"),

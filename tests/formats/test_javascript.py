@@ -232,14 +232,16 @@ def test_new_protocols_cannot_drain_a_device():
         (steps[:2], {}, {"maxEpsilon": 0.1}),
         (steps, {}, {"lifetimeEpsilon": 1}),
         (steps[:1], old, {"maxEpsilon": 1, "lifetimeEpsilon": 1}),
+        ([steps[0], [PAPER, 5]], {}, {"maxEpsilon": 1}),
+        ([[PHASE_2, 5], [replace(PHASE_2, seed=8), 5]], {f"ldpjoin:{PHASE_1.digest}": "0"}, {}),
         (steps[:1], {"ldpjoin:spent": '{"a": -1}'}, {}),
     ]
     answers = node(
         "device", [dict(zip(("steps", "stored", "options"), x, strict=True)) for x in cases]
     )
     assert [len(x["reports"]) for x in answers[:2]] == [2, 10]
-    assert all("lifetimeEpsilon" in x["error"] for x in answers[2:5])
-    assert "damaged" in answers[5]["error"]
+    assert all("lifetimeEpsilon" in x["error"] for x in answers[2:7])
+    assert "damaged" in answers[7]["error"]
 
 
 def test_a_device_takes_part_in_one_phase_whichever_it_meets_first():

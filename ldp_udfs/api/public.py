@@ -1,0 +1,124 @@
+"""A run's public tables: reading them exactly, and what its result says of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ldp_udfs.api.engines import Engines
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.graph import numbered
+from ldp_udfs.core.spectrum import Exact
+from ldp_udfs.methods.base import Table, null_tokens
+from ldp_udfs.methods.public import MOST_KEYS, Reduced, Weighted
+from ldp_udfs.methods.result import TOO_SMALL, Result
+from ldp_udfs.query import budget
+from ldp_udfs.query.budget import Cluster
+from ldp_udfs.query.question import Place
+
+
+def _label(cluster: Cluster, places: Sequence[Place]) -> str:
+    return ", ".join(places[index].name for index in cluster.members)
+
+
+def _reduced(cluster: Cluster, places: Sequence[Place], engines: Engines) -> Reduced:
+    from ldp_udfs.local.exact import counts, joined
+
+    tables: list[Any] = [engines.tables[index] for index in cluster.members]
+    outer, *names = numbered([cluster.keys, *(table.selection.names for table in tables)])
+    read = partial(counts, clamp=True)
+    if engines.name == "spark":
+        from ldp_udfs.spark.exact import public_counts
+
+        read = partial(public_counts, most=MOST_KEYS)
+    frames = list(map(read, tables, names))
+    if max(map(len, frames)) > MOST_KEYS or len(whole := joined(frames)) > MOST_KEYS:
+        raise InputError(
+            f"{_label(cluster, places)}: a public table may have up to {MOST_KEYS:,} keys, since "
+            "every task gets a copy. Filter it first."
+        )
+    if whole.empty and any(place.selection.measure.name == "avg" for place in places):
+        raise InputError(
+            f"No row is left of the public {_label(cluster, places)}, so the join has no average. "
+            "Check the filters."
+        )
+    measure = max((x.selection.measure for x in tables), key=lambda x: bool(x.bounds)).name
+    rows, totals = (whole[name].to_numpy(float) for name in ("n", "total"))
+    return Reduced(cluster.keys, tuple(whole[x].to_numpy() for x in outer), rows, totals, measure)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Each place's table, and each cluster of public ones reduced to its weights."""
+
+    places: Sequence[Place]
+    tables: Sequence[Table]
+    reduced: dict[Cluster, Reduced]
+
+    @classmethod
+    def of(cls, clusters: Sequence[Cluster], places: Sequence[Place], engines: Engines) -> "Bound":
+        return cls(places, engines.tables, {x: _reduced(x, places, engines) for x in clusters})
+
+    def _hosted_by(self, host: int | None) -> list[Reduced]:
+        return [table for cluster, table in self.reduced.items() if cluster.host == host]
+
+    @property
+    def exact(self) -> tuple[Exact, ...]:
+        return tuple(table.exact() for table in self._hosted_by(None))
+
+    def private(self) -> list[tuple[Place, Table]]:
+        """The tables that report, each after the public ones that it looks up."""
+        return [
+            (place, Weighted(table, partners) if (partners := self._hosted_by(index)) else table)
+            for index, (place, table) in enumerate(zip(self.places, self.tables, strict=True))
+            if not place.public
+        ]
+
+    def _warnings(self, fold_case: bool) -> list[str]:
+        said = []
+        for cluster, table in self.reduced.items():
+            label = _label(cluster, self.places)
+            if not len(table.rows):
+                said.append(f"The join is empty: no row is left of the public {label}.")
+            said += [
+                f"The text '{token}' is a key of the public {label}. If it means missing, read it "
+                f"as NULL: --null-value '{token}' for text files, or replace it in the table."
+                for key, token in null_tokens(fold_case).items()
+                if any(key in keys for keys in table.keys)
+            ]
+        return said
+
+    def _advice(self, rows: Sequence[int]) -> list[str]:
+        private = [(x, size) for x, size in zip(self.places, rows, strict=True) if not x.public]
+        most = min(max(size for _, size in private) / 2, MOST_KEYS)
+        large = [place.dataset.origins for place, size in private if size > most]
+        flags = [
+            f"--public-table {place.name}"
+            for place, size in private
+            if large and size <= most and not any(map(place.dataset.origins.meet, large))
+        ]
+        return [
+            "A small table that is no secret, such as a list of items or dates, adds no noise once "
+            f"it is declared public. It then has no protection: {' '.join(flags)} (public_tables=)."
+        ] * bool(flags)
+
+    def completed(self, result: Result) -> Result:
+        """From the private tables' result. If noise swamps it, this says which could be public."""
+        private = iter(zip(result.rows, result.spent, strict=True))
+        pairs = zip(self.places, self.tables, strict=True)
+        rows, spent = zip(
+            *((x.count(), 0.0) if p.public else next(private) for p, x in pairs), strict=True
+        )
+        details, warnings = dict(result.details), list(result.warnings)
+        if lookups := budget.lookups(self.places, list(self.reduced)):
+            details["lookups"] = [*details.get("lookups", []), *lookups]
+        if any(not len(table.rows) for table in self.reduced.values()):
+            warnings = [text for text in warnings if not text.startswith(TOO_SMALL)]
+            result = replace(
+                result, estimate=0.0, low=0.0, high=0.0, unclipped=0.0, mean_of_rows=0.0
+            )
+        if any(text.startswith(TOO_SMALL) for text in warnings):
+            warnings += self._advice(rows)
+        said = (*warnings, *self._warnings(result.protocol.fold_case))
+        names = tuple(place.name for place in self.places)
+        return replace(result, tables=names, rows=rows, spent=spent, details=details, warnings=said)
