@@ -153,7 +153,7 @@ class Client:
         if self._kind.digest in spent or total + _exactly(epsilon) <= _exactly(limit):
             return None
         return (
-            f"This device has spent ε = {float(total):g}, and {epsilon:g} more would pass its limit "
+            f"This device has spent ε = {float(total):g}, and {epsilon:g} more passes its limit "
             f"of {limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
         )
 

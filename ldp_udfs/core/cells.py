@@ -69,8 +69,8 @@ def _field(m: int) -> _Field:
 def symbols_of(cells: Indexes, columns: Indexes, m: int, g: int) -> NDArray[np.uint16]:
     """The y that each cell has in each column l. Only the low bits count."""
     field = _field(m)
-    places = field.shifts.take(cells >> (g.bit_length() - 1))
-    places += field.logs.take(columns)
+    places = field.shifts.take(cells >> (g.bit_length() - 1), mode="clip")
+    places += field.logs.take(columns, mode="clip")
     symbols = field.windows.take(places, mode="clip")
     symbols ^= cells.astype(np.uint16)
     return symbols

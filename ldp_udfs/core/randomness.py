@@ -8,7 +8,7 @@ private, uses PCG64.
 import hashlib
 import json
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -107,16 +107,18 @@ def _strides() -> Words:
 class Slice:
     """A random share of a table's rows, or all the others. It never depends on a key.
 
-    Membership is a hash of the row's identity, so it is the same in every scan.
+    Membership is a hash of the row's identity, so it is the same in every scan. A `bytewise`
+    slice has a rate in 256ths, so that one hash serves eight positions.
     """
 
     salt: int
     rate: float
     inside: bool = True
+    bytewise: bool = False
 
     @property
     def rest(self) -> "Slice":
-        return Slice(self.salt, self.rate, not self.inside)
+        return replace(self, inside=not self.inside)
 
     @property
     def cut(self) -> int:
@@ -133,6 +135,11 @@ class Slice:
         A row's hash is mix(position·γ + mix(origin·γ + salt)). State files depend on that.
         """
         seed = int(hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0])
+        if self.bytewise:
+            eighths = np.arange(first // 8, -(-(first + count) // 8), dtype=np.int64)
+            draws = hash_keys(eighths, np.uint64(seed)).astype("<u8", copy=False).view(np.uint8)
+            inside = draws[first % 8 :][:count] < np.uint8(self.cut >> 24)
+            return inside if self.inside else ~inside
         mask, scratch = np.empty(count, bool), np.empty((2, min(count, CHUNK)), np.uint64)
         for start in range(0, count, CHUNK):
             words, spare = scratch[:, : count - start]

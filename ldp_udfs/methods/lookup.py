@@ -37,7 +37,7 @@ from ldp_udfs.methods.lookup_rounds import (
 )
 from ldp_udfs.methods.public import Weighted
 
-_PILOT_RATE = 0.02
+_PILOT_RATE = 5 / 256
 _LEAST_PROBE, _MOST_PROBE = 0.002, 0.1
 _TAGS = 64
 
@@ -64,7 +64,7 @@ class Pilot:
     @classmethod
     def of(cls, roles: Sequence[Role], protocol: Protocol) -> "Pilot":
         seed, sketches = roles[0].randomness.word("pilot"), []
-        slices = [role.slice(_PILOT_RATE) for role in roles]
+        slices = [replace(role.slice(_PILOT_RATE), bytewise=True) for role in roles]
         for role, part in zip(roles, slices, strict=True):
             kind = role.kind(protocol, part)
             probe = Probe(kind.probe(*planner.probe_shape(role.epsilon), seed), kind.measure)

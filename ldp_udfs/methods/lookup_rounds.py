@@ -100,7 +100,10 @@ class Hub(Answerer):
 
     @cached_property
     def _places(self) -> Cells:
-        return self._place(np.arange(2**16).astype(np.int16).astype(np.float64))
+        """Of every entry, and then of a blank."""
+        every = self._place(np.arange(2**16).astype(np.int16).astype(np.float64))
+        entries = _table_of(self.kind).tables.view(np.uint16).ravel()
+        return np.concatenate([every.take(entries), every[:1]])
 
     def _second(self, block: Block, values: Floats | None, noise: Noise) -> Mask:
         if values is not None:
@@ -114,12 +117,12 @@ class Hub(Answerer):
         cells = cells_of(keys, table.seed, table.cells) if table.spoke else np.zeros(1, np.intp)
         if second is not None and len(table.scales) == 2:
             cells += second * table.cells
-        entries = table.tables.take(cells) * (keys != BLANK)
         shares = _times(block.shares, None if values is None else np.abs(values))
         if shares is None:
-            answers: Cells = self._places.take(entries.view(np.uint16))
+            np.putmask(cells, keys == BLANK, len(self._places) - 1)
+            answers: Cells = self._places.take(cells, mode="clip")
         else:
-            answers = self._place(entries * shares)
+            answers = self._place(table.tables.take(cells) * shares * (keys != BLANK))
         answers += noise.words(len(block)) >> np.uint32(32 - _FRACTION)
         answers >>= np.uint32(_FRACTION)
         if second is not None:

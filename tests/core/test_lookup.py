@@ -1,7 +1,7 @@
 """Both rounds of a lookup against their definitions. See `checks.CHANCE` for a false alarm."""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from ldp_udfs import Protocol, Sketch
 from ldp_udfs.core import cells, levels
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.mechanism import Block, perturb
-from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.randomness import Noise, Slice
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.methods.lookup_rounds import Hub
 from ldp_udfs.methods.table import METHODS
@@ -114,3 +114,15 @@ def test_the_levels_are_as_good_as_any_choice_of_the_values(epsilon):
     inner = (x for size in range(8) for x in combinations(values[1:-1], size))
     best = min(variance([-900, *x, 9000], values, shares, epsilon) for x in inner)
     assert variance(levels.choose(values, shares, epsilon), values, shares, epsilon) < 1.05 * best
+
+
+def test_a_pilot_s_slice_is_the_same_however_the_rows_are_batched():
+    part = Slice(7, 5 / 256, bytewise=True)
+    whole = part.holds_run(3, 0, 200_001)
+    ends = [0, 0, 1, 9, 16, 70_003, 200_001]
+    rest = [part.rest.holds_run(3, first, last - first) for first, last in pairwise(ends)]
+    np.testing.assert_array_equal(np.concatenate(rest), ~whole)
+    assert_follows(
+        np.bincount(2 * whole[:-1:2] + whole[1::2]), np.outer(*[[251 / 256, 5 / 256]] * 2)
+    )
+    assert not np.array_equal(whole, part.holds_run(4, 0, 200_001))
