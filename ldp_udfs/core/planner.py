@@ -149,17 +149,23 @@ def lookup_variance(spoke: Profile, hub: Profile, m: int, g: int, usual: bool = 
 
 @lru_cache(maxsize=64)
 def lookup_shape(spoke: Profile, hub: Profile, m: int | None = None) -> tuple[int, int]:
-    """The m and g of least variance, or the narrowest table that comes within 2% of it."""
+    """The m and g that lose least, whether the hub's F2 is a standard error lower or higher.
+
+    Of those within 2% of the best, it takes the narrowest table, which is the quickest.
+    """
     shapes = [
         (columns, 2**bits)
         for bits in range(1, min(math.ceil(math.log2(math.exp(spoke.epsilon) + 1)), 10) + 1)
         for columns in ([m] if m else (2**more for more in range(max(bits, 10 - bits), 20)))
         if 2**bits <= columns <= MOST_CELLS >> bits
     ]
-    variances = {shape: lookup_variance(spoke, hub, *shape) for shape in shapes or [(m or 2, 2)]}
-    least = min(variances.values())
-    near = (shape for shape, variance in variances.items() if variance <= 1.02 * least)
-    return min(near, key=lambda shape: (math.prod(shape), variances[shape]))
+    shapes = shapes or [(m or 2, 2)]
+    hubs = dict.fromkeys([shifted(hub, -1), shifted(hub, 1)])
+    variances = np.array([[lookup_variance(spoke, x, *shape) for shape in shapes] for x in hubs])
+    variances += 1e-9  # an empty table has none
+    losses = (variances / variances.min(axis=1, keepdims=True)).max(axis=0)
+    near = np.flatnonzero(losses <= 1.02 * losses.min())
+    return shapes[min(near.tolist(), key=lambda index: (math.prod(shapes[index]), losses[index]))]
 
 
 def _best_variance(spoke: Profile, hub: Profile, m: int | None = None) -> float:

@@ -157,7 +157,7 @@ class Lookup(Method):
         m = protocol.m if protocol.round and wishes.m else None
         index = planner.best_spoke(pilot.profiles, m)
         spoke, hub = pilot.profiles[index], pilot.profiles[1 - index]
-        shape = planner.lookup_shape(spoke, shifted(hub, -1), m)
+        shape = planner.lookup_shape(spoke, hub, m)
         rate = wishes.sample_rate or _probe_rate(hub)
         first = Protocol(
             protocol.epsilon, 1, *shape, protocol.seed, self.name, protocol.fold_case, rate
@@ -243,7 +243,7 @@ class Lookup(Method):
         protocol = self.protocol(protocol.epsilon, protocol.seed, protocol.fold_case, wishes)
         index = planner.best_spoke(tables, wishes.m)
         if not wishes.fixed:
-            m, g = planner.lookup_shape(tables[index], shifted(tables[1 - index], -1), wishes.m)
+            m, g = planner.lookup_shape(tables[index], tables[1 - index], wishes.m)
             protocol = replace(protocol, m=m, g=g)
         return (
             protocol,

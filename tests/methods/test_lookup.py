@@ -1,9 +1,12 @@
 """Method lookup, and auto's choice of it, against exact answers over many seeded runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import ldp_udfs as ldp
+from ldp_udfs.core.planner import Profile, lookup_shape
 from ldp_udfs.methods import auto, lookup_rounds
 from tests.checks import assert_sound, coverage, duckdb_answer, frame, relative_error
 
@@ -130,3 +133,9 @@ def test_on_spark(spark, tmp_path, direct):
     result = ldp.sql(query, {name: tmp_path / name for name in TABLES}, 4, **options)
     assert result.details["lookups"] and result.rows == (30_000, 6000)
     assert result.estimate == pytest.approx(duckdb_answer(query, TABLES), rel=0.08)
+
+
+def test_a_hub_that_only_may_be_unique_does_not_get_a_narrow_table():
+    spoke, hub = Profile(4e6, 5e10, 1, doubt=2e10), Profile(3.5e6, 3.5e6, 1)
+    assert np.prod(lookup_shape(spoke, hub)) < 2**13
+    assert np.prod(lookup_shape(spoke, replace(hub, doubt=7e9))) >= 2**15
