@@ -44,7 +44,8 @@ def test_counts_and_filters():
 @pytest.mark.parametrize("asked", ["SUM up", "SUM mixed", "SUM down", "AVG mixed"])
 def test_sums_and_averages_on_either_side(side, asked):
     measure, column = asked.split()
-    assert_answers(f"{measure}({side}.{column})", within=0.07, bounds=BOUNDS[column])
+    runs = 400 if (measure, side) == ("AVG", "spoke") else 150
+    assert_answers(f"{measure}({side}.{column})", within=0.07, runs=runs, bounds=BOUNDS[column])
 
 
 @pytest.mark.slow
