@@ -6,6 +6,7 @@
 
 const VERSION = 1;
 const METHODS = ["auto", "paper", "plus", "lookup"];
+const RULES = ["exact", "text", "email", "phone", "number", "timestamp"];
 const BLANK = 0x6b1d5eed93c4a7f1n;
 const POLYNOMIALS = [
   0x3, 0x7, 0xb, 0x13, 0x25, 0x43, 0x83, 0x11d, 0x211, 0x409, 0x805, 0x1053, 0x201b, 0x4443, 0x8003,
@@ -52,6 +53,34 @@ function utf8(text) {
 
 const sha256 = async (...parts) =>
   new Uint8Array(await crypto.subtle.digest("SHA-256", concat(...parts)));
+
+const PRIMES = Array.from({ length: 310 }, (_, i) => i + 2).filter((n, _, all) =>
+  all.every((factor) => factor >= n || n % factor),
+);
+const fractionBits = (x) => ((x % 1) * 2 ** 32) | 0;
+const ROUNDS = PRIMES.map((prime) => fractionBits(Math.cbrt(prime)));
+
+/** The first 64 bits of SHA-256. WebCrypto has only a promise of it, and `report` does not wait. */
+function shaWord(bytes) {
+  const padding = new Uint8Array(63 - ((bytes.length + 8) % 64));
+  const data = view(concat(bytes, [0x80], padding, uint64(BigInt(8 * bytes.length))));
+  const turn = (x, bits) => (x >>> bits) | (x << (32 - bits));
+  let state = PRIMES.slice(0, 8).map((prime) => fractionBits(Math.sqrt(prime)));
+  for (let at = 0; at < data.byteLength; at += 64) {
+    const w = Array.from({ length: 16 }, (_, i) => data.getInt32(at + 4 * i));
+    let words = state;
+    for (let i = 0; i < 64; i++) {
+      const [[a, b, c, d, e, f, g, h], x, y] = [words, w[i + 1], w[i + 14]];
+      const spread = (turn(x, 7) ^ turn(x, 18) ^ (x >>> 3)) + (turn(y, 17) ^ turn(y, 19) ^ (y >>> 10));
+      w.push((w[i] + w[i + 9] + spread) | 0);
+      const t = h + (turn(e, 6) ^ turn(e, 11) ^ turn(e, 25)) + ((e & f) ^ (~e & g)) + ROUNDS[i] + w[i];
+      const u = (turn(a, 2) ^ turn(a, 13) ^ turn(a, 22)) + ((a & b) ^ (a & c) ^ (b & c));
+      words = [(t + u) | 0, a, b, c, (d + t) | 0, e, f, g];
+    }
+    state = state.map((word, i) => (word + words[i]) | 0);
+  }
+  return (BigInt(state[0] >>> 0) << 32n) | BigInt(state[1] >>> 0);
+}
 
 // Fingerprints.
 
@@ -105,19 +134,68 @@ function spellDate(date) {
   return time === "00:00:00.000" ? day : `${day} ${time.replace(/\.?0{0,3}$/, "")}`;
 }
 
-function spell(key, fold) {
-  if (typeof key === "string") return fold ? key.replace(/[A-Z]/g, (c) => c.toLowerCase()) : key;
+function spell(key) {
+  if (typeof key === "string" || key instanceof Uint8Array) return key;
   if (typeof key === "bigint" || typeof key === "boolean") return String(key);
   if (typeof key === "number") return spellFloat(key);
   if (key instanceof Date) return spellDate(key);
-  if (key instanceof Uint8Array) return key;
   throw new TypeError("a key is a string, BigInt, number, boolean, Uint8Array, Date or null");
 }
 
-function columnFingerprint(key, foldCase) {
+function readNumber(text) {
+  const found = /^ *([+-]?)(?=\.?\d)(\d*)\.?(\d*)(?:[eE]([+-]?0*\d{1,3}))? *$/.exec(text);
+  if (!found) return null;
+  const [, sign, whole, fraction, exponent = 0] = found;
+  const point = whole.length + Number(exponent);
+  const digits = "0".repeat(Math.max(1 - point, 0)) + (whole + fraction).padEnd(point, "0");
+  const cut = Math.max(point, 1);
+  const plain = `${digits.slice(0, cut)}.${digits.slice(cut)}`.replace(/^0+(?=\d)|\.?0*$/g, "");
+  return sign === "-" && plain !== "0" ? `-${plain}` : plain;
+}
+
+const MOMENT =
+  /^ *(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d)(?:(:\d\d)(\.\d+)?)? ?(?:Z|UTC|([+-])(\d\d)(?::?(\d\d)(?::(\d\d))?)?)?)? *$/;
+
+function readTimestamp(text) {
+  const found = MOMENT.exec(text);
+  if (!found) return null;
+  const [, day, minutes = "00:00", seconds = ":00", fraction = "", sign, h = 0, m = 0, s = 0] = found;
+  const wall = new Date(`${day}T${minutes}${seconds}Z`);
+  if (!wall.toJSON()?.startsWith(`${day}T${minutes}${seconds}`)) return null;
+  const offset = (sign === "-" ? -1000 : 1000) * (h * 3600 + m * 60 + Number(s));
+  const utc = new Date(wall - offset).toJSON().slice(0, -5).replace("T", " ");
+  return (utc + fraction.replace(/\.?0*$/, "")).replace(/ 00:00:00$/, "");
+}
+
+const SPACE = /[\s\x85\u200b]/;
+const TOKENS = ["", "#n/a", "<na>", "\\n", "n/a", "na", "nan", "nil", "none", "null"];
+const READERS = { number: readNumber, timestamp: readTimestamp };
+const lower = (text) => text.replace(/[A-Z]/g, (c) => c.toLowerCase());
+
+function trim(text) {
+  let [start, end] = [0, text.length];
+  while (start < end && SPACE.test(text[start])) start++;
+  while (start < end && SPACE.test(text[end - 1])) end--;
+  return text.slice(start, end);
+}
+
+function columnFingerprint(key, { foldCase = false, match = "exact", hashed = false }) {
   if (key === null || Number.isNaN(key instanceof Date ? key.getTime() : key)) return BLANK;
-  const text = spell(key, foldCase);
-  if (typeof text !== "string") return xxh64(text, 42n);
+  const respelled = hashed || ["text", "email", "phone"].includes(match);
+  let text = spell(key);
+  if (key instanceof Uint8Array) {
+    check(!respelled, "a key of bytes cannot be cleaned or hashed");
+    text = READERS[match]?.(Array.from(key, (byte) => String.fromCharCode(byte)).join("")) ?? key;
+  } else if (typeof key === "string") text = READERS[match]?.(key) ?? key;
+  if (typeof text !== "string") {
+    if (!respelled) return xxh64(text, 42n);
+    text = String(BigInt.asIntN(64, xxh64(text, 42n)));
+  }
+  if (match === "phone") text = text.replace(/[^0-9]/g, "");
+  if (match === "text" || match === "email") text = lower(trim(text));
+  if (foldCase) text = lower(text);
+  if (match === "email" ? TOKENS.includes(text) : match === "phone" && !text) return BLANK;
+  if (hashed) return shaWord(utf8(text));
   const integer = /^(0|-?[1-9][0-9]{0,18})$/.test(text) ? BigInt(text) : null;
   if (integer !== null && integer === BigInt.asIntN(64, integer)) return u64(integer);
   return xxh64(utf8(text), 42n);
@@ -125,10 +203,11 @@ function columnFingerprint(key, foldCase) {
 
 /**
  * A key's fingerprint as an unsigned BigInt. An array is a key of several columns. Give a
- * decimal or a timestamp finer than a millisecond as its text: "1.5", not "1.50".
+ * decimal or a timestamp finer than a millisecond as its text: "1.5", not "1.50". `rule` has the
+ * protocol's `foldCase`, `match` and `hashed`.
  */
-export function fingerprint(key, { foldCase = false } = {}) {
-  const words = (Array.isArray(key) ? key : [key]).map((part) => columnFingerprint(part, foldCase));
+export function fingerprint(key, rule = {}) {
+  const words = (Array.isArray(key) ? key : [key]).map((part) => columnFingerprint(part, rule));
   check(words.length > 0, "a key needs at least one column");
   if (words.includes(BLANK)) return BLANK;
   if (words.length === 1) return words[0];
@@ -253,9 +332,15 @@ async function loadProtocol(protocol, maxEpsilon) {
   const { epsilon, k, m, g, method, sample_rate: rate, keep_threshold: threshold } = protocol;
   check(protocol.format === "ldpjoin-protocol", "this is not a protocol");
   const lookup = method === "lookup";
-  check(protocol.version === (lookup ? 2 : 1), `cannot read protocol version ${protocol.version}`);
+  const { match = "exact", hashed = false } = protocol;
+  const ruled = match !== "exact" || hashed;
+  check(protocol.noise !== "holder", "holder noise is for those who hold a whole table");
+  const { version } = protocol;
+  check(version === (lookup || ruled ? 2 : 1), `cannot read protocol version ${version}`);
   const names = "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate";
-  checkFields(protocol, `${names} seed ${lookup ? "table " : ""}version`);
+  const others = `seed version${lookup ? " table" : ""}${ruled ? " hashed match" : ""}`;
+  checkFields(protocol, `${names} ${others}`.split(" ").sort().join(" "));
+  check(RULES.includes(match) && typeof hashed === "boolean", "bad match or hashed");
   const first = lookup && protocol.table === null;
   check(typeof epsilon === "number" && epsilon > 0 && epsilon <= 20, "epsilon is not in (0, 20]");
   check(typeof maxEpsilon === "number", "the app must set maxEpsilon");
@@ -278,6 +363,7 @@ async function loadProtocol(protocol, maxEpsilon) {
   const digest = await sha256(
     ...[float64(epsilon), ...[k, m, g].map(uint32), fromHex(protocol.seed, 8)],
     ...[[Number(protocol.fold_case), METHODS.indexOf(method)], float64(rate ?? 0)],
+    ruled ? [RULES.indexOf(match), Number(hashed)] : [],
     (frequent ?? table)?.digest ?? [],
   );
   check(toHex(digest) === protocol.digest, "the protocol does not fit its digest");
@@ -352,11 +438,11 @@ export class Client {
    * other phase of plus. Without a memory, each call spends ε again.
    */
   report(value) {
-    const { frequent, method, sample_rate: rate, fold_case: foldCase } = this.#protocol;
+    const { frequent, method, sample_rate: rate, fold_case: foldCase, match, hashed } = this.#protocol;
     const [names, [rows, columns, g]] = [this.#names, this.#shape];
     const row = value?.constructor === Object ? value : { [names[0]]: value };
     checkFields(row, [...names].sort().join(" "));
-    const words = names.map((name) => fingerprint(row[name], { foldCase }));
+    const words = names.map((name) => fingerprint(row[name], { foldCase, match, hashed }));
     if (method === "plus") {
       const early = this.#remembered(this.#phaseName, 2, () => Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import MAX_CELLS, MAX_EPSILON, Protocol
@@ -198,7 +197,7 @@ class Client:
         values = value if isinstance(value, Mapping) else {names[0]: value}
         if set(values) != set(names):
             raise InputError(f"Pass a dict with one value for each of: {', '.join(names)}.")
-        prints = (fingerprint(values[name], self.protocol.fold_case) for name in names)
+        prints = (self.protocol.rule.fingerprint(values[name]) for name in names)
         return Block(tuple(np.array([each], np.int64) for each in prints))
 
     def report(self, value: object) -> Report:

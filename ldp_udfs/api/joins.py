@@ -36,6 +36,8 @@ def join_size(
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
+    match: str | None = None,
+    hashed: Texts = None,
     exact: bool = False,
     bound: bool = False,
     k: int | None = None,
@@ -72,6 +74,8 @@ def join_size(
         protocol: A `Protocol`, a `Plan` or a protocol file, which skips the pilot.
         confidence: The chance that the interval holds the truth.
         ignore_case: Match keys whatever the case of A to Z.
+        match: How keys are cleaned: "exact", "text", "email", "phone", "number" or "timestamp".
+        hashed: "left" or "right", or both, if it holds SHA-256 digests of the cleaned keys.
         exact: Also compute the true answer. The result is then not private.
         bound: Add Theorem 5's bound on the error, under method "paper".
         k, m: The sketch's hash rows and columns. By default they are planned, or 18 and 1024.
@@ -123,6 +127,8 @@ def sql(
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
+    match: str | None = None,
+    hashed: Texts = None,
     exact: bool = False,
     bound: bool = False,
     k: int | None = None,
@@ -152,9 +158,10 @@ def sql(
         query: Spark SQL. It is parsed, and never run.
         tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue.
         epsilon: What each table spends, split among its roles.
-        method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
+        method, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
@@ -212,6 +219,8 @@ def explain(
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
+    match: str | None = None,
+    hashed: Texts = None,
     exact: bool = False,
     bound: bool = False,
     k: int | None = None,
@@ -237,9 +246,10 @@ def explain(
 
     Args:
         query, tables, epsilon: As in `sql`.
-        method, protocol, confidence, ignore_case, exact, bound: As in `join_size`.
+        method, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
+        hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
@@ -256,7 +266,7 @@ def explain(
     with Engines(options) as engines:
         engines.reach(protocol)
         goal = Answer(options)
-        places = _asked(query, tables)(engines.open, options, goal.protocol.fold_case)
+        places = _asked(query, tables)(engines.open, options, goal.protocol.rule)
     kinds = goal.budget(places)
     shares = cycle(kind.epsilon for kind in kinds)
     spent = [0.0 if place.public else next(shares) for place in places]

@@ -22,6 +22,7 @@ from ldp_udfs.core.protocol import (
     weak_epsilon_warnings,
 )
 from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.rules import CLEANING, Rule
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Wishes
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
@@ -80,6 +81,8 @@ def plan(
     m: int | None = None,
     sample_rate: float | None = None,
     ignore_case: bool = False,
+    match: str | None = None,
+    hashed: bool = False,
     purpose: str = "join",
     error: float | None = None,
     confidence: float = 0.95,
@@ -94,7 +97,9 @@ def plan(
         like: Earlier sketches of like tables, in place of those.
         method: "auto" or "folded" (the default, one round), "lookup", "paper" or "plus". The last
             three need no sizes.
-        k, m, sample_rate, ignore_case: As in `join_size`.
+        k, m, sample_rate, ignore_case, match: As in `join_size`.
+        hashed: Let a party give SHA-256 digests of its keys. Under the rules "text", "email" and
+            "phone" any may.
         purpose: "join", or "frequency" to plan for `frequent` on one table.
         error: A wanted half-width of the interval, as a share of the answer.
         confidence: The chance that the interval holds the truth.
@@ -119,7 +124,8 @@ def plan(
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
     check_method(method or DEFAULT_METHOD, METHODS)
     chosen = METHODS[method or DEFAULT_METHOD]
-    protocol = chosen.protocol(first, seed, ignore_case, Wishes(k, m, sample_rate))
+    rule = Rule(ignore_case, match or "exact", hashed or match in CLEANING)
+    protocol = chosen.protocol(first, seed, Wishes(k, m, sample_rate)).under(rule)
     check_out(out, overwrite)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")

@@ -8,6 +8,7 @@ from typing import Any
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import numbered
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Table, null_tokens
 from ldp_udfs.methods.public import MOST_KEYS, Reduced, Weighted
@@ -74,7 +75,7 @@ class Bound:
             if not place.public
         ]
 
-    def _warnings(self, fold_case: bool) -> list[str]:
+    def _warnings(self, rule: Rule) -> list[str]:
         said = []
         for cluster, table in self.reduced.items():
             label = _label(cluster, self.places)
@@ -83,7 +84,7 @@ class Bound:
             said += [
                 f"The text '{token}' is a key of the public {label}. If it means missing, read it "
                 f"as NULL: --null-value '{token}' for text files, or replace it in the table."
-                for key, token in null_tokens(fold_case).items()
+                for key, token in null_tokens(rule).items()
                 if any(key in keys for keys in table.keys)
             ]
         return said
@@ -119,6 +120,6 @@ class Bound:
             )
         if any(text.startswith(TOO_SMALL) for text in warnings):
             warnings += self._advice(rows)
-        said = (*warnings, *self._warnings(result.protocol.fold_case))
+        said = (*warnings, *self._warnings(result.protocol.rule))
         names = tuple(place.name for place in self.places)
         return replace(result, tables=names, rows=rows, spent=spent, details=details, warnings=said)

@@ -61,6 +61,7 @@ def perturb(
     overwrite: bool = False,
     epsilon: float | None = None,
     state: PathLike | None = None,
+    hashed: bool = False,
     where: Texts = None,
     sum: str | None = None,
     avg: str | None = None,
@@ -81,7 +82,7 @@ def perturb(
     It returns no DataFrame: a lazy one would draw new noise at each action.
 
     Args:
-        table, key, protocol, epsilon, state: As in `sketch`.
+        table, key, protocol, epsilon, state, hashed: As in `sketch`.
         out: The folder for the Parquet files.
         overwrite: Replace `out` if it holds earlier reports.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.

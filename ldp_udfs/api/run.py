@@ -76,7 +76,7 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
     with Engines(options) as engines:
         engines.reach(options.protocol, options.out, options.state)
         goal = aim(options)
-        places = ask(engines.open, options, goal.protocol.fold_case)
+        places = ask(engines.open, options, goal.protocol.rule)
 
         kinds = goal.budget(places)
 
@@ -133,14 +133,14 @@ class Answer(Goal[Result]):
         if options.epsilon is None:
             raise InputError("Say how much privacy to spend, such as --epsilon 4 (epsilon=4).")
         method, seed = options.method or DEFAULT_METHOD, Randomness(options.seed).word("protocol")
-        return METHODS[method].protocol(options.epsilon, seed, options.ignore_case, self._wishes)
+        return METHODS[method].protocol(options.epsilon, seed, self._wishes).under(options.rule())
 
     def _given(self) -> Protocol:
         options = self.options
         assert options.protocol is not None
         protocol = as_protocol(options.protocol)
-        asked = {name: getattr(options, name) for name in ("k", "m", "sample_rate")}
-        stored = options.method and METHODS[options.method].protocol(1, 0, False, Wishes()).method
+        asked = {name: getattr(options, name) for name in ("k", "m", "sample_rate", "match")}
+        stored = options.method and METHODS[options.method].protocol(1, 0, Wishes()).method
         asked = {"method": stored} | asked
         for name, value in (asked | {"fold_case": options.ignore_case or None}).items():
             if value is not None and value != getattr(protocol, name):

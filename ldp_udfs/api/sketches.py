@@ -45,6 +45,7 @@ def sketch(
     overwrite: bool = False,
     epsilon: float | None = None,
     state: PathLike | None = None,
+    hashed: bool = False,
     where: Texts = None,
     sum: str | None = None,
     avg: str | None = None,
@@ -70,6 +71,7 @@ def sketch(
         overwrite: Replace `out` if it exists.
         epsilon: Spend less than the protocol allows.
         state: A private file that keeps each row to one phase, where a method has two.
+        hashed: The key column holds SHA-256 digests of the cleaned keys.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from ldp_udfs.api.files import check_out
 from ldp_udfs.cli import render
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.rules import RULES
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
 from ldp_udfs.storage import stores
@@ -98,6 +99,7 @@ def shape(
         float | None, Option(help="Phase 1's share in plus (0.1), or the probe's in lookup.")
     ] = None,
     ignore_case: Annotated[bool, Option(help="Match keys whatever the case of A to Z.")] = False,
+    match: Annotated[Text, Option(help=f"How keys are cleaned: {', '.join(RULES)}.")] = None,
 ) -> Options:
     return dict(locals())
 
@@ -114,6 +116,7 @@ def estimating(
     public_tables: Annotated[
         Texts, Option("--public-table", help="A table that is no secret, and gets no protection.")
     ] = None,
+    hashed: Annotated[Texts, Option(help="A table whose keys are SHA-256 digests.")] = None,
 ) -> Options:
     return dict(locals())
 

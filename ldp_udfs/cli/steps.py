@@ -51,6 +51,7 @@ def plan(
     like: Annotated[list[str] | None, Option(help="Earlier sketches of like tables.")] = None,
     error: Annotated[float | None, Option(help="A wanted margin, such as 0.05 for ±5%.")] = None,
     purpose: Annotated[str, Option("--for", help="join, or frequency.")] = "join",
+    hashed: Annotated[bool, Option(help="Let a party give SHA-256 digests as keys.")] = False,
     confidence: Confidence = 0.95,
     out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
     overwrite: flags.Overwrite = False,
@@ -60,7 +61,9 @@ def plan(
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
     wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
     render.print_plan(
-        ldp_udfs.plan(epsilon, out=out, purpose=purpose, **tables, **wishes, **options),
+        ldp_udfs.plan(
+            epsilon, out=out, purpose=purpose, hashed=hashed, **tables, **wishes, **options
+        ),
         out,
         as_json,
     )
@@ -69,6 +72,7 @@ def plan(
 def _holding(
     epsilon: Annotated[float | None, Option(help="Spend less than the protocol's ε.")] = None,
     state: Annotated[str | None, Option(help="For plus: the file that links both phases.")] = None,
+    hashed: Annotated[bool, Option(help="The keys are SHA-256 digests already.")] = False,
 ) -> Options:
     return dict(locals())
 

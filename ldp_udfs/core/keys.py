@@ -61,71 +61,78 @@ def _hashed(data: bytes) -> int:
     return (hash_bytes(data, TEXT_SEED) + 2**63) % 2**64 - 2**63
 
 
-def _of_text(text: str, fold_case: bool = False) -> int:
+def _of_text(text: str, fold_case: bool) -> int:
     if _is_plain_integer(text) and -(2**63) <= int(text) < 2**63:
         return int(text)
     data = text.encode("utf-8", "surrogatepass")
     return _hashed(data.lower() if fold_case else data)
 
 
-def _of_decimal(number: Decimal) -> int:
+def _decimal_text(number: Decimal) -> str | bytes | None:
     if not number.is_finite():
-        return BLANK if number.is_nan() else _of_float(float(number))
+        return None if number.is_nan() else _float_text(float(number))
     text = f"{number:f}" if number else "0"
-    return _of_text(text.rstrip("0").rstrip(".") if "." in text else text)
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def _of_float(number: float) -> int:
+def _float_text(number: float) -> str | bytes | None:
     if math.isnan(number):
-        return BLANK
+        return None
     if number.is_integer():
         if abs(number) < WHOLE_FLOAT_LIMIT:
-            return _of_text(str(int(number)))
+            return str(int(number))
     elif math.isfinite(number):
         short = Decimal(f"{number:.{FLOAT_DIGITS - 1}e}")
         places = len(f"{short:f}".rstrip("0").partition(".")[2])
         if float(short) == number and places <= FLOAT_PLACES:
-            return _of_decimal(short)
-    return _hashed(struct.pack("<d", number))
+            return _decimal_text(short)
+    return struct.pack("<d", number)
 
 
-def _of_moment(moment: np.datetime64) -> int:
+def _moment_text(moment: np.datetime64) -> str | None:
     if np.isnat(moment):
-        return BLANK
+        return None
     day = moment.astype("datetime64[D]")
     if day == moment:
-        return _of_text(str(day))
+        return str(day)
     text = str(moment + np.timedelta64(0, "s")).replace("T", " ")
-    return _of_text(text.rstrip("0").rstrip(".") if "." in text else text)
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def fingerprint(value: object, fold_case: bool = False) -> int:
-    """The fingerprint of one key, or `BLANK` for NULL and NaN. A tuple is a composite key."""
+def spelled(value: object) -> str | bytes | None:
+    """The text of one column's key, or its bytes if it has none. None for NULL and NaN."""
     pandas = sys.modules.get("pandas")
     if value is None or (pandas and (value is pandas.NA or value is pandas.NaT)):
-        return BLANK
-    if isinstance(value, tuple) and value:
-        parts = [np.array([fingerprint(part, fold_case)], np.int64) for part in value]
-        return int(combine(parts)[0])
+        return None
     if isinstance(value, bool | np.bool_):
-        return _of_text("true" if value else "false")
+        return "true" if value else "false"
     if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
-        return _of_text(str(int(value)))
+        return str(int(value))
     if isinstance(value, str | uuid.UUID):
-        return _of_text(str.__str__(value) if isinstance(value, str) else str(value), fold_case)
+        return str.__str__(value) if isinstance(value, str) else str(value)
     if isinstance(value, bytes | bytearray):
-        return _hashed(bytes(value))
+        return bytes(value)
     if isinstance(value, float | np.floating):
-        return _of_float(float(value))
+        return _float_text(float(value))
     if isinstance(value, Decimal):
-        return _of_decimal(value)
+        return _decimal_text(value)
     if pandas and isinstance(value, pandas.Timestamp):
         value = value.to_datetime64()  # keeps nanoseconds, and is in UTC
     elif isinstance(value, dt.datetime) and value.tzinfo:
         value = value.astimezone(dt.UTC).replace(tzinfo=None)
     if isinstance(value, dt.date | np.datetime64):
-        return _of_moment(np.datetime64(value))
+        return _moment_text(np.datetime64(value))
     raise unsupported_key(type(value).__name__)
+
+
+def fingerprint(value: object, fold_case: bool = False) -> int:
+    """The fingerprint of one key, or `BLANK` for NULL and NaN. A tuple is a composite key."""
+    if isinstance(value, tuple) and value:
+        parts = [np.array([fingerprint(part, fold_case)], np.int64) for part in value]
+        return int(combine(parts)[0])
+    if (text := spelled(value)) is None:
+        return BLANK
+    return _hashed(text) if isinstance(text, bytes) else _of_text(text, fold_case)
 
 
 def unsupported_key(type_name: str) -> InputError:

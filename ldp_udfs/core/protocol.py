@@ -5,7 +5,7 @@ import math
 import numbers
 import struct
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -19,6 +19,7 @@ from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.published import MOST_CELLS, Published
+from ldp_udfs.core.rules import RULES, Rule
 
 MAX_EPSILON = 20.0
 WEAK_EPSILON = 10.0
@@ -213,6 +214,8 @@ class Protocol:
             the share of a hub's rows that report for the interval alone.
         frequent: In phase 2 of "plus", the frequent keys.
         table: In round 2 of "lookup", the table that the spoke published.
+        match: How keys are cleaned: "exact", "text", "email", "phone", "number" or "timestamp".
+        hashed: Whether a party may give its keys as SHA-256 digests.
 
     Example:
         >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
@@ -231,6 +234,8 @@ class Protocol:
     sample_rate: float | None = None
     frequent: FrequentSet | None = None
     table: Published | None = None
+    match: str = "exact"
+    hashed: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -242,8 +247,7 @@ class Protocol:
         self._check_shape()
         if not 0 <= self.seed < 2**64:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
-        if not isinstance(self.fold_case, bool):
-            raise InputError("fold_case must be true or false.")
+        Rule(self.fold_case, self.match, self.hashed)
         scheme = self.scheme
         if scheme.phased or (scheme.lookup and not (self.table and self.table.spoke is None)):
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
@@ -280,6 +284,14 @@ class Protocol:
         return SCHEMES[self.method]
 
     @property
+    def rule(self) -> Rule:
+        return Rule(self.fold_case, self.match, self.hashed)
+
+    def under(self, rule: Rule) -> "Protocol":
+        """The same protocol, with keys matched by `rule`."""
+        return replace(self, fold_case=rule.fold_case, match=rule.name, hashed=rule.sha)
+
+    @property
     def phase(self) -> int:
         """1 or 2 for `plus`, else 0."""
         return 0 if not self.scheme.phased else 1 if self.frequent is None else 2
@@ -309,6 +321,8 @@ class Protocol:
             self.scheme.code,
             self.sample_rate or 0.0,
         )
+        if not self.rule.is_default:
+            numbers += struct.pack(">B?", RULES.index(self.match), self.hashed)
         second = self.frequent or self.table
         return hashlib.sha256(numbers + bytes.fromhex(second.digest if second else "")).hexdigest()
 

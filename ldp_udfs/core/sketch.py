@@ -97,7 +97,7 @@ class Kind:
 
     def probe(self, k: int, g: int, seed: int) -> "Kind":
         """A small folded sketch of the same rows, from which their F2 is measured."""
-        protocol = Protocol(self.protocol.epsilon, k, 1, g, seed, fold_case=self.protocol.fold_case)
+        protocol = Protocol(self.protocol.epsilon, k, 1, g, seed).under(self.protocol.rule)
         measure = replace(self.measure, name="count", bounds=None)
         return replace(self, protocol=protocol, measure=measure)
 

@@ -22,6 +22,7 @@ from ldp_udfs.core.protocol import (
     Protocol,
 )
 from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import competitors
@@ -80,7 +81,7 @@ class Domain:
         self.counts = [np.bincount(each, minlength=len(self.keys)) for each in self.codes]
         self.exact = float(self.counts[0].astype(np.float64) @ self.counts[1])
 
-    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+    def chunks(self, rule: Rule) -> Iterator[Chunk]:
         for keys in np.array_split(self.keys, len(self.keys) // (1 << 16) + 1):
             yield keys, keys.__getitem__
 
@@ -105,7 +106,7 @@ def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list
     if not method.plans_shape:
         rate = setting.rate if SCHEMES[method.name].phased else None
         wishes = Wishes(setting.k, setting.m, rate, threshold=setting.threshold, candidates=data)
-    protocol = method.protocol(setting.epsilon, Randomness(seed).word(), False, wishes)
+    protocol = method.protocol(setting.epsilon, Randomness(seed).word(), wishes)
     return method.collect(data.roles(setting.epsilon, seed), protocol, wishes)
 
 
@@ -175,7 +176,7 @@ def frequency_trial(method: str, data: Domain, setting: Setting, seed: int) -> O
             protocol = Protocol(setting.epsilon, planned.k, 1, planned.g, hashes)
         roles = data.roles(setting.epsilon, seed)[:1]
         table = Frequencies(METHODS[method].collect(roles, protocol, Wishes(fixed=True))[0])
-        found = np.concatenate([table.mean(keys) for keys, _ in data.chunks(False)])
+        found = np.concatenate([table.mean(keys) for keys, _ in data.chunks(Rule())])
     return Outcome(mse=float(np.mean((found - data.counts[0]) ** 2)))
 
 

@@ -15,6 +15,7 @@ VERSION = 2
 MAX_BYTES = 64 << 20
 _PLAIN = ("epsilon", "k", "m", "g", "seed", "method", "fold_case", "sample_rate")
 _FIELDS = (*_PLAIN, "frequent", "keep_threshold", "digest")
+_RULE_FIELDS = ("match", "hashed")
 _TABLE_FIELDS = ("digest", "key", "seed", "cells", "levels", "scales", "spoke")
 _KIND_FIELDS = (
     *("keys", "epsilon", "keep_threshold", "measure", "bounds", "unit", "max_rows_per_user"),
@@ -84,7 +85,7 @@ def _table_from(stored: dict[str, Any]) -> Published:
 
 
 def version_of(protocol: Protocol) -> int:
-    return 2 if protocol.round else 1
+    return 2 if protocol.round or not protocol.rule.is_default else 1
 
 
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
@@ -94,13 +95,15 @@ def protocol_fields(protocol: Protocol) -> dict[str, Any]:
         protocol.summary(),
     )
     stored = head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
+    if not protocol.rule.is_default:
+        stored |= {name: summary[name] for name in _RULE_FIELDS}
     table = {"table": protocol.table and _table_fields(protocol.table)}
     return stored | table if protocol.round else stored
 
 
 def protocol_from(stored: dict[str, Any]) -> Protocol:
     """The keep threshold is computed anew, so that a file cannot overspend the ε that it states."""
-    plain = {name: stored[name] for name in _PLAIN}
+    plain = {name: stored[name] for name in (*_PLAIN, *(set(_RULE_FIELDS) & set(stored)))}
     plain["seed"] = int(stored["seed"], 16)
     frequent = None if stored["frequent"] is None else _frequent_from(stored["frequent"])
     table = None if stored.get("table") is None else _table_from(stored["table"])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from ldp_udfs.core.keys import MOMENTS, NUMERIC, TEXTUAL
+from ldp_udfs.core.rules import BASE64_DIGEST, HEX_DIGEST, MISSING_TOKENS, Rule
 from ldp_udfs.inputs.columns import type_of
 
 _TIME = r"([ T]\d{1,2}:\d\d.*)?"
@@ -34,7 +35,6 @@ _PATTERNS = {
 }
 _COMPILED = {name: re.compile(pattern, re.ASCII) for name, pattern in _PATTERNS.items()}
 NUMBERS = ("integer", "zero-padded integer", "number", "grouped number")
-MISSING_TOKENS = frozenset({"na", "n/a", "#n/a", "null", "none", "nan", "nil", "<na>", "\\n"})
 
 SAMPLE_ROWS = 5000
 _PROFILED = 1000
@@ -78,6 +78,7 @@ _STYLES = {
     "spaces around values": re.compile(r"\s.*|.*\s"),
     "zeros at the end of fractions": re.compile(r"-?\d+\.\d*0"),
     "fractions of one digit": re.compile(r"-?\d+\.[1-9]"),
+    "digests": re.compile(f" *({HEX_DIGEST}|{BASE64_DIGEST}) *"),
 }
 _NAMES = {"Nan", "Nil", "Na"}  # people are called that
 _TOKEN = (
@@ -277,3 +278,30 @@ def mismatch_apart(name: str, column: ColumnProfile, fold_case: bool) -> str | N
         f"{start} {name} has this spelling: {style}. Unless the other party has the same, export "
         f"them like this: {_CANONICAL[style]}."
     )
+
+
+def _is_hashed(column: ColumnProfile) -> bool:
+    return column.styles.get("digests", 0) > 0.9 * column.sampled > 0
+
+
+def hashed_alone(names: Sequence[str], columns: Sequence[ColumnProfile]) -> str | None:
+    """A warning if just one of these columns, none of which was declared hashed, seems to be."""
+    hashed = [name for name, column in zip(names, columns, strict=True) if _is_hashed(column)]
+    unknown = any(column.type == "text" and not column.sampled for column in columns)
+    if len(hashed) != 1 or unknown:
+        return None
+    return f"Column {hashed[0]} seems to hold SHA-256 digests. To match plain keys, pass --hashed."
+
+
+def under_rule(name: str, column: ColumnProfile, rule: Rule) -> list[str]:
+    """A column's own warnings, less those that its rule answers, and what the rule cannot read."""
+    answered = (_TOKEN, _EMPTY) if rule.no_keys or rule.digests else ()
+    said = [f"Column {name} {text}." for text in column.warnings if text not in answered]
+    readable = rule.reading and _READABLE[rule.reading.type]
+    spelling = "number" if column.delimited and column.spelling in NUMBERS else column.spelling
+    if readable and spelling and spelling not in readable:
+        said.append(
+            f"Column {name} has this spelling: {spelling}, which --match {rule.name} cannot read. "
+            "Such keys stay text: export them like 1234.5, or 2020-02-29 10:00:00."
+        )
+    return said

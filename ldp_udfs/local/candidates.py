@@ -10,10 +10,11 @@ import pyarrow as pa
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.local.rules import matched
 from ldp_udfs.methods.base import Chunk
 
 
@@ -33,12 +34,12 @@ class FileCandidates:
         self._column = source.resolve(column) if column else source.columns[0]
         self.doubts = source.warnings([self._column])
 
-    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+    def chunks(self, rule: Rule) -> Iterator[Chunk]:
         for piece in self._source.pieces():
             for _, batch in read_piece(piece, [self._column]):
                 for start in range(0, batch.num_rows, CHUNK):
                     array = batch.column(0)[start : start + CHUNK]
-                    keys = fingerprints(array, fold_case)
+                    keys = matched(array, rule)
                     yield (
                         keys[keys != BLANK],
                         partial(_value, array.filter(pa.array(keys != BLANK))),
@@ -51,7 +52,7 @@ class ListedCandidates:
 
     values: Iterable[object]
 
-    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+    def chunks(self, rule: Rule) -> Iterator[Chunk]:
         import pandas as pd
 
         from ldp_udfs.local.frames import key_array
@@ -59,6 +60,6 @@ class ListedCandidates:
         column = pd.Series(self.values, dtype=object)
         for start in range(0, len(column), CHUNK):
             part = column.iloc[start : start + CHUNK]
-            keys = fingerprints(key_array(part, fold_case), fold_case)
+            keys = matched(key_array(part, rule), rule)
             present = np.flatnonzero(keys != BLANK)
             yield keys[present], part.iloc[present].to_numpy().__getitem__

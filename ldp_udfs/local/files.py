@@ -43,7 +43,10 @@ def hiding_lines(hide: bool) -> Iterator[None]:
 def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
     hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
     forms: list[Form] = [
-        "numeric key" if part.reading and part.reading.type in NUMERIC else "key" for part in hashed
+        "numeric key"
+        if (read := part.rule.reading or part.reading) and read.type in NUMERIC
+        else "key"
+        for part in hashed
     ]
     forms += ["number" if name in numbers else "text" for name in computed]
     columns = [*(part.column for part in hashed), *computed]

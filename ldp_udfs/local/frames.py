@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import Fingerprints, Reading, fingerprint
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.inputs.columns import type_of
 from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of
 from ldp_udfs.inputs.spelling import SAMPLE_ROWS, ColumnProfile, profile_column
@@ -85,14 +86,23 @@ def _unpacked(column: pd.Series) -> pd.Series:
     return column
 
 
-def key_array(column: pd.Series, fold_case: bool, reading: Reading | None = None) -> pa.Array:
+def _as_texts(column: pd.Series, rule: Rule) -> pa.Array:
+    texts = (
+        None if missing else rule.text(x) for x, missing in zip(column, column.isna(), strict=True)
+    )
+    data = [text and text.encode("utf-8", "surrogatepass") for text in texts]
+    return pa.array(data, pa.binary()).view(pa.string())
+
+
+def key_array(column: pd.Series, rule: Rule, reading: Reading | None = None) -> pa.Array:
     """An array with the column's fingerprints. An int64 is its own, so it may be those."""
     column = _unpacked(column)
     plain = column.dtype != object or pd.api.types.infer_dtype(column) in _UNMIXED
-    array = _convert(column) if plain else None
-    if array is None:
-        return pa.array(_of_objects(column.astype(object), fold_case, reading))
-    return array
+    if (array := _convert(column) if plain else None) is not None:
+        return array
+    if rule.respells:
+        return _as_texts(column.astype(object), rule)
+    return pa.array(_of_objects(column.astype(object), rule.fold_case, rule.reading or reading))
 
 
 def _type_of_objects(column: pd.Series) -> str | None:
@@ -145,7 +155,7 @@ class FrameReader:
         rows = self.frame.iloc[first : first + ROWS_A_PIECE]
         arrays = {name: value_array(rows[name], name) for name in selection.computed}
         for part in selection.hashed:
-            arrays[part.alias] = key_array(rows[part.column], part.fold_case, part.reading)
+            arrays[part.alias] = key_array(rows[part.column], part.rule, part.reading)
         yield first, pa.RecordBatch.from_pydict(arrays)
 
     def signature(self) -> None:

@@ -20,7 +20,7 @@ from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise, Slice, Stream
 from ldp_udfs.core.sketch import Cells, Tally
 from ldp_udfs.local.filters import numbers, passes
-from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.local.rules import matched
 from ldp_udfs.methods.base import Advance, Hashed, Selection
 
 Batches = Generator[tuple[int, pa.RecordBatch], None, None]
@@ -41,7 +41,7 @@ class Rows:
 
 
 def _hashed(batch: pa.RecordBatch, part: Hashed) -> Fingerprints:
-    return fingerprints(batch.column(part.alias), part.fold_case, part.reading)
+    return matched(batch.column(part.alias), part.rule, part.reading)
 
 
 def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:

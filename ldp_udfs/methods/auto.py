@@ -40,9 +40,7 @@ class Auto(Folded):
         found = _LOOKUP.read(sketches, wishes, confidence)
         used, tables = found.protocol, [pilot_profile(x.pilot, x.rows) for x in sketches if x.pilot]
         k, g = best_shape(tables) if tables else pilot_shape(used.epsilon)
-        return replace(
-            found, protocol=Protocol(used.epsilon, k, 1, g, used.seed, fold_case=used.fold_case)
-        )
+        return replace(found, protocol=Protocol(used.epsilon, k, 1, g, used.seed).under(used.rule))
 
     def details(
         self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes

@@ -16,12 +16,13 @@ from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
 from ldp_udfs.core.graph import check_graph
 from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import Fingerprints, Reading, fingerprint
+from ldp_udfs.core.keys import BLANK, Fingerprints, Reading
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.planner import PILOT_RATE, Forecast, Profile, best_shape, profile, standard_error
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
+from ldp_udfs.core.rules import EXACT, Rule
 from ldp_udfs.core.sketch import (
     DEFAULT_KEY,
     Kind,
@@ -45,13 +46,13 @@ class Hashed:
     """A column, and how it becomes fingerprints."""
 
     column: str
-    fold_case: bool = False
+    rule: Rule = EXACT
     reading: Reading | None = None
 
     @property
     def alias(self) -> str:
         """Its name in a batch. Filters see the column's values under the plain name."""
-        return f"\x1f{self.column!r} {self.fold_case} {self.reading and vars(self.reading)}"
+        return f"\x1f{self.column!r} {vars(self.rule)} {self.reading and vars(self.reading)}"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Selection:
     """
 
     keys: tuple[tuple[str, tuple[str, ...]], ...]
-    fold_case: bool = False
+    rule: Rule = EXACT
     measure: Measure = Measure()
     value: str | None = None
     person: str | None = None
@@ -97,7 +98,7 @@ class Selection:
         """The columns of each join key."""
         readings = dict(self.readings)
         return [
-            [Hashed(x, self.fold_case, readings.get((name, i))) for i, x in enumerate(columns)]
+            [Hashed(x, self.rule, readings.get((name, i))) for i, x in enumerate(columns)]
             for name, columns in self.keys
         ]
 
@@ -122,7 +123,7 @@ class Selection:
         measure = self.measure
         private, public = (x and x.spelled() for x in (self.private_filter, self.public_filter))
         return (
-            f"Selection(keys={self.keys!r}, fold_case={self.fold_case}, measure=Measure(name="
+            f"Selection(keys={self.keys!r}, fold_case={self.rule.fold_case}, measure=Measure(name="
             f"{measure.name!r}, bounds={measure.bounds}, unit={measure.unit!r}, max_rows="
             f"{measure.max_rows}), value={self.value!r}, person={self.person!r}, row_id="
             f"{self.row_id!r}, private_filter={private}, public_filter={public})"
@@ -206,7 +207,7 @@ class Role:
 class Candidates(typing.Protocol):
     """Public keys that might be frequent."""
 
-    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+    def chunks(self, rule: Rule) -> Iterator[Chunk]:
         """The candidates, a bounded number at a time, without NULLs."""
 
 
@@ -286,10 +287,11 @@ def _pairs(sketches: Sequence[Sketch], keys: Fingerprints, least: float) -> Floa
 
 
 @cache
-def null_tokens(fold_case: bool) -> dict[int, str]:
+def null_tokens(rule: Rule) -> dict[int, str]:
     """Texts that often mean missing. They are public, so naming one reveals nothing more."""
     tokens = ("NULL", "null", "NA", "N/A", "n/a", "#N/A", "<NA>", "\\N", "None", "NaN", "nan", "")
-    return {fingerprint(token, fold_case): token for token in reversed(tokens)}
+    found = {rule.fingerprint(token): token for token in reversed(tokens)}
+    return {key: token for key, token in found.items() if key != BLANK}
 
 
 class Method(ABC):
@@ -302,7 +304,7 @@ class Method(ABC):
     takes_exact = False  # whether a public table may stand among its sketches
 
     @abstractmethod
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
         """A new protocol for the first round."""
 
     def check(self, kinds: Sequence[Kind], wishes: Wishes) -> None:

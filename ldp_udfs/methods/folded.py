@@ -32,10 +32,10 @@ class Folded(Method):
     plans_shape = True
     takes_exact = True
 
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
         """Its shape is still to be planned. Files call this sketch `auto`."""
         k, m = PAPER_K if wishes.k is None else wishes.k, 1 if wishes.m is None else wishes.m
-        return Protocol(epsilon, k, m, 2, seed, "auto", fold_case, wishes.sample_rate)
+        return Protocol(epsilon, k, m, 2, seed, "auto", sample_rate=wishes.sample_rate)
 
     def encoder(self, kind: Kind) -> Encoder:
         return _Census(kind) if kind.census else Encoder(kind)

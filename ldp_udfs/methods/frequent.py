@@ -11,6 +11,7 @@ from ldp_udfs.core.errors import InputError, log, naming_memory
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.methods.base import Candidates, Chunk
@@ -38,10 +39,13 @@ class Integers:
         if (keys[-1] - keys[0]) // keys.step >= 2**40:
             raise InputError("The range has over 2^40 keys, which would take days. Narrow it.")
 
-    def chunks(self, fold_case: bool) -> Iterator[Chunk]:
+    def chunks(self, rule: Rule) -> Iterator[Chunk]:
         for start in range(0, len(self.keys), CHUNK):
             part = self.keys[start : start + CHUNK]
-            yield np.arange(len(part)) * part.step + part.start, part.__getitem__
+            if rule.respells:
+                yield np.array(list(map(rule.fingerprint, part)), np.int64), part.__getitem__
+            else:
+                yield np.arange(len(part)) * part.step + part.start, part.__getitem__
 
 
 def check_effort(candidates: Candidates | None, hashes: int) -> None:
@@ -173,7 +177,7 @@ def find(
     cut = -np.inf if threshold is None else threshold * (population(sketch) if threshold < 1 else 1)
     kept: dict[int, _Kept] = {}
     tried = 0
-    for keys, spell in candidates.chunks(protocol.fold_case):
+    for keys, spell in candidates.chunks(protocol.rule):
         tried += len(keys)
         if shared:
             shared.add(keys)

@@ -90,7 +90,7 @@ def _second(
 ) -> Protocol:
     k, g = planner.probe_shape(epsilon)
     rate = first.sample_rate if table.spoke else None
-    return Protocol(first.epsilon, k, tags, g, seed, "lookup", first.fold_case, rate, table=table)
+    return replace(first, k=k, m=tags, g=g, seed=seed, sample_rate=rate, table=table)
 
 
 def _hub_among(sketches: Sequence[Sketch]) -> tuple[int, Published]:
@@ -116,7 +116,7 @@ class Lookup(Method):
     most_tables = 2
     joins_itself = False
 
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
         """The widest table, and a g that suits flat and skewed keys alike."""
         g = min(max(2 ** round(math.log2((math.exp(epsilon) + 1) / 1.5)), 2), 1024)
         m = MOST_CELLS // g if wishes.m is None else wishes.m
@@ -124,7 +124,7 @@ class Lookup(Method):
             g = max(min(g, m, MOST_CELLS // m), 2)
         k = 1 if wishes.k is None else wishes.k
         rate = PROBE_RATE if wishes.sample_rate is None else wishes.sample_rate
-        return Protocol(epsilon, k, m, g, seed, self.name, fold_case, rate)
+        return Protocol(epsilon, k, m, g, seed, self.name, sample_rate=rate)
 
     def encoder(self, kind: Kind) -> Encoder:
         return Hub(kind) if kind.protocol.table else Spoke(kind)
@@ -144,7 +144,8 @@ class Lookup(Method):
     def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
         """One role is a hub whose partners are all public. With no pilot, the larger publishes."""
         if len(roles) == 1:
-            second = _second(protocol, no_spoke(_guess(roles[0])), protocol.seed, roles[0].epsilon)
+            first = self.protocol(protocol.epsilon, protocol.seed, Wishes()).under(protocol.rule)
+            second = _second(first, no_spoke(_guess(roles[0])), protocol.seed, roles[0].epsilon)
             return [self._report(roles[0], second, None, None)]
         if not wishes.fixed:
             return self.after_pilot(roles, Pilot.of(roles, protocol), protocol, wishes)
@@ -159,9 +160,8 @@ class Lookup(Method):
         spoke, hub = pilot.profiles[index], pilot.profiles[1 - index]
         shape = planner.lookup_shape(spoke, hub, m)
         rate = wishes.sample_rate or _probe_rate(hub)
-        first = Protocol(
-            protocol.epsilon, 1, *shape, protocol.seed, self.name, protocol.fold_case, rate
-        )
+        first = Protocol(protocol.epsilon, 1, *shape, protocol.seed, self.name, sample_rate=rate)
+        first = first.under(protocol.rule)
         own, theirs = (math.sqrt(x.moment / x.load) / x.rows for x in (hub, spoke))
         return self._both(
             roles, index, first, _guess(roles[1 - index], min(own / theirs, 0.95)), pilot
@@ -182,7 +182,7 @@ class Lookup(Method):
         plain = not any(x.bounds for x in measures) and not isinstance(
             roles[1 - spoke].table, Weighted
         )
-        table = publish(published, guess, seed, list(null_tokens(first.fold_case)) * plain)
+        table = publish(published, guess, seed, list(null_tokens(first.rule)) * plain)
         answered = report(1 - spoke, _second(first, table, seed, guess.epsilon))
         return [answered, published] if spoke else [published, answered]
 
@@ -240,7 +240,7 @@ class Lookup(Method):
         self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
     ) -> tuple[Protocol, int | None, float]:
         """Only measured tables get a narrow table: it would be a poor one for a frequent key."""
-        protocol = self.protocol(protocol.epsilon, protocol.seed, protocol.fold_case, wishes)
+        protocol = self.protocol(protocol.epsilon, protocol.seed, wishes).under(protocol.rule)
         index = planner.best_spoke(tables, wishes.m)
         if not wishes.fixed:
             m, g = planner.lookup_shape(tables[index], tables[1 - index], wishes.m)
@@ -279,7 +279,7 @@ class Lookup(Method):
 
         protocol = min((x.kind.protocol for x in sketches), key=lambda x: x.round)
         if table.spoke is None:
-            protocol = self.protocol(protocol.epsilon, protocol.seed, protocol.fold_case, Wishes())
+            protocol = self.protocol(protocol.epsilon, protocol.seed, Wishes()).under(protocol.rule)
         outlook = partial(self._outlook, sketches, table)
         one_sided = None if both_sides else 1 - hub
         return Finding(totals.estimate(), protocol, sides, outlook, pairs, one_sided=one_sided)

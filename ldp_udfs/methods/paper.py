@@ -21,9 +21,9 @@ def paper_shape(wishes: Wishes) -> tuple[int, int, int]:
 class Paper(Method):
     name = "paper"
 
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
         shape = paper_shape(wishes)
-        return Protocol(epsilon, *shape, seed, self.name, fold_case, wishes.sample_rate)
+        return Protocol(epsilon, *shape, seed, self.name, sample_rate=wishes.sample_rate)
 
     def check(self, kinds: Sequence[Kind], wishes: Wishes) -> None:
         bounded = [kind.measure for kind in kinds] == [Measure()] * 2

@@ -10,6 +10,7 @@ from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
 from ldp_udfs.core.protocol import PLUS_SAMPLE_RATE, PLUS_THRESHOLD, FrequentSet, Protocol
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Cells, Kind, Sketch, check_alike, check_one_protocol
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.methods.base import Candidates, Method, Role, Wishes
@@ -19,9 +20,9 @@ from ldp_udfs.methods.paper import paper_shape
 _MOST_ITEMS = 1 << 21
 
 
-def _listed(tested: FrequentSet, candidates: Candidates, fold_case: bool) -> FrequentSet:
+def _listed(tested: FrequentSet, candidates: Candidates, rule: Rule) -> FrequentSet:
     items = np.empty(0, np.int64)
-    for keys, _ in candidates.chunks(fold_case):
+    for keys, _ in candidates.chunks(rule):
         items = np.union1d(items, keys[tested.holds(keys)])
         if len(items) > _MOST_ITEMS:
             raise InputError("Over 2 million candidates are frequent. Raise --threshold.")
@@ -45,9 +46,9 @@ class Plus(Method):
     name = "plus"
     most_tables = 2
 
-    def protocol(self, epsilon: float, seed: int, fold_case: bool, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
         rate = PLUS_SAMPLE_RATE if wishes.sample_rate is None else wishes.sample_rate
-        return Protocol(epsilon, *paper_shape(wishes), seed, self.name, fold_case, rate)
+        return Protocol(epsilon, *paper_shape(wishes), seed, self.name, sample_rate=rate)
 
     def check(self, kinds: Sequence[Kind], wishes: Wishes) -> None:
         super().check(kinds, Wishes(bound=wishes.bound))
@@ -94,7 +95,7 @@ class Plus(Method):
         # Without candidates every key in the tables is tested: at most as many as there are rows.
         tried = sum(sketch.rows for sketch in sketches)
         if candidates:
-            tried = sum(len(keys) for keys, _ in candidates.chunks(first.fold_case))
+            tried = sum(len(keys) for keys, _ in candidates.chunks(first.rule))
         asked, thresholds, votes = wishes.threshold or PLUS_THRESHOLD, [], []
         for sketch in sketches:
             frequencies, rows = Frequencies(sketch), population(sketch)
@@ -106,7 +107,7 @@ class Plus(Method):
             first.digest, key, first.seed, first.k, first.m, tuple(thresholds), b"".join(votes)
         )
         if candidates:
-            frequent = _listed(frequent, candidates, first.fold_case)
+            frequent = _listed(frequent, candidates, first.rule)
         return replace(first, seed=seed, frequent=frequent)
 
     def details(

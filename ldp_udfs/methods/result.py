@@ -287,12 +287,15 @@ def _too_small(
 
 def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
     """Warnings of text that stands for NULL, for a COUNT over one key, from the sketches alone."""
-    fold_case, said = finding.protocol.fold_case, []
-    tokens, least = null_tokens(fold_case), _MATERIAL * max(finding.estimate.interval.centre, 0)
+    rule, said = finding.protocol.rule, []
+    tokens, least = null_tokens(rule), _MATERIAL * max(finding.estimate.interval.centre, 0)
     sizes = finding.pairs(np.array(list(tokens), np.int64), least)
     for token, size in zip(tokens.values(), sizes, strict=True):
         text = f"The text '{token}'" if token else "The empty text"
-        case, about = ", in some letter case," if fold_case and token else "", number(rounded(size))
+        case, about = (
+            ", in some letter case," if rule.folds and token else "",
+            number(rounded(size)),
+        )
         where = f"on both sides, and gives about {about} of the joined rows"
         if finding.one_sided is not None:
             where = f"in about {about} rows of {labels[finding.one_sided]}"

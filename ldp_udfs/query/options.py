@@ -18,6 +18,7 @@ from ldp_udfs.core.protocol import (
     checked_epsilon,
 )
 from ldp_udfs.core.randomness import Randomness
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Candidates, Progress, Wishes, no_progress
 from ldp_udfs.methods.frequent import Integers
@@ -94,6 +95,8 @@ class Options:
     k: int | None = None
     m: int | None = None
     ignore_case: bool = False
+    match: str | None = None
+    hashed: Texts | bool = None
     sample_rate: float | None = None
     threshold: float | None = None
     candidates: CandidateKeys | None = None
@@ -143,6 +146,7 @@ class Options:
         if not callable(self.progress):
             raise InputError("progress= takes a function of a step's name and its finished share.")
         self._check_question()
+        self.rule()
         check_fraction(self.confidence, "The confidence", 0.95)
         if self.column is not None and self.candidates is None:
             raise InputError("--column names a column of --candidates. To join, use --on.")
@@ -171,6 +175,14 @@ class Options:
         if not all(isinstance(text, str) for text in texts):
             raise InputError(f"{name}= takes text, or a list of texts.")
         return texts
+
+    def hashed_tables(self) -> list[str]:
+        """`sketch` has one table, so its option is a switch."""
+        return ["table"] * self.hashed if isinstance(self.hashed, bool) else self.listed("hashed")
+
+    def rule(self) -> Rule:
+        """That of a new protocol."""
+        return Rule(self.ignore_case, self.match or "exact", bool(self.hashed_tables()))
 
     def wishes(self) -> Wishes:
         # The options for reading describe the tables, not the file of candidates.

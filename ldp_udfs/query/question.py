@@ -8,10 +8,11 @@ from ldp_udfs.core.conditions import Condition, Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import TEXTUAL, Reading, common_reading
 from ldp_udfs.core.measure import MOST_BOUND, Measure
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import DEFAULT_KEY, check_key_names
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
-from ldp_udfs.inputs.spelling import mismatch, mismatch_apart
+from ldp_udfs.inputs.spelling import hashed_alone, mismatch, mismatch_apart, under_rule
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.query.options import Key, On, Options
 
@@ -98,20 +99,24 @@ class Scope:
         reference = self.read(text)
         return self.holders(text) if reference[0] is None else [self.find(reference)]
 
-    def public(self, options: Options) -> set[int]:
-        """The tables that `--public-table` names. A name that could mean two is refused."""
+    def named(self, texts: Sequence[str], flag: str) -> set[int]:
+        """The tables of these names or aliases. A name that could mean two is refused."""
         found = set()
-        for text in options.listed("public_tables"):
+        for text in texts:
             named = {i for i, alias in enumerate(self.aliases) if fold(alias) == fold(text)}
             own = {i for i, x in enumerate(self.names) if fold(x) == fold(text)}
             last = {i for i, x in enumerate(self.names) if fold(x.rpartition(".")[2]) == fold(text)}
             by_name = own or (last if len({fold(self.names[i]) for i in last}) == 1 else set())
             if not (named or by_name) or (by_name and not named <= by_name):
                 raise InputError(
-                    f"--public-table {text!r} names no one table here. Use one of: "
+                    f"{flag} {text!r} names no one table here. Use one of: "
                     f"{', '.join(self.aliases)}."
                 )
             found |= named | by_name
+        return found
+
+    def public(self, options: Options) -> set[int]:
+        found = self.named(options.listed("public_tables"), "--public-table")
         if len(found) == len(self.aliases):
             raise InputError(
                 "Every table is public, so there is nothing to hide. Run a plain join."
@@ -129,8 +134,8 @@ class Place:
     public: bool = False
 
 
-# A call's tables and question, as their places. It is told whether keys' case is folded.
-Ask = Callable[[Opener, Options, bool], list[Place]]
+# A call's tables and question, as their places. It is told how keys match.
+Ask = Callable[[Opener, Options, Rule], list[Place]]
 _End = tuple[Place, str]  # a table, and its column
 
 
@@ -271,11 +276,12 @@ def _check_row_id(selection: Selection) -> None:
         )
 
 
-def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> list[Place]:
+def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Place]:
     options, public = question.options, scope.public(question.options)
     filters = _filters(scope, question, public)
     persons = _one_each(scope, options.listed("user"), "--user", public)
     row_ids = _one_each(scope, options.listed("row_id"), "--row-id", public)
+    hashed = scope.named(options.hashed_tables(), "--hashed")
     summed = None
     if (asked := question.summed) is not None:
         summed = scope.find(scope.read(asked) if isinstance(asked, str) else asked)
@@ -295,7 +301,7 @@ def places(scope: Scope, keys: Keys, question: Question, fold_case: bool) -> lis
             )
         selection = Selection(
             tuple(keys[index].items()),
-            fold_case,
+            replace(rule, digests=index in hashed),
             measure,
             value,
             person,
@@ -321,7 +327,7 @@ def _pairs(on: On) -> list[tuple[str, str]]:
 
 
 def two_tables(
-    left: object, right: object, on: On, opener: Opener, options: Options, fold_case: bool
+    left: object, right: object, on: On, opener: Opener, options: Options, rule: Rule
 ) -> list[Place]:
     pairs, question, sides = _pairs(on), Question.of(options), ["left", "right"]
     joined = [(side, name) for pair in pairs for side, name in zip(sides, pair, strict=True)]
@@ -331,12 +337,10 @@ def two_tables(
         sides, [opener(x, side, wanted_by(side, references), secret) for side, x in tables]
     )
     keys = join_keys([(scope.find(("left", a)), scope.find(("right", b))) for a, b in pairs], 2)
-    return places(scope, keys, question, fold_case)
+    return places(scope, keys, question, rule)
 
 
-def one_table(
-    table: object, key: Key, opener: Opener, options: Options, fold_case: bool
-) -> list[Place]:
+def one_table(table: object, key: Key, opener: Opener, options: Options, rule: Rule) -> list[Place]:
     named = key if isinstance(key, Mapping) else {DEFAULT_KEY: key}
     keys = {name: tuple(x) if isinstance(x, list | tuple) else (x,) for name, x in named.items()}
     if not all(columns and all(isinstance(x, str) for x in columns) for columns in keys.values()):
@@ -346,7 +350,7 @@ def one_table(
     wanted = [column for columns in keys.values() for column in columns]
     dataset = opener(table, "table", wanted + wanted_by("table", question.references()), [])
     resolved = {name: tuple(map(dataset.resolve, x)) for name, x in keys.items()}
-    return places(Scope(["table"], [dataset]), [resolved], question, fold_case)
+    return places(Scope(["table"], [dataset]), [resolved], question, rule)
 
 
 def _joined(places: Sequence[Place]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
@@ -379,6 +383,8 @@ def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
 
 def matched(places: Sequence[Place], zone: str) -> list[Place]:
     """The places, with each key read as the type of the column that it is joined to."""
+    if not places[0].selection.rule.is_default:
+        return list(places)
     readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
 
     def with_readings(place: Place) -> Place:
@@ -390,15 +396,22 @@ def matched(places: Sequence[Place], zone: str) -> list[Place]:
 
 def doubts(places: Sequence[Place], zone: str = "UTC") -> list[str]:
     """Warnings for the holder. They come from raw data, so no result may hold them."""
-    fold_case, said = places[0].selection.fold_case, list[str | None]()
+    said, rule = list[str | None](), places[0].selection.rule
     ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]
     profiles = {_name(place, column): place.dataset.profile(column) for place, column in ends}
-    for name, profile in profiles.items():
-        said += [f"Column {name} {text}." for text in profile.warnings]
-        said.append(mismatch_apart(name, profile, fold_case) if len(places) == 1 else None)
+    for place, column in ends:
+        name, own = _name(place, column), place.selection.rule
+        said += under_rule(name, profiles[name], own)
+        if len(places) == 1 and rule.is_default:
+            said.append(mismatch_apart(name, profiles[name], rule.fold_case))
+        elif len(places) == 1 and own.sha and not own.digests:
+            said.append(hashed_alone([name], [profiles[name]]))
     for _, one, other in _joined(places):
-        left, right = _name(*one), _name(*other)
-        said.append(mismatch((left, right), profiles[left], profiles[right], fold_case))
+        names = _name(*one), _name(*other)
+        left, right = (profiles[name] for name in names)
+        if not any(place.selection.rule.digests for place, _ in (one, other)):
+            clash = mismatch(names, left, right, rule.fold_case) if rule.is_default else None
+            said.append(hashed_alone(names, [left, right]) or clash)
     for place in places if zone != "UTC" else ():
         said += [
             f"The filter compares {_name(place, column)} in UTC, and not in the session's {zone}."

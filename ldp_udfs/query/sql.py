@@ -10,6 +10,7 @@ from sqlglot import exp
 from ldp_udfs.core.conditions import Condition, Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.options import Options
@@ -246,7 +247,7 @@ def _open(
 
 
 def queried(
-    text: str, tables: Mapping[str, Any] | None, opener: Opener, options: Options, fold_case: bool
+    text: str, tables: Mapping[str, Any] | None, opener: Opener, options: Options, rule: Rule
 ) -> list[Place]:
     query = parse_query(text)
     if not isinstance(tables, Mapping | None):
@@ -271,7 +272,7 @@ def queried(
     filters += [each for each in query.counted if each.node.renamed(scope.find) not in known]
     equalities[:0] = shortcuts(scope, equalities, scope.public(options))
     keys = join_keys(equalities, len(query.tables))
-    found = places(scope, keys, replace(question, conditions=filters), fold_case)
+    found = places(scope, keys, replace(question, conditions=filters), rule)
     if apart := unreached([list(each) for each in keys]):
         alone = next((i for i, each in enumerate(keys) if not each), apart[0])
         raise InputError(

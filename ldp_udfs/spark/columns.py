@@ -14,6 +14,8 @@ from ldp_udfs.spark.keys import (
     combine_sql,
     convert_sql,
     fingerprint_sql,
+    respelled_sql,
+    ruled_sql,
     type_of,
 )
 from ldp_udfs.spark.tasks import key_columns
@@ -47,19 +49,23 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     keyed = {part: f"f{i}" for i, part in enumerate(x for key in selection.parts for x in key)}
     parts, conversions = [], []
     for part, alias in keyed.items():
-        field, sql = frame.schema[part.column], fingerprint(part.column, part.fold_case)
-        if part.reading and (found := convert_sql(names[field.name], field, part.reading)):
-            # In a step of its own, since a fingerprint names its column many times.
+        field, rule, name = frame.schema[part.column], part.rule, names[part.column]
+        reading, sql = rule.reading or part.reading, fingerprint(part.column, rule.fold_case)
+        # A conversion has a step of its own, since a fingerprint names its column many times.
+        if rule.respells:
+            conversions.append(f"{respelled_sql(name, field, rule)} AS r{alias}")
+            sql = ruled_sql(f"r{alias}", rule)
+        elif reading and (found := convert_sql(name, field, reading)):
             conversions.append(f"{found[0]} AS r{alias}")
-            read = fingerprint_sql(f"r{alias}", found[1], part.fold_case)
+            read = fingerprint_sql(f"r{alias}", found[1], rule.fold_case)
             sql = f"IF(r{alias} IS NULL, {sql}, {read})"
         parts.append(f"{sql} AS {alias}")
     if conversions:
         renamed = renamed.selectExpr("*", *conversions)
     extras = {"id": "id"} if placed else {}
-    for alias, name in (("id", selection.row_id), ("person", selection.person)):
-        if name:
-            extras[alias] = fingerprint(name)
+    for alias, own in (("id", selection.row_id), ("person", selection.person)):
+        if own:
+            extras[alias] = fingerprint(own)
     silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
     if selection.value:
         extras["v"] = number_sql(selection.value, names[selection.value], kinds[selection.value])

@@ -1,7 +1,8 @@
 """Fingerprints in the JVM, equal to `core.keys.fingerprint` of each value.
 
 They are SQL text, since Spark 3.5 has no `try_cast` in Python. The text names only columns that
-this package has named, and no expression in it can fail, so ANSI mode has no key to quote.
+this package has named, and no expression in it can fail, so ANSI mode has no key to quote. The
+one error that it raises has a fixed message.
 """
 
 import string
@@ -11,7 +12,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, marked
 from ldp_udfs.core.keys import (
     BLANK,
     FALSE,
@@ -30,6 +31,16 @@ from ldp_udfs.core.keys import (
     Reading,
     fingerprint,
     unsupported_key,
+)
+from ldp_udfs.core.rules import (
+    BASE64_DIGEST,
+    CLEANING,
+    HEX_DIGEST,
+    MISSING_TOKENS,
+    SPACES,
+    Rule,
+    bytes_refused,
+    no_digest,
 )
 
 BLANK_SQL = f"{BLANK}L"
@@ -72,28 +83,34 @@ def _without_zeros(text: str) -> str:
     return f"regexp_replace({text}, '([.][0-9]*[1-9])0+$|[.]0+$', '$1')"
 
 
-def _of_decimal(number: str, places: int) -> str:
+def _decimal_text(number: str, places: int) -> str:
     # A cast to text would give 1E-7 outside ANSI mode.
-    plain = f"replace(format_number({number}, {places}), ',', '')"
+    return _without_zeros(f"replace(format_number({number}, {places}), ',', '')")
+
+
+def _of_decimal(number: str, places: int) -> str:
     whole = f"try_cast({number} AS BIGINT)"
-    return f"IF({whole} = {number}, {whole}, {_of_text(_without_zeros(plain))})"
+    return f"IF({whole} = {number}, {whole}, {_of_text(_decimal_text(number, places))})"
 
 
-def _of_double(number: str) -> str:
+def _of_double(number: str, as_text: bool = False) -> str:
+    """Its fingerprint, or its text. A float that has no text is spelled by its fingerprint."""
     # Two halves give a large float's exact digits; a cast to DECIMAL would round them.
     high = f"try_cast({number} / {_TWO_63} AS BIGINT)"
     low = f"try_cast({number} - CAST({high} AS DOUBLE) * {_TWO_63} AS BIGINT)"
-    large = f"CAST({high} AS DECIMAL(19, 0)) * {2**63}BD + {low}"
+    large = f"CAST(CAST({high} AS DECIMAL(19, 0)) * {2**63}BD + {low} AS STRING)"
     digits = f"format_string('%.{FLOAT_DIGITS - 1}e', {number})"
     short = f"try_cast({digits} AS DECIMAL(38, {FLOAT_PLACES}))"
+    short = f"format_number({short}, '0.{'#' * FLOAT_PLACES}')"
+    word, text = ("CAST({} AS STRING)", "{}") if as_text else ("{}", "xxhash64({})")
+    raw = word.format(f"xxhash64({number})")
     return f"""CASE
-        WHEN isnan({number}) THEN {BLANK_SQL}
-        WHEN abs({number}) >= {WHOLE_FLOAT_LIMIT!r}D THEN xxhash64({number})
-        WHEN {number} >= {_TWO_63} OR {number} < -{_TWO_63} THEN xxhash64(CAST({large} AS STRING))
-        WHEN {number} = rint({number}) THEN try_cast({number} AS BIGINT)
-        WHEN try_cast(format_number({short}, '0.{"#" * FLOAT_PLACES}') AS DOUBLE) = {number}
-            THEN xxhash64(format_number({short}, '0.{"#" * FLOAT_PLACES}'))
-        ELSE xxhash64({number}) END"""
+        WHEN {number} IS NULL OR isnan({number}) THEN {"NULL" if as_text else BLANK_SQL}
+        WHEN abs({number}) >= {WHOLE_FLOAT_LIMIT!r}D THEN {raw}
+        WHEN {number} >= {_TWO_63} OR {number} < -{_TWO_63} THEN {text.format(large)}
+        WHEN {number} = rint({number}) THEN {word.format(f"try_cast({number} AS BIGINT)")}
+        WHEN try_cast({short} AS DOUBLE) = {number} THEN {text.format(short)}
+        ELSE {raw} END"""
 
 
 def _in_utc(moment: str) -> str:
@@ -118,13 +135,16 @@ def check_collation(kind: T.DataType) -> None:
         )
 
 
+def _folded(text: str) -> str:
+    return f"translate({text}, '{string.ascii_uppercase}', '{string.ascii_lowercase}')"
+
+
 def _of_value(name: str, kind: T.DataType, fold_case: bool) -> str:
     if isinstance(kind, T.IntegralType):
         return f"CAST({name} AS BIGINT)"
     if isinstance(kind, T.StringType | T.CharType | T.VarcharType):
         check_collation(kind)
-        folded = f"translate({name}, '{string.ascii_uppercase}', '{string.ascii_lowercase}')"
-        return _of_text(folded if fold_case else name)
+        return _of_text(_folded(name) if fold_case else name)
     if isinstance(kind, T.BinaryType):
         return f"xxhash64({name})"
     if isinstance(kind, T.DecimalType):
@@ -238,3 +258,70 @@ def convert_sql(name: str, field: T.StructField, reading: Reading) -> tuple[str,
     else:
         sql = {"text": whole, "char": f"rtrim({whole})"}.get(wanted) or _number(text)
     return sql, T.StringType()
+
+
+def _as_text(name: str, field: T.StructField, rule: Rule) -> str:
+    kind, own = field.dataType, type_of(field)
+    if own == "bytes":
+        raise bytes_refused()
+    if own in TEXTUAL:
+        check_collation(kind)
+        read = rule.reading and convert_sql(name, field, rule.reading)
+        return f"coalesce({read[0]}, {name})" if read else name
+    if isinstance(kind, T.DecimalType):
+        return _decimal_text(name, kind.scale)
+    if own in ("float", "double"):
+        return _of_double(f"CAST({name} AS DOUBLE)", as_text=True)
+    if own in MOMENTS:
+        return moment_sql(name, kind)
+    if own is None and not isinstance(kind, T.NullType):
+        raise unsupported_key(kind.simpleString())
+    return f"CAST({name} AS STRING)"
+
+
+def _among(text: str, values: Sequence[str]) -> str:
+    return f"{text} IN ({', '.join(map(text_sql, values))})" if values else "false"
+
+
+def _first_word(digits: str) -> str:
+    """The first sixteen hex digits, in two's complement."""
+    high, low = (f"CAST(conv(substring({digits}, {i}, 8), 16, 10) AS BIGINT)" for i in (1, 9))
+    return f"(shiftleft({high}, 32) | {low})"
+
+
+def _digest_hex(name: str, field: T.StructField) -> str:
+    fail = f"raise_error({text_sql(marked('input', str(no_digest())))})"
+    if (own := type_of(field)) == "bytes":
+        return f"IF(length({name}) != 32, {fail}, hex({name}))"
+    if own not in TEXTUAL:
+        return f"IF({fingerprint_sql(name, field.dataType)} = {BLANK_SQL}, NULL, {fail})"
+    check_collation(field.dataType)
+    text = f"btrim({name}, {text_sql(SPACES)})"
+    coded = f"hex(unbase64(translate(substring({text}, 1, 12), '-_', '+/')))"
+    return f"""CASE
+        WHEN {text} RLIKE {_whole(HEX_DIGEST)} THEN {text}
+        WHEN {text} RLIKE {_whole(BASE64_DIGEST)} THEN {coded}
+        WHEN NOT {_among(_folded(text), ["", *sorted(MISSING_TOKENS)])} THEN {fail} END"""
+
+
+def respelled_sql(name: str, field: T.StructField, rule: Rule) -> str:
+    """The cleaned text of the column `name`, or the hex digits of its digests."""
+    if rule.digests:
+        return f"CAST({_digest_hex(name, field)} AS STRING)"
+    text = _as_text(name, field, rule)
+    if rule.name == "phone":
+        text = _replaced(text, "[^0-9]+", "")
+    elif rule.name in CLEANING:
+        text = f"btrim({text}, {text_sql(SPACES)})"
+    return _folded(text) if rule.folds else text
+
+
+def ruled_sql(text: str, rule: Rule) -> str:
+    """The fingerprint of a column that `respelled_sql` gave."""
+    if rule.digests:
+        word = _first_word(text)
+        missing = " OR ".join(["false", *(f"{word} = {x}L" for x in rule.no_digests())])
+    else:
+        word = _first_word(f"sha2({text}, 256)") if rule.sha else _of_text(text)
+        missing = _among(text, rule.no_keys)
+    return f"IF({text} IS NULL OR {missing}, {BLANK_SQL}, {word})"

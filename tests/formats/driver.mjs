@@ -35,8 +35,8 @@ function typed(key) {
 }
 
 const TASKS = {
-  fingerprints: ({ key, text, fold_case: foldCase }) => ({
-    fingerprint: hex(fingerprint(text ?? typed(key), { foldCase })),
+  fingerprints: ({ key, text, fold_case: foldCase, match, hashed }) => ({
+    fingerprint: hex(fingerprint(text ?? typed(key), { foldCase, match, hashed })),
   }),
 
   hashes(entry) {

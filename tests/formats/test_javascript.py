@@ -21,11 +21,13 @@ from ldp_udfs.core.cells import cells_of, symbols_of
 from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.protocol import FrequentSet, keep_threshold
+from ldp_udfs.core.rules import RULES, Rule
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats.protocols import protocol_fields, protocol_from
 from ldp_udfs.formats.wire import Report
 from tests import lookups, reference
 from tests.checks import assert_follows, assert_within_epsilon, frame
+from tests.keys import UNCLEAN
 
 HERE = Path(__file__).parent
 VECTORS = json.loads((HERE.parents[1] / "docs" / "vectors.json").read_text("utf-8"))
@@ -72,7 +74,8 @@ def words(texts):
 def python(section, entry):
     """The package's answers for one vector."""
     if section == "fingerprints":
-        word = fingerprint(typed(entry["key"]), entry.get("fold_case", False))
+        rule = Rule(entry.get("fold_case", False), entry.get("match", "exact"), "hashed" in entry)
+        word = rule.fingerprint(typed(entry["key"]))
         assert "text" not in entry or fingerprint(entry["text"]) == word
         return {"fingerprint": f"{word % 2**64:016x}"}
     if section == "hashes":
@@ -315,3 +318,24 @@ def test_javascript_refuses_what_it_cannot_trust():
     entries = [{"steps": [[file, 7]], "stored": {}, "options": given} for file, given, _ in cases]
     for answer, (*_, message) in zip(node("device", entries), cases, strict=True):
         assert message in answer["error"]
+
+
+@pytest.mark.parametrize("hashed", [False, True])
+def test_every_rule_cleans_alike(hashed):
+    keys = [{"text": x} for x in UNCLEAN + ["x" * size for size in range(50, 130)]]
+    keys += [{"float": str(x)} for x in (7.0, -1.5, 1 / 3, 1e19)] + [{"integer": "-12"}, None]
+    entries = [
+        {"key": key, "match": name} | ({"hashed": True} if hashed else {})
+        for key in keys
+        for name in RULES
+    ]
+    assert node("fingerprints", entries) == [python("fingerprints", x) for x in entries]
+
+
+def test_a_device_follows_the_rule_of_its_protocol():
+    protocol = Protocol(20, 16, 1, 1024, 3, match="email", hashed=True)
+    (sent,) = node("devices", [{"protocol": protocol, "values": [" Ada@Example.com"] * 50}])
+    made = ldp.aggregate([bytes.fromhex(report[3]) for report in sent], protocol)
+    assert ldp.frequent(made, ["ada@example.com"]).items[0].count == pytest.approx(50, abs=2)
+    (refusal,) = node("devices", [{"protocol": ldp.plan(1, noise="holder").protocol, "values": []}])
+    assert "holder noise" in refusal["error"]

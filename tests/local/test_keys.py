@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.local.frames import key_array
 from ldp_udfs.local.keys import fingerprints
 from tests.keys import COLUMNS
@@ -58,4 +59,4 @@ def test_any_column_equals_the_reference(values):
 )
 def test_pandas_columns_equal_the_reference(values, dtype):
     column = pd.Series(values, dtype=dtype)
-    assert fingerprints(key_array(column, False)).tolist() == list(map(fingerprint, values))
+    assert fingerprints(key_array(column, Rule())).tolist() == list(map(fingerprint, values))

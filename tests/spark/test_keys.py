@@ -5,6 +5,7 @@ import pytest
 from chispa import assert_df_equality
 
 from ldp_udfs.core.keys import fingerprint
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark.columns import prepare
 from ldp_udfs.spark.session import settings
@@ -13,10 +14,14 @@ from tests.keys import COLUMNS
 
 def check(spark, path, table, keys, fold_case):
     pq.write_table(table, path)
-    selection = Selection(tuple((f"{i:02}", names) for i, names in enumerate(keys)), fold_case)
+    selection = Selection(
+        tuple((f"{i:02}", names) for i, names in enumerate(keys)), Rule(fold_case)
+    )
     rows = table.to_pylist()
     for _, names in selection.keys:
-        found = prepare(spark.read.parquet(str(path)), Selection((("key", names),), fold_case))
+        found = prepare(
+            spark.read.parquet(str(path)), Selection((("key", names),), Rule(fold_case))
+        )
         expected = [(fingerprint(tuple(row[name] for name in names), fold_case),) for row in rows]
         assert_df_equality(found, spark.createDataFrame(expected, "k0 long"), ignore_nullable=True)
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.rules import MISSING_TOKENS
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.spelling import MISSING_TOKENS, spelling_of_value, spelling_of_values
+from ldp_udfs.inputs.spelling import spelling_of_value, spelling_of_values
 from ldp_udfs.inputs.text.sample import POSITIONAL, Record, Sample, is_number
 
 _COMPARED_ROWS = 50

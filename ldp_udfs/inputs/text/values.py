@@ -7,10 +7,8 @@ from itertools import compress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_SPACES = (
-    " \t\n\r\x0b\x0c\x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
-    "\u200a\u200b\u2028\u2029\u202f\u205f\u3000\ufeff"
-)
+from ldp_udfs.core.rules import SPACES
+
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?0*\d{1,3})?$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
 _SPACED = r"^[+-]?[1-9]\d{0,2}([ \x{a0}\x{202f}]\d{3})+([.,]\d*)?$"
@@ -20,12 +18,12 @@ _NULL = pa.scalar(None, pa.string())
 
 def trim(value: str) -> str:
     """One value without the spaces that `tidy` removes."""
-    return value.strip(_SPACES)
+    return value.strip(SPACES)
 
 
 def tidy(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
     """Trimmed values, with empty fields and `null_values` as NULL."""
-    return nullify(pc.utf8_trim(values, characters=_SPACES), ["", *map(trim, null_values)])
+    return nullify(pc.utf8_trim(values, characters=SPACES), ["", *map(trim, null_values)])
 
 
 def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
