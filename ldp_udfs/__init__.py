@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ldp_udfs.api.files import inspect, load, save
-    from ldp_udfs.api.joins import Explanation, explain, join_size, sql
+    from ldp_udfs.api.joins import Explanation, explain, join_size, overlap, sql
     from ldp_udfs.api.protocols import plan, refine
     from ldp_udfs.api.reports import aggregate, perturb
     from ldp_udfs.api.sketches import Ranking, estimate, frequent, merge, rank, sketch
@@ -42,6 +42,7 @@ __all__ = [
     "join_size",
     "load",
     "merge",
+    "overlap",
     "perturb",
     "plan",
     "rank",
@@ -71,6 +72,7 @@ _HOMES = {
     "join_size": "api.joins",
     "load": "api.files",
     "merge": "api.sketches",
+    "overlap": "api.joins",
     "perturb": "api.reports",
     "plan": "api.protocols",
     "rank": "api.sketches",

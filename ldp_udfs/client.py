@@ -83,7 +83,7 @@ class Client:
         memory: str | os.PathLike[str] | None = None,
         lifetime_epsilon: float | None = None,
     ) -> None:
-        self.protocol = _load(protocol)
+        self.protocol = _load(protocol).for_reports()
         if not self.protocol.epsilon <= max_epsilon:
             raise InputError(
                 f"The protocol asks for ε = {self.protocol.epsilon:g}, and this app allows "

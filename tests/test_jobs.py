@@ -40,11 +40,11 @@ def bundle():
 
 def test_no_script_shadows_a_module():
     names = {path.stem for path in (ROOT / "jobs").glob("*.py")}
-    assert names == {"join", "query", "sample_data", *STEPS}
+    assert names == {"join", "overlap", "query", "sample_data", *STEPS}
     assert not names & sys.stdlib_module_names
 
 
-@pytest.mark.parametrize("name", ["join", "query", *STEPS])
+@pytest.mark.parametrize("name", ["join", "overlap", "query", *STEPS])
 def test_each_script_runs_its_command(script, name):
     said = script(name, "--help")
     assert f"ldpjoin-job {'sql' if name == 'query' else name} " in said and "--config" in said
@@ -56,7 +56,7 @@ def test_job_files_work_as_their_comments_say(spark, script, cli, path):
     name = re.search(rf"spark-submit jobs/(\w+)\.py --config conf/{path.name}", text)[1]
     script("sample_data")
     before = sorted(spark.sql("SET").collect())
-    assert "Join size" in script(name, "--config", path)
+    assert "95% interval" in script(name, "--config", path)
     assert sorted(spark.sql("SET").collect()) == before
     result = json.loads(Path(tomllib.loads(text)["out"]).read_text())
     assert result["engine"] == "spark" and result["private"]

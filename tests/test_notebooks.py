@@ -62,7 +62,12 @@ def notebook(spark, tmp_path, monkeypatch):
 
 def test_notebooks_are_databricks_source_and_use_no_rdd():
     paths = sorted(NOTEBOOKS.glob("*.py"))
-    assert [path.stem for path in paths] == ["multi_way_join", "quick_start", "two_organisations"]
+    assert [path.stem for path in paths] == [
+        "customer_overlap",
+        "multi_way_join",
+        "quick_start",
+        "two_organisations",
+    ]
     for path in paths:
         text = path.read_text("utf-8")
         assert text.startswith("# Databricks notebook source\n")
@@ -85,6 +90,12 @@ def test_two_organisations(notebook, tmp_path):
     assert ran.result.estimate == pytest.approx(300_000 * 200_000 * matching, rel=0.1)
     with pytest.raises(InputError, match="exists"):
         notebook("two_organisations", folder=folder)
+
+
+@pytest.mark.slow
+def test_customer_overlap(notebook):
+    result = notebook("customer_overlap").result
+    assert (result.noise, result.estimate) == ("holder", pytest.approx(50_000, rel=0.2))
 
 
 @pytest.mark.slow

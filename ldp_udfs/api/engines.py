@@ -224,6 +224,11 @@ class Engines(ExitStack):
             sum({f.path: f.size for each in datasets for f in each.files}.values())
         )
 
+    @property
+    def chose_by_size(self) -> bool:
+        """Whether naming the engine could show how large the files are."""
+        return self._options.engine == "auto" and self.read_a_path
+
     def prefers_spark(self, size: int) -> bool:
         """Whether this many bytes of local files go to Spark."""
         if self._options.engine != "auto":

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.holder import HolderSketch
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.protocol import TRUSTED, Protocol
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import protocols, sketches
+from ldp_udfs.methods.result import protects
 from ldp_udfs.query.options import ProtocolLike, warn_idle
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import PathLike, inside
@@ -101,6 +104,10 @@ def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = F
     stores.write(path, data, overwrite)
 
 
+def _terms(noise: str, measure: Measure) -> dict[str, str]:
+    return {"noise": noise, "protects": protects(measure, noise), "trusted": TRUSTED[noise]}
+
+
 def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
     from ldp_udfs.formats.batches import FOOTER_BYTES, VERSION, read_stamp
 
@@ -121,6 +128,7 @@ def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
         "version": VERSION,
         "protocol_digest": first.protocol_digest,
         **first.kind,
+        **_terms("rows", Measure(unit=first.kind["unit"])),
         "batches": sorted({stamp.batch for stamp in stamps}),
         "files": len(stamps),
         "rows": sum(stamp.rows for stamp in stamps),
@@ -151,16 +159,15 @@ def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
             return _inspect_reports(os.fspath(what), names)
         what = load(what)
     if isinstance(what, Protocol):
-        return {
-            "format": "ldpjoin-protocol",
-            "version": protocols.version_of(what),
-        } | what.summary()
+        head = {"format": "ldpjoin-protocol", "version": protocols.version_of(what)}
+        return head | what.summary() | {"trusted": TRUSTED[what.noise]}
+    counted = {"rows": what.rows, "reports": what.reports}
     return {
         "format": "ldpjoin-sketch",
         "version": sketches.version_of(what),
+        **_terms(what.kind.protocol.noise, what.kind.measure),
         **what.kind.summary(),
-        "rows": what.rows,
-        "reports": what.reports,
+        **(what.figures() if isinstance(what, HolderSketch) else counted),
         "private": what.private,
         "streams": sorted(what.streams),
         "protocol": what.kind.protocol.summary(),

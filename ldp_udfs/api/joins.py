@@ -1,4 +1,4 @@
-"""The functions that answer a join in one call: `join_size`, `sql` and `explain`."""
+"""The functions that answer a join in one call: `join_size`, `overlap`, `sql`, `explain`."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -8,6 +8,7 @@ from typing import Any
 
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.run import Answer, run
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Progress
 from ldp_udfs.methods.result import Result, unit_words
@@ -33,6 +34,7 @@ def join_size(
     epsilon: float | None = None,
     *,
     method: str | None = None,
+    noise: str | None = None,
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
@@ -71,6 +73,8 @@ def join_size(
         on: A column, a `(left, right)` pair of columns, or a list of either to join on several.
         epsilon: What each table spends: above 0, and at most 20. By default, the protocol's.
         method: "lookup", "folded", "paper" or "plus". By default "auto" picks one of the first two.
+        noise: "rows", the default, randomises each row. "holder" adds noise to each table's exact
+            counts: it is far more accurate, and trusts whoever holds the table.
         protocol: A `Protocol`, a `Plan` or a protocol file, which skips the pilot.
         confidence: The chance that the interval holds the truth.
         ignore_case: Match keys whatever the case of A to Z.
@@ -111,6 +115,54 @@ def join_size(
     return run(partial(two_tables, left, right, on), Answer, Options.of(locals()))
 
 
+@known_options
+def overlap(
+    left: Any,
+    right: Any,
+    on: On,
+    epsilon: float | None = None,
+    *,
+    protocol: ProtocolLike | None = None,
+    confidence: float = 0.95,
+    ignore_case: bool = False,
+    match: str | None = None,
+    hashed: Texts = None,
+    exact: bool = False,
+    where: Texts = None,
+    public: Texts = None,
+    public_tables: Texts = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    read: ReadOptions | None = None,
+    direct: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate the number of distinct keys that are in both tables. Every call spends ε again.
+
+    It has holder noise: whoever runs it is trusted with the tables, and ε hides from all others
+    whether a key, with all its rows, is in one. Parties that do not trust each other each run
+    `sketch` with `distinct=True`, and get the same result from `estimate`.
+
+    Args:
+        left, right, on, epsilon, protocol, confidence: As in `join_size`.
+        ignore_case, match, hashed, exact, where, public, public_tables: As in `join_size`.
+        engine, seed, read, direct, progress: As in `join_size`.
+
+    Returns:
+        The overlap and its interval. `details` has the lists' `sizes`, their `union`, and their
+        `match_rates`, each with an interval.
+
+    Example:
+        >>> ours = pandas.DataFrame({"id": range(100_000)})
+        >>> theirs = pandas.DataFrame({"id": range(50_000, 250_000)})
+        >>> result = ldp_udfs.overlap(ours, theirs, on="id", epsilon=1)
+        >>> [round(x["estimate"] * 4) for x in result.details["match_rates"]]  # in quarters
+        [2, 1]
+    """
+    options = Options.of(locals() | {"noise": "holder", "distinct": True})
+    return run(partial(two_tables, left, right, on), Answer, options)
+
+
 def _asked(query: str, tables: Mapping[str, Any] | None) -> Ask:
     from ldp_udfs.query.sql import queried  # sqlglot takes a while to load
 
@@ -124,6 +176,7 @@ def sql(
     epsilon: float | None = None,
     *,
     method: str | None = None,
+    noise: str | None = None,
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
@@ -158,7 +211,7 @@ def sql(
         query: Spark SQL. It is parsed, and never run.
         tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue.
         epsilon: What each table spends, split among its roles.
-        method, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
+        method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
@@ -189,12 +242,13 @@ class Explanation:
     joins: tuple[dict[str, Any], ...]
     privacy: tuple[str, ...]
     lookups: tuple[dict[str, Any], ...] = ()
+    noise: str = "rows"
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
 
-def _described(place: Place, epsilon: float) -> dict[str, Any]:
+def _described(place: Place, epsilon: float, unit: Measure) -> dict[str, Any]:
     selection = place.selection
     private, public = selection.private_filter, selection.public_filter
     return {
@@ -202,7 +256,7 @@ def _described(place: Place, epsilon: float) -> dict[str, Any]:
         "input": place.dataset.label,
         "public": place.public,
         "epsilon": epsilon,
-        "unit": unit_words(selection.measure),
+        "unit": unit_words(unit),
         "measure": selection.measure.name,
         "private_filter_on": private.columns() if private else [],
         "public_filter_on": public.columns() if public else [],
@@ -216,6 +270,7 @@ def explain(
     epsilon: float | None = None,
     *,
     method: str | None = None,
+    noise: str | None = None,
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
@@ -246,7 +301,7 @@ def explain(
 
     Args:
         query, tables, epsilon: As in `sql`.
-        method, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
+        method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column: As in `join_size`.
         public, bounds, user, max_rows_per_user: As in `join_size`. A column is COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
@@ -266,7 +321,7 @@ def explain(
     with Engines(options) as engines:
         engines.reach(protocol)
         goal = Answer(options)
-        places = _asked(query, tables)(engines.open, options, goal.protocol.rule)
+        places = goal.resolve(_asked(query, tables), engines)
     kinds = goal.budget(places)
     shares = cycle(kind.epsilon for kind in kinds)
     spent = [0.0 if place.public else next(shares) for place in places]
@@ -280,7 +335,7 @@ def explain(
         for name, columns in one.selection.keys
         if (theirs := dict(other.selection.keys).get(name))
     ]
-    described = tuple(map(_described, places, spent))
+    described = tuple(map(_described, places, spent, budget.protected(places)))
     said = tuple(budget.statements(places, spent, goal.epsilon))
     return Explanation(
         goal.method.name,
@@ -289,4 +344,5 @@ def explain(
         tuple(joins),
         said,
         tuple(goal.lookups(places, kinds)),
+        goal.protocol.noise,
     )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldp_udfs.api.files import Saved, check_out, loaded, save
-from ldp_udfs.api.sketches import estimate
+from ldp_udfs.api.sketches import estimate, method_of_all
 from ldp_udfs.core import planner
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
@@ -17,7 +17,6 @@ from ldp_udfs.core.protocol import (
     PLUS_THRESHOLD,
     Protocol,
     check_fraction,
-    check_method,
     checked_epsilon,
     weak_epsilon_warnings,
 )
@@ -25,7 +24,7 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import CLEANING, Rule
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Wishes
-from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.methods.table import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
 from ldp_udfs.storage.paths import PathLike
 
@@ -45,9 +44,9 @@ def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile
 def _measured(like: Sequence[Saved]) -> tuple[list[Profile], float]:
     sketches, labels = loaded(like)
     for sketch, label in zip(sketches, labels, strict=True):
-        if not sketch.reports:
+        if sketch.reports == 0:
             raise InputError(f"{label} holds no report. Plan with --rows and --distinct.")
-    tables = [METHODS[sketch.kind.protocol.method].profile(sketch) for sketch in sketches]
+    tables = [method_of(sketch.kind.protocol).profile(sketch) for sketch in sketches]
     # Sketches that cannot be joined still bound the size, by Cauchy–Schwarz.
     size = math.prod(math.sqrt(table.moment) for table in tables)
     try:
@@ -77,6 +76,7 @@ def plan(
     distinct: Sequence[int] = (),
     like: Sequence[Saved] = (),
     method: str | None = None,
+    noise: str | None = None,
     k: int | None = None,
     m: int | None = None,
     sample_rate: float | None = None,
@@ -97,6 +97,7 @@ def plan(
         like: Earlier sketches of like tables, in place of those.
         method: "auto" or "folded" (the default, one round), "lookup", "paper" or "plus". The last
             three need no sizes.
+        noise: "rows", the default, or "holder", which needs no sizes either.
         k, m, sample_rate, ignore_case, match: As in `join_size`.
         hashed: Let a party give SHA-256 digests of its keys. Under the rules "text", "email" and
             "phone" any may.
@@ -122,8 +123,7 @@ def plan(
     rows, distinct = (np.atleast_1d(numbers).tolist() for numbers in (rows, distinct))
     like = like if isinstance(like, list | tuple) else [like]  # type: ignore[list-item]
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
-    check_method(method or DEFAULT_METHOD, METHODS)
-    chosen = METHODS[method or DEFAULT_METHOD]
+    chosen = method_for(method or DEFAULT_METHOD, noise or "rows")
     rule = Rule(ignore_case, match or "exact", hashed or match in CLEANING)
     protocol = chosen.protocol(first, seed, Wishes(k, m, sample_rate)).under(rule)
     check_out(out, overwrite)
@@ -161,7 +161,7 @@ def _forecast(
     choose_epsilon: bool,
 ) -> Plan:
     """With `wishes.fixed` the sizes are guesses, which hide any skew."""
-    z, method = normal_margin(confidence), METHODS[protocol.method]
+    z, method = normal_margin(confidence), method_of(protocol)
     forecast = method.forecast(protocol, len(tables))
     needed = rows = None
     if error:
@@ -194,10 +194,11 @@ def refine(
     """The second round's protocol, from the first round's sketches. This spends no ε.
 
     Under "lookup" it publishes the table of one sketch, for any number of hubs. Under "plus" it
-    finds the frequent keys of each table's sketch.
+    finds the frequent keys of each table's sketch. Under holder noise it publishes up to seven
+    sketches, for a hub that has all their keys.
 
     Args:
-        sketches: One or two sketches, their paths, or a list of those.
+        sketches: Sketches, their paths, or a list of those.
         threshold: Under "plus", the share of a table above which a key is frequent.
         candidates: Public keys: a range, a collection or a file. With them the protocol lists the
             frequent keys. Without, it lets each client test its own.
@@ -219,14 +220,14 @@ def refine(
     check_fraction(threshold, "The threshold", PLUS_THRESHOLD)
     check_out(out, overwrite)
     parts, labels = loaded(sketches)
-    if not 1 <= len(parts) <= 2:
+    if not parts or (len(parts) > 2 and not parts[0].kind.protocol.by_holder):
         raise InputError("Give the phase-1 sketch of each of the two tables. Merge shards first.")
     if candidates is None:
         warn_of_no_file(column, read)
     listed = None if candidates is None else as_candidates(candidates, column, read)
     # A threshold that was left alone is no wish.
     wishes = Wishes(threshold=None if threshold == PLUS_THRESHOLD else threshold, candidates=listed)
-    method = METHODS[parts[0].kind.protocol.method]
+    method = method_of_all(parts, labels)
     method.check([part.kind for part in parts], wishes)
     protocol = method.refine(parts, labels, wishes, Randomness().word())
     if out is not None:

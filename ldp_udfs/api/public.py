@@ -8,9 +8,11 @@ from typing import Any
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import numbered
+from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Table, null_tokens
+from ldp_udfs.methods.holder_result import with_sizes
 from ldp_udfs.methods.public import MOST_KEYS, Reduced, Weighted
 from ldp_udfs.methods.result import TOO_SMALL, Result
 from ldp_udfs.query import budget
@@ -118,8 +120,16 @@ class Bound:
             result = replace(
                 result, estimate=0.0, low=0.0, high=0.0, unclipped=0.0, mean_of_rows=0.0
             )
-        if any(text.startswith(TOO_SMALL) for text in warnings):
-            warnings += self._advice(rows)
+        if result.noise == "rows" and any(text.startswith(TOO_SMALL) for text in warnings):
+            warnings += self._advice([size or 0 for size in rows])
         said = (*warnings, *self._warnings(result.protocol.rule))
         names = tuple(place.name for place in self.places)
-        return replace(result, tables=names, rows=rows, spent=spent, details=details, warnings=said)
+        result = replace(
+            result, tables=names, rows=rows, spent=spent, details=details, warnings=said
+        )
+        sizes = {
+            self.places[cluster.members[0]].name: Interval(*[len(table.rows)] * 4)
+            for cluster, table in self.reduced.items()
+            if len(names) == 2 and all(x.selection.measure.distinct for x in self.places)
+        }
+        return with_sizes(result, sizes) if sizes else result

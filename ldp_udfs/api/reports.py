@@ -45,6 +45,10 @@ _BYTES_COLUMN = "report"
 class _Perturbing(Contribution):
     step, folder_of = "perturb", "reports-"
 
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self.protocol.for_reports()
+
     def write(self, sketch: Sketch, out: PathLike) -> None:
         self.options.progress("Writing reports", 0.0)
         stores.write_folder(out, batches.encode(sketch, Randomness(self.options.seed)))
@@ -285,7 +289,7 @@ def aggregate(
     names = (keys,) if isinstance(keys, str) else tuple(keys or ())
     with Engines(chosen) as engines:
         engines.reach(protocol, out)
-        agreed = as_protocol(protocol)
+        agreed = as_protocol(protocol).for_reports()
         plain = Kind(agreed, agreed.epsilon, names or (DEFAULT_KEY,), sample_rate=agreed.share)
         check_out(out, overwrite)
         if isinstance(reports, str | os.PathLike):

@@ -17,9 +17,10 @@ from ldp_udfs.core.randomness import Randomness, Slice
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.formats import states
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.local.files import hiding_lines
 from ldp_udfs.methods.base import Method, Role, Wishes
-from ldp_udfs.methods.result import Result, conclude
-from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.methods.result import Result, units_of
+from ldp_udfs.methods.table import DEFAULT_METHOD, concluding, method_for, method_of
 from ldp_udfs.query import budget, question
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import Ask, Place
@@ -42,12 +43,17 @@ class Goal(ABC, Generic[_T]):
 
     @property
     def method(self) -> Method:
-        return METHODS[self.protocol.method]
+        return method_of(self.protocol)
 
     @property
     def epsilon(self) -> float:
         """What each table may spend in all."""
         return self.options.epsilon or self.protocol.epsilon
+
+    def resolve(self, ask: Ask, engines: Engines) -> list[Place]:
+        holder = self.protocol.by_holder
+        places = ask(hiding_lines(holder)(engines.open), self.options, self.protocol.rule)
+        return [replace(x, selection=replace(x.selection, holder=holder)) for x in places]
 
     def budget(self, places: Sequence[Place]) -> list[Kind]:
         """How each private place reports: one alone in a self-join. It refuses what cannot run."""
@@ -76,7 +82,7 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
     with Engines(options) as engines:
         engines.reach(options.protocol, options.out, options.state)
         goal = aim(options)
-        places = ask(engines.open, options, goal.protocol.rule)
+        places = goal.resolve(ask, engines)
 
         kinds = goal.budget(places)
 
@@ -126,22 +132,26 @@ class Answer(Goal[Result]):
 
     @property
     def method(self) -> Method:
-        return METHODS[self.options.method or self.protocol.method]
+        return method_for(self.options.method or self.protocol.method, self.protocol.noise)
 
     def _fresh(self) -> Protocol:
         options = self.options
         if options.epsilon is None:
             raise InputError("Say how much privacy to spend, such as --epsilon 4 (epsilon=4).")
-        method, seed = options.method or DEFAULT_METHOD, Randomness(options.seed).word("protocol")
-        return METHODS[method].protocol(options.epsilon, seed, self._wishes).under(options.rule())
+        method = method_for(options.method or DEFAULT_METHOD, options.noise or "rows")
+        seed = Randomness(options.seed).word("protocol")
+        return method.protocol(options.epsilon, seed, self._wishes).under(options.rule())
 
     def _given(self) -> Protocol:
         options = self.options
         assert options.protocol is not None
         protocol = as_protocol(options.protocol)
-        asked = {name: getattr(options, name) for name in ("k", "m", "sample_rate", "match")}
-        stored = options.method and METHODS[options.method].protocol(1, 0, Wishes()).method
-        asked = {"method": stored} | asked
+        method = options.method and method_for(options.method, protocol.noise)
+        asked = {
+            "noise": options.noise,
+            "method": method and method.protocol(1, 0, Wishes()).method,
+        }
+        asked |= {name: getattr(options, name) for name in ("k", "m", "sample_rate", "match")}
         for name, value in (asked | {"fold_case": options.ignore_case or None}).items():
             if value is not None and value != getattr(protocol, name):
                 raise InputError(
@@ -150,7 +160,7 @@ class Answer(Goal[Result]):
                 )
         if protocol.phase == 2:
             raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
-        if protocol.table:
+        if protocol.table or protocol.spokes:
             raise InputError("This is round 2's protocol. A whole run starts from round 1's.")
         return protocol
 
@@ -191,15 +201,19 @@ class Answer(Goal[Result]):
     def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Result:
         places = bound.places
         options, names = self.options, [place.name for place in places if not place.public]
-        result = conclude(
+        result = concluding(self.method)(
             self.method, sketches, names, options.confidence, self._wishes, self.epsilon
         )
         result = bound.completed(result)
         said = budget.statements(places, result.spent, self.epsilon)
-        routes = tuple(table.route for table in engines.tables)
-        result = replace(
-            result, engine=engines.name, routes=routes, privacy=(*said, *result.privacy)
-        )
+        engine, routes = engines.name, tuple(table.route for table in engines.tables)
+        if self.protocol.by_holder and engines.chose_by_size:
+            engine, routes = "auto", ()
+        units = [
+            x for x, place in zip(budget.protected(places), places, strict=True) if not place.public
+        ]
+        result = replace(result, engine=engine, routes=routes, privacy=(*said, *result.privacy))
+        result = replace(result, unit=units_of(units, names))
         if not options.exact:
             return result
         options.progress("Exact answer", 0.0)
@@ -234,9 +248,16 @@ class Contribution(Goal[Sketch]):
         elif options.out is None:
             warn_idle("without --out", overwrite=options.overwrite)
 
+    def budget(self, places: Sequence[Place]) -> list[Kind]:
+        (kind,) = kinds = super().budget(places)
+        wanted = sorted(name for spoke in self.protocol.spokes for name in spoke.kind.keys)
+        if wanted and sorted(kind.keys) != wanted:
+            flags = " ".join(f"--key {name}=COL" for name in wanted)
+            raise InputError(f"The hub must have the keys of its spokes, by their names: {flags}.")
+        return kinds
+
     def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
-        encoder = self.method.encoder(role.kind(self.protocol, part))
-        return role.report(self.step, encoder, part, others)
+        return self.method.contribute(role, self.step, self.protocol, part, others)
 
     def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
         (place,), path = bound.places, self.options.state

@@ -15,10 +15,11 @@ from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.methods import holder_result
 from ldp_udfs.methods.base import Method, Progress, Wishes
 from ldp_udfs.methods.frequent import FrequentItems, find
-from ldp_udfs.methods.result import SEEDED, Result, conclude, limits_of
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.result import SEEDED, Result, limits_of
+from ldp_udfs.methods.table import concluding, method_of
 from ldp_udfs.query.options import (
     Bounds,
     CandidateKeys,
@@ -46,6 +47,7 @@ def sketch(
     epsilon: float | None = None,
     state: PathLike | None = None,
     hashed: bool = False,
+    distinct: bool = False,
     where: Texts = None,
     sum: str | None = None,
     avg: str | None = None,
@@ -63,6 +65,8 @@ def sketch(
 ) -> Sketch:
     """Randomise every row of a table, and sum the reports. Every call spends ε again.
 
+    If the protocol has holder noise, count the table exactly, and add noise to the counts.
+
     Args:
         table: A Spark or pandas DataFrame, an Arrow stream, a path or URI, or "table:NAME".
         key: A column, a list of columns that make one key, or a dict from keys' names to either.
@@ -72,6 +76,7 @@ def sketch(
         epsilon: Spend less than the protocol allows.
         state: A private file that keeps each row to one phase, where a method has two.
         hashed: The key column holds SHA-256 digests of the cleaned keys.
+        distinct: Count each key once, for an overlap. It needs holder noise.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
         engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
@@ -123,16 +128,19 @@ def merge(
     return merged
 
 
-def _method(parts: Sequence[Sketch]) -> Method:
+def method_of_all(parts: Sequence[Sketch], labels: Sequence[str]) -> Method:
     """A lookup's two rounds have two protocols, so it gets to judge any mixture with its own."""
-    return METHODS[max((part.kind.protocol for part in parts), key=lambda x: x.round).method]
+    protocols = [part.kind.protocol for part in parts]
+    cure = "Their guarantees differ, so they never meet. Make both with one protocol file."
+    core.check_alike([{"noise": protocol.noise} for protocol in protocols], labels, cure)
+    return method_of(max(protocols, key=lambda x: x.round))
 
 
 def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
-    method, wishes = _method(parts), Wishes(fixed=True, bound=bound)
+    method, wishes = method_of_all(parts, labels), Wishes(fixed=True, bound=bound)
     read, sides = method.joined(parts, labels)
     method.check([part.kind for part in read], wishes)
-    return conclude(method, read, sides, confidence, wishes)
+    return concluding(method)(method, read, sides, confidence, wishes)
 
 
 def estimate(
@@ -186,6 +194,7 @@ class Ranking:
     confidence: float
     private: bool
     warnings: tuple[str, ...]
+    noise: str = "rows"
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -247,7 +256,9 @@ def rank(
             warnings.append(f"Left out {label}: {error}")
             continue
         private &= other.private
-        found = cosine(own, other, confidence)
+        found = (holder_result.cosine if own.kind.protocol.by_holder else cosine)(
+            own, other, confidence
+        )
         similarity = (found.centre, found.low, found.high) if found else (None, None, None)
         matches.append(
             Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
@@ -264,6 +275,7 @@ def rank(
         confidence,
         private,
         (*dict.fromkeys(warnings), *([] if private else [SEEDED])),
+        own.kind.protocol.noise,
     )
 
 

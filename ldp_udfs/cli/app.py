@@ -33,6 +33,7 @@ def _ldpjoin(
 
 for _command in (
     joins.join,
+    joins.overlap,
     joins.sql,
     steps.plan,
     steps.sketch,

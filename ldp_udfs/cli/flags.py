@@ -31,6 +31,10 @@ Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each tab
 Engine = Annotated[str, Option(help="auto, spark or local.")]
 Seed = Annotated[int | None, Option(help="Repeat a run. The result is not private.")]
 Bound = Annotated[bool, Option(help="Add Theorem 5's error bound (method paper).")]
+Where = Annotated[Texts, Option(help="A condition on one table's columns, in SQL.")]
+Public = Annotated[Texts, Option(help="A column that is no secret, so filters drop rows.")]
+Direct = Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")]
+On = Annotated[list[str], Option(help="COL, or LEFT_COL=RIGHT_COL. Repeat for several.")]
 
 Out = Annotated[str | None, Option(help="Also write the result to this path or URI, as JSON.")]
 
@@ -93,11 +97,20 @@ def shape(
     method: Annotated[
         Text, Option(help=f"One of {', '.join(METHODS)}. Default: {DEFAULT_METHOD}.")
     ] = None,
+    noise: Annotated[
+        Text,
+        Option(help="rows (local privacy, the default), or holder (trusts each table's holder)."),
+    ] = None,
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
     m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
     sample_rate: Annotated[
         float | None, Option(help="Phase 1's share in plus (0.1), or the probe's in lookup.")
     ] = None,
+) -> Options:
+    return dict(locals())
+
+
+def matching(
     ignore_case: Annotated[bool, Option(help="Match keys whatever the case of A to Z.")] = False,
     match: Annotated[Text, Option(help=f"How keys are cleaned: {', '.join(RULES)}.")] = None,
 ) -> Options:
@@ -111,8 +124,6 @@ def estimating(
     exact: Annotated[
         bool, Option(help="Also compute the true answer. The result is not private.")
     ] = False,
-    bound: Bound = False,
-    threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,
     public_tables: Annotated[
         Texts, Option("--public-table", help="A table that is no secret, and gets no protection.")
     ] = None,
@@ -121,8 +132,15 @@ def estimating(
     return dict(locals())
 
 
+def tuning(
+    bound: Bound = False,
+    threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,
+) -> Options:
+    return dict(locals())
+
+
 def asking(
-    where: Annotated[Texts, Option(help="A condition on one table's columns, in SQL.")] = None,
+    where: Where = None,
     sum: Annotated[Text, Option(help="Sum this column over the join. Needs --bounds.")] = None,
     avg: Annotated[Text, Option(help="Average this column. Needs --bounds.")] = None,
 ) -> Options:
@@ -139,9 +157,7 @@ def _bounds(text: str) -> tuple[float, float] | dict[str, tuple[float, float]]:
 
 
 def protecting(
-    public: Annotated[
-        Texts, Option(help="A column that is no secret, so filters drop rows.")
-    ] = None,
+    public: Public = None,
     bounds: Annotated[Text, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
     user: Annotated[Texts, Option(help="The column of the person whom ε protects.")] = None,
     max_rows_per_user: Annotated[
@@ -175,7 +191,7 @@ def running(
     seed: Seed = None,
     row_id: Annotated[Texts, Option(help="A unique column, which spares pinning the rows.")] = None,
     scratch: Annotated[Text, Option(help="A private folder in which Spark may pin rows.")] = None,
-    direct: Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")] = True,
+    direct: Direct = True,
 ) -> Options:
     return dict(locals())
 

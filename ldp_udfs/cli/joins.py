@@ -1,5 +1,7 @@
 """The commands that give a whole estimate."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 from typer import Argument, Option
@@ -8,6 +10,7 @@ import ldp_udfs
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Json, Options, Out, ResultFile
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.methods.result import Result
 
 
 @flags.taking(
@@ -15,6 +18,8 @@ from ldp_udfs.core.errors import InputError
     flags.asking,
     flags.protecting,
     flags.shape,
+    flags.matching,
+    flags.tuning,
     flags.candidates,
     flags.running,
     flags.reading,
@@ -22,19 +27,50 @@ from ldp_udfs.core.errors import InputError
 def join(
     left: flags.Table,
     right: flags.Table,
-    on: Annotated[list[str], Option(help="COL, or LEFT_COL=RIGHT_COL. Repeat for several.")],
+    on: flags.On,
     options: Options,
     out: Out = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Estimate the number of rows in the join of two tables."""
-    columns = flags.column_pairs(on)
+    call = partial(ldp_udfs.join_size, left, right, flags.column_pairs(on))
+    _answer(call, options, out, overwrite, as_json)
+
+
+def _answer(
+    call: Callable[..., Result], options: Options, out: str | None, overwrite: bool, as_json: bool
+) -> None:
     file = ResultFile.checked(out, overwrite, options["engine"])
     with render.progress_bar() as progress:
-        result = ldp_udfs.join_size(left, right, columns, progress=progress, **options)
+        result = call(progress=progress, **options)
     render.print_result(result, as_json)
     file.write(result.to_dict())
+
+
+def _listing(
+    where: flags.Where = None,
+    public: flags.Public = None,
+    engine: flags.Engine = "auto",
+    seed: flags.Seed = None,
+    direct: flags.Direct = True,
+) -> Options:
+    return dict(locals())
+
+
+@flags.taking(flags.estimating, flags.matching, _listing, flags.reading)
+def overlap(
+    left: flags.Table,
+    right: flags.Table,
+    on: flags.On,
+    options: Options,
+    out: Out = None,
+    overwrite: flags.Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Estimate how many distinct keys two lists share, under holder noise."""
+    call = partial(ldp_udfs.overlap, left, right, flags.column_pairs(on))
+    _answer(call, options, out, overwrite, as_json)
 
 
 def _named_tables(tables: list[str]) -> dict[str, str]:
@@ -48,7 +84,14 @@ def _named_tables(tables: list[str]) -> dict[str, str]:
 
 
 @flags.taking(
-    flags.estimating, flags.protecting, flags.shape, flags.candidates, flags.running, flags.reading
+    flags.estimating,
+    flags.protecting,
+    flags.shape,
+    flags.matching,
+    flags.tuning,
+    flags.candidates,
+    flags.running,
+    flags.reading,
 )
 def sql(
     query: Annotated[str, Argument(help="SELECT COUNT(*), SUM(col) or AVG(col) over inner joins.")],
@@ -63,9 +106,5 @@ def sql(
     tables = _named_tables(table or [])
     if explain:
         render.print_explanation(ldp_udfs.explain(query, tables, **options), as_json)
-        return
-    file = ResultFile.checked(out, overwrite, options["engine"])
-    with render.progress_bar() as progress:
-        result = ldp_udfs.sql(query, tables, progress=progress, **options)
-    render.print_result(result, as_json)
-    file.write(result.to_dict())
+    else:
+        _answer(partial(ldp_udfs.sql, query, tables), options, out, overwrite, as_json)

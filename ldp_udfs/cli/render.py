@@ -15,7 +15,16 @@ from ldp_udfs.core.errors import log
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import weak_epsilon_warnings
 from ldp_udfs.methods.base import Progress, no_progress
-from ldp_udfs.methods.result import SEEDED, Result, facts, lookup_words, number, shape_of, span
+from ldp_udfs.methods.result import (
+    SEEDED,
+    Result,
+    facts,
+    lookup_words,
+    noise_words,
+    number,
+    shape_of,
+    span,
+)
 
 if TYPE_CHECKING:
     from ldp_udfs.api.joins import Explanation
@@ -118,6 +127,8 @@ def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
     for name, value in fields.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{name} ")
+        elif name == "spokes":
+            yield from (x for i, y in enumerate(value, 1) for x in _flattened(y, f"spoke {i} "))
         elif isinstance(value, list) and len(value) > _LISTED:
             yield prefix + name, f"{len(value):,} of them"
         elif value is not None:
@@ -136,6 +147,9 @@ def print_fields(fields: dict[str, Any], as_json: bool) -> None:
 def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool = False) -> None:
     if as_json:
         print_json(fields)
+    elif fields["noise"] == "holder":
+        print(f"Wrote {out}, with ε = {fields['epsilon']:g} for {fields['protects']}.")
+        print(f"Its noise is {noise_words('holder')}." + " Every run spends ε again." * spent)
     else:
         print(
             f"Wrote {out}: {fields['reports']:,} reports, "
@@ -149,6 +163,9 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
 def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
     yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
+    yield "Noise", noise_words(protocol.noise)
+    if not protocol.rule.is_default:
+        yield "Keys", f"match as {protocol.match}" + ", and may be --hashed" * protocol.hashed
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:
@@ -234,6 +251,7 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         equalities = " AND ".join(f"{one}.{left} = {other}.{right}" for left, right in join["on"])
         yield "" if index else "Join keys", f"{join['key']}: {equalities}"
     yield "Method", plan.method
+    yield "Noise", noise_words(plan.noise)
     for index, lookup in enumerate(plan.lookups):
         yield "" if index else "Lookups", lookup_words(lookup)
     for index, statement in enumerate(plan.privacy):

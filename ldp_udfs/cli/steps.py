@@ -42,7 +42,7 @@ def _named(keys: list[str]) -> dict[str, list[str]]:
     return named
 
 
-@flags.taking(flags.shape)
+@flags.taking(flags.shape, flags.matching)
 def plan(
     options: Options,
     epsilon: Epsilon = None,
@@ -79,11 +79,18 @@ def _holding(
 
 @flags.taking(flags.writing, _holding, flags.asking, flags.protecting, flags.running, flags.reading)
 def sketch(
-    table: Table, key: _Keys, protocol: ProtocolFile, options: Options, as_json: Json = False
+    table: Table,
+    key: _Keys,
+    protocol: ProtocolFile,
+    options: Options,
+    distinct: Annotated[bool, Option(help="Count each key once, for an overlap.")] = False,
+    as_json: Json = False,
 ) -> None:
-    """Randomise a table's rows, and sum them into a sketch that may be shared."""
+    """Make a table's noisy sketch, which may be shared."""
     with render.progress_bar() as progress:
-        made = ldp_udfs.sketch(table, _named(key), protocol, progress=progress, **options)
+        made = ldp_udfs.sketch(
+            table, _named(key), protocol, distinct=distinct, progress=progress, **options
+        )
     render.print_written(ldp_udfs.inspect(made), options["out"], as_json, spent=True)
 
 
@@ -182,6 +189,10 @@ def refine(
     protocol = ldp_udfs.refine(sketches, threshold=threshold, **options)
     if as_json:
         render.print_json(ldp_udfs.inspect(protocol))
+    elif spokes := protocol.spokes:
+        keys = ", ".join(name for spoke in spokes for name in spoke.kind.keys)
+        print(f"Wrote {options['out']}, the protocol for a hub with these keys: {keys}.")
+        render.warn([] if all(spoke.private for spoke in spokes) else [SEEDED])
     elif table := protocol.table:
         print(f"Wrote {options['out']}, round 2's protocol, with a table of {table.cells:,} cells.")
         render.warn([SEEDED] if table.spoke and not table.spoke.private else [])

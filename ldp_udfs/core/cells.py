@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.hashing import seeded_hash
-from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.intervals import Floats, normal_margin
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import hadamard, weight
@@ -81,7 +81,7 @@ def _matrix(size: int) -> Floats:
     return hadamard(np.eye(size))
 
 
-def _transformed(values: Floats, length: int) -> Floats:
+def transformed(values: Floats, length: int) -> Floats:
     """`hadamard` of each run of `length` values. Small matrix products are ten times as fast."""
     done = 1
     while done < length:
@@ -104,13 +104,13 @@ class CellCounts:
     def __init__(self, sketch: Sketch, group: int = 0) -> None:
         protocol, reports = sketch.kind.protocol, sketch.reports_in(group)
         m, g, field = protocol.m, protocol.g, _field(protocol.m)
-        characters = _transformed(sketch.counts[group].astype(np.float64), g).reshape(m, g)
+        characters = transformed(sketch.counts[group].astype(np.float64), g).reshape(m, g)
         products = field.powers.take(field.logs[:, None] + field.logs[:g], mode="clip")
         placed = np.empty(m * g)
         placed[products * g + np.arange(g)] = characters
         placed[::g] = 0
         self.seed, self.weight = protocol.seed, weight(sketch, reports)
-        self.table = _transformed(placed, m * g) * (self.weight / (g - 1))
+        self.table = transformed(placed, m * g) * (self.weight / (g - 1))
         self.noise = self.weight**2 * reports / (g - 1)
         self.energy = max(float(self.table @ self.table) / (m * g), self.noise)
         certain = not sketch.kind.measure.bounds and sketch.kind.measure.weight == 1
@@ -125,6 +125,10 @@ class CellCounts:
     def standard_error(self, counts: Floats) -> Floats:
         errors: Floats = np.sqrt(self.energy + np.maximum(counts, 0) * self.grain)
         return errors
+
+    def level(self, confidence: float) -> float:
+        """What the count of a key that has no rows stays within."""
+        return normal_margin(confidence) * math.sqrt(self.energy)
 
     @property
     def heavy(self) -> Floats:

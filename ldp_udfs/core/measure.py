@@ -20,8 +20,8 @@ def is_whole(value: object) -> bool:
 class Measure:
     """With a `unit`, one report stands for up to `max_rows` rows of one person.
 
-    No file holds the last two fields. Public tables multiply a row by at most `weight`, and the
-    summed column is `borrowed` if it is theirs.
+    With `distinct`, each key counts once, and is the unit. Public tables multiply a row by at most
+    `weight`, and the summed column is `borrowed` if it is theirs. No file holds those two.
     """
 
     name: str = "count"
@@ -30,6 +30,7 @@ class Measure:
     max_rows: int = 1
     weight: float = 1.0
     borrowed: bool = False
+    distinct: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in MEASURES:
@@ -81,7 +82,8 @@ class Measure:
     def packed(self) -> bytes:
         """Its part in a digest."""
         slots = self.max_rows if self.unit is not None else 0
-        return struct.pack(">BddI", MEASURES.index(self.name), *(self.bounds or (0.0, 0.0)), slots)
+        ends = self.bounds or (0.0, 0.0)
+        return struct.pack(">BddI", MEASURES.index(self.name), *ends, slots) + b"\1" * self.distinct
 
     def summary(self) -> dict[str, Any]:
         return {

@@ -9,17 +9,27 @@ from dataclasses import dataclass, fields, replace
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.published import MOST_CELLS, Published
 from ldp_udfs.core.rules import RULES, Rule
+
+if TYPE_CHECKING:
+    from ldp_udfs.core.holder import HolderSketch
+
+# Each kind of noise, and who must be trusted under it.
+TRUSTED = {
+    "rows": "only the device or the engine that randomises each row",
+    "holder": "each table's holder, who sees that table exactly",
+}
 
 MAX_EPSILON = 20.0
 WEAK_EPSILON = 10.0
@@ -180,6 +190,14 @@ SCHEMES = {
 }
 
 
+_HOLDER = Scheme(4)
+
+
+def check_noise(noise: object) -> None:
+    if not isinstance(noise, str) or noise not in TRUSTED:
+        raise InputError(f"Unknown noise {noise!r}. Choose one of: {', '.join(TRUSTED)}.")
+
+
 def check_method(method: object, known: Collection[str]) -> None:
     if not isinstance(method, str) or method not in known:
         raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(known)}.")
@@ -216,6 +234,9 @@ class Protocol:
         table: In round 2 of "lookup", the table that the spoke published.
         match: How keys are cleaned: "exact", "text", "email", "phone", "number" or "timestamp".
         hashed: Whether a party may give its keys as SHA-256 digests.
+        noise: "rows", where each row is randomised, or "holder", where each table's holder adds
+            noise to its exact counts. Then k, m and g are 1, and each sketch has its own width.
+        spokes: Under holder noise, the sketches that a hub is to look up.
 
     Example:
         >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
@@ -236,6 +257,8 @@ class Protocol:
     table: Published | None = None
     match: str = "exact"
     hashed: bool = False
+    noise: str = "rows"
+    spokes: tuple["HolderSketch", ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -244,6 +267,7 @@ class Protocol:
             if not is_whole(value := getattr(self, name)):
                 raise InputError(f"{name} must be a whole number, not {value!r}.")
             object.__setattr__(self, name, int(value))
+        check_noise(self.noise)
         self._check_shape()
         if not 0 <= self.seed < 2**64:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
@@ -258,6 +282,12 @@ class Protocol:
         keep_threshold(self.epsilon, self.g)
 
     def _check_shape(self) -> None:
+        if self.by_holder or self.spokes:
+            if (self.k, self.m, self.g, self.method, self.noise) != (1, 1, 1, "auto", "holder"):
+                raise InputError(
+                    "Under holder noise k, m and g are 1. Make the protocol with plan."
+                )
+            return
         if self.k < 2 and self.round != 1:
             raise InputError(f"k must be at least 2, not {self.k}: the interval compares rows.")
         if self.m < 1 or self.m & (self.m - 1):
@@ -281,7 +311,34 @@ class Protocol:
 
     @property
     def scheme(self) -> Scheme:
-        return SCHEMES[self.method]
+        return _HOLDER if self.by_holder else SCHEMES[self.method]
+
+    @property
+    def by_holder(self) -> bool:
+        return self.noise == "holder"
+
+    def for_reports(self) -> "Protocol":
+        """Itself, if single rows can report under it."""
+        if self.by_holder:
+            raise InputError(
+                "This protocol has holder noise, which is added to a whole table's counts, so "
+                "there is no report for a row or a device. Use sketch, or plan with --noise rows."
+            )
+        return self
+
+    def checked_spokes(self) -> "Protocol":
+        """Itself, if a hub elsewhere can look its spokes up."""
+        kinds = [spoke.kind for spoke in self.spokes]
+        names = [name for kind in kinds for name in kind.keys]
+        if len(set(names)) < len(names):
+            raise InputError(
+                "Two spokes have a key of one name, and so the same cells, which would inflate the "
+                "estimate. Sketch each with a name of its own: --key NAME=COL. To add shards of "
+                "one table, use merge."
+            )
+        if len(kinds) >= MAX_TABLES or sum(bool(kind.measure.bounds) for kind in kinds) > 1:
+            raise InputError(f"A hub takes up to {MAX_TABLES - 1} spokes, and one sum among them.")
+        return self
 
     @property
     def rule(self) -> Rule:
@@ -323,12 +380,19 @@ class Protocol:
         )
         if not self.rule.is_default:
             numbers += struct.pack(">B?", RULES.index(self.match), self.hashed)
+        numbers += b"".join(bytes.fromhex(spoke.digest) for spoke in self.spokes)
         second = self.frequent or self.table
         return hashlib.sha256(numbers + bytes.fromhex(second.digest if second else "")).hexdigest()
 
     def summary(self) -> dict[str, Any]:
         """The fields as JSON values, without the frequent set or the table's entries."""
-        summary = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "table"}
+        if self.by_holder:
+            kept = ("noise", "epsilon", "fold_case", "match", "hashed")
+            spokes = [x.kind.summary() | x.figures() | {"digest": x.digest} for x in self.spokes]
+            rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
+            return {name: getattr(self, name) for name in kept} | rest
+        names = (x.name for x in fields(self) if x.name not in ("table", "spokes"))
+        summary = {name: getattr(self, name) for name in names}
         if self.round:
             summary |= {"round": self.round, "table": self.table and self.table.summary()}
         return summary | {

@@ -71,8 +71,14 @@ class Kind:
         if protocol.table and self.keys != (protocol.table.key,):
             raise InputError(f"Round 1 named its key {protocol.table.key!r}. Use that name.")
         spoke = protocol.table and protocol.table.spoke
-        if spoke and spoke.measure.bounds and self.measure.bounds:
+        theirs = [x.measure for x in (spoke, *(x.kind for x in protocol.spokes)) if x]
+        if self.measure.bounds and any(measure.bounds for measure in theirs):
             raise InputError("The published table holds a sum already. Leave out --sum and --avg.")
+        if self.measure.distinct and not protocol.by_holder:
+            raise InputError(
+                "Counting each key once needs a holder who sees the whole table: a row cannot know "
+                "whether its key is a repeat. Add --noise holder, to the plan if there is one."
+            )
         check_cells(self.cells, "Use a smaller k or m, or --method auto.")
         keep_threshold(self.epsilon, max(protocol.g, self.answers))
 
@@ -137,6 +143,9 @@ class Kind:
     def summary(self) -> dict[str, Any]:
         """All but the protocol, as JSON values."""
         protocol, measure = self.protocol, self.measure
+        if protocol.by_holder:
+            own = {"keys": list(self.keys), "epsilon": self.epsilon, "distinct": measure.distinct}
+            return own | measure.summary()
         return {
             "keys": list(self.keys),
             "epsilon": self.epsilon,
@@ -159,8 +168,9 @@ class Sketch:
     Attributes:
         kind: What was reported: `kind.protocol`, the join keys' names in `kind.keys`, the ε that
             was spent in `kind.epsilon`, and any sum or person in `kind.measure`.
-        counts: `counts[j, l, y]`, for hash row j, column l and symbol y.
-        rows: The rows, or persons, of the whole table.
+        counts: `counts[j, l, y]`, for hash row j, column l and symbol y. Under holder noise they
+            are `counts[lane, cell]`, and have noise in them.
+        rows: The rows, or persons, of the whole table. None under holder noise, which hides them.
         streams: The ids of the noise in it, by which a report is not counted twice.
         private: False if any of the noise came from a seed.
         pilot: The sketch of the other rows, which a whole run has at hand and no file holds.
@@ -229,6 +239,20 @@ class Sketch:
     def __repr__(self) -> str:
         return f"Sketch(keys={self.kind.keys}, epsilon={self.kind.epsilon}, rows={self.rows})"
 
+    def _plus(self, others: Sequence["Sketch"]) -> "Sketch":
+        parts, counts = [self, *others], self.counts.copy()
+        for other in others:
+            counts += other.counts
+        stated = any(part.stated_reports is not None for part in parts)
+        return Sketch(
+            self.kind,
+            counts,
+            sum(part.rows for part in parts),
+            frozenset().union(*(part.streams for part in parts)),
+            all(part.private for part in parts),
+            stated_reports=sum(part.reports for part in parts) if stated else None,
+        )
+
 
 def check_alike(what: Sequence[dict[str, Any]], labels: Sequence[str], cure: str) -> None:
     """Refuse descriptions that differ, and name the first field that does."""
@@ -245,7 +269,8 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
     """Unlike hash functions would estimate about zero, whatever the data."""
     protocols = [sketch.kind.protocol for sketch in sketches]
     described = [
-        {"phase": protocol.phase, "round": protocol.round}
+        {"noise": protocol.noise, "phase": protocol.phase, "round": protocol.round}
+        | {"the spokes": [spoke.digest[:12] for spoke in protocol.spokes]}
         | {"the published table": protocol.table and protocol.table.digest[:12]}
         | {f"the protocol's {name}": value for name, value in protocol.summary().items()}
         for protocol in protocols
@@ -257,7 +282,7 @@ def check_disjoint(sketches: Sequence[Sketch], labels: Sequence[str], cure: str)
     owners: dict[str, int] = {}
     for index, sketch in enumerate(sketches):
         # Converting reports to another format loses their ids, but not their counts.
-        telling = min(sketch.reports, sketch.counts.size) >= _TELLING
+        telling = min(sketch.reports or 0, sketch.counts.size) >= _TELLING
         content = [hashlib.sha256(sketch.counts.data).hexdigest()] if telling else []
         for stream in (*sketch.streams, *(f"counts {digest}" for digest in content)):
             if (owner := owners.setdefault(stream, index)) != index:
@@ -272,18 +297,7 @@ def merge(sketches: Sequence[Sketch], labels: Sequence[str]) -> Sketch:
     kinds = [sketch.kind.summary() for sketch in sketches]
     check_alike(kinds, labels, "Only sketches of one kind can be added.")
     check_disjoint(sketches, labels, "Leave out the one that is already in the sum.")
-    stated = any(sketch.stated_reports is not None for sketch in sketches)
-    counts = sketches[0].counts.copy()
-    for sketch in sketches[1:]:
-        counts += sketch.counts
-    return Sketch(
-        sketches[0].kind,
-        counts,
-        sum(sketch.rows for sketch in sketches),
-        frozenset().union(*(sketch.streams for sketch in sketches)),
-        all(sketch.private for sketch in sketches),
-        stated_reports=sum(sketch.reports for sketch in sketches) if stated else None,
-    )
+    return sketches[0]._plus(sketches[1:])
 
 
 def narrowest(counts: NDArray[np.integer]) -> NDArray[np.integer]:
@@ -317,6 +331,15 @@ class Tally:
         self._signed |= counts.dtype.kind == "i" and bool(counts.min(initial=0) < 0)
         total = self._array()
         total += counts.astype(total.dtype, copy=False)
+
+    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
+        """Add amounts of either sign, which are no reports."""
+        self._signed = True
+        np.add.at(self._array(), places, amounts)
+
+    @property
+    def is_empty(self) -> bool:
+        return self._counts is None and not self._waiting
 
     def _array(self) -> NDArray[np.integer]:
         """The counts, in 32 bits for as long as all the reports would fit in one cell."""

@@ -1,21 +1,15 @@
-"""An attack on the shipped code as a black box, which bounds from below the ε that it really has.
-
-The attacker picks two inputs and a set of reports from one sample, then counts that set in a fresh
-sample. Clopper–Pearson limits on the two rates bound their ratio, and so ε.
-"""
+"""An attack on the shipped code as a black box, which bounds its real ε from below."""
 
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ldp_udfs.api.joins import join_size
 from ldp_udfs.api.reports import aggregate
@@ -27,20 +21,13 @@ from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import FrequentSet, Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
-from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.evaluation import audit_holder
+from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
 from ldp_udfs.methods.base import Progress
 
-Counts = NDArray[np.int64]
-Row = Mapping[str, Any]
-Sampler = Callable[[Row, int], Counts]
 EPSILONS = (0.5, 1.0, 4.0)
 _FEWEST_REPORTS = 60_000
-_ENGINES: dict[str, dict[str, Any]] = {
-    "local": {"engine": "local"},
-    "spark": {"engine": "spark", "direct": False},
-    "direct": {"engine": "spark"},
-}
-ROUTES = ("client", *_ENGINES)
+ROUTES = ("client", *ENGINES)
 WITHOUT_SPARK = ("client", "local")
 
 
@@ -146,12 +133,12 @@ def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
 def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts:
     """The counts that a holder would publish of `count` rows like `row`."""
     protocol, keys = mechanism.protocol, dict.fromkeys(mechanism.keys, "key")
-    options = {**_ENGINES[route], **mechanism.options}
+    options = {**ENGINES[route], **mechanism.options}
     values = {name: np.nan if value is None else value for name, value in row.items()}
     table: Any = pd.DataFrame({"id": np.arange(count)}).assign(**values)
     with tempfile.TemporaryDirectory() as folder:
         if route == "direct":
-            table = _stored(Path(folder, "table"), [table[: count // 2], table[count // 2 :]])
+            table = stored(Path(folder, "table"), [table[: count // 2], table[count // 2 :]])
         if protocol.frequent:
             options |= {"state": Path(folder, "state.json"), "row_id": "id"}
             sketch(table, keys, first := replace(protocol, frequent=None), **options)
@@ -162,45 +149,10 @@ def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts
 def _check_direct() -> None:
     """Where the executors cannot see its files, `sketch` would quietly take the general path."""
     with tempfile.TemporaryDirectory() as folder:
-        table = _stored(Path(folder), [pd.DataFrame({"key": [1]})])
+        table = stored(Path(folder), [pd.DataFrame({"key": [1]})])
         found = join_size(table, table, "key", protocol=Protocol(1, 2, 1, 2, 0), engine="spark")
     if found.routes[0] != "direct path":
         raise InputError(f"The executors cannot see {table}. Set TMPDIR to a shared folder.")
-
-
-def _stored(folder: Path, parts: Sequence[pd.DataFrame]) -> Path:
-    folder.mkdir(exist_ok=True)
-    for index, part in enumerate(parts):
-        part.to_parquet(folder / f"{index}.parquet", index=False)
-    return folder
-
-
-def _bound(one: Counts, other: Counts, cells: Sequence[int], risk: float) -> float:
-    try:
-        from scipy.stats import beta
-    except ImportError:
-        raise missing("The audit") from None
-    (hits, count), (other_hits, others) = (
-        (int(x[cells].sum()), int(x.sum())) for x in (one, other)
-    )
-    least = beta.ppf(risk / 2, hits, count - hits + 1) if hits else 0
-    most = beta.isf(risk / 2, other_hits + 1, others - other_hits) if other_hits < others else 1
-    return max(math.log(least / most), 0.0) if least else 0.0
-
-
-def lower_bound(sample: Sampler, inputs: Sequence[Row], count: int, risk: float) -> float:
-    """The true ε is at least this, except with probability `risk`."""
-    practice = [sample(row, count // 2).ravel() for row in inputs]
-    attacks = []
-    for one, other in permutations(range(len(inputs)), 2):
-        order = np.argsort(-(practice[one] + 1) / (practice[other] + 1))
-        for size in range(1, len(order)):
-            # Judging a set by its bound keeps a few lucky cells from winning.
-            cells = order[:size].tolist()
-            attacks.append((_bound(practice[one], practice[other], cells, risk), one, other, cells))
-    _, one, other, cells = max(attacks)
-    first, second = (sample(inputs[index], count).ravel() for index in (one, other))
-    return _bound(first, second, cells, risk)
 
 
 def _reports_needed(epsilon: float, risk: float, slack: float) -> int:
@@ -221,8 +173,8 @@ def attack(mechanism: Mechanism, epsilon: float, route: str, risk: float) -> flo
 def noise_is_independent(route: str) -> bool:
     """Whether identical partitions send different reports. If not, nearly no count is odd."""
     with tempfile.TemporaryDirectory() as folder:
-        table = _stored(Path(folder), [pd.DataFrame({"key": [1] * 100})] * 8)
-        counts = sketch(table, "key", Protocol(1, 2**14, 1, 64, 0), **_ENGINES[route]).counts
+        table = stored(Path(folder), [pd.DataFrame({"key": [1] * 100})] * 8)
+        counts = sketch(table, "key", Protocol(1, 2**14, 1, 64, 0), **ENGINES[route]).counts
     return bool(np.count_nonzero(counts == 1) > 0.9 * counts.sum())
 
 
@@ -236,10 +188,13 @@ def audit(
         _check_direct()
     every = mechanisms()
     for route in routes:
-        chosen = {
-            name: each for name, each in every.items() if route != "client" or not each.options
+        chosen: dict[str, Callable[..., float]] = {
+            name: partial(attack, each, route=route)
+            for name, each in every.items()
+            if route != "client" or not each.options
         }
-        for done, (name, mechanism) in enumerate(chosen.items()):
+        chosen |= audit_holder.attacks(route)
+        for done, (name, run) in enumerate(chosen.items()):
             progress(f"Attacking: {route}", done / len(chosen))
-            yield route, name, [attack(mechanism, each, route, risk) for each in EPSILONS]
+            yield route, name, [run(each, risk=risk) for each in EPSILONS]
         progress(f"Attacking: {route}", 1.0)

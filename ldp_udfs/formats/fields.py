@@ -1,11 +1,13 @@
 """Reading JSON that another party wrote, and which may be damaged."""
 
 import json
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.measure import Measure
 
 
 def parse(data: bytes, label: str, what: str, newest: int) -> dict[str, Any]:
@@ -70,3 +72,23 @@ def flag(value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError("not a flag")
     return value
+
+
+def measure(stored: dict[str, Any]) -> Measure:
+    unit, bounds = stored["unit"], stored["bounds"]
+    if not isinstance(unit, str | None):
+        raise TypeError("not a name")
+    bounds = None if bounds is None else tuple(bounds)
+    return Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
+
+
+def inflate(packed: bytes | memoryview, size: int) -> bytes:
+    """Exactly `size` bytes. Memory grows with what is really there, and never past `size`."""
+    inflater = zlib.decompressobj()
+    try:
+        raw = inflater.decompress(packed, size + 1)
+    except zlib.error:
+        raw = b""
+    if len(raw) != size or not inflater.eof or inflater.unused_data:
+        raise InputError("Its counts do not fit the shape in its header. Get another copy.")
+    return raw

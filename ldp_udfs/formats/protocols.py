@@ -5,11 +5,11 @@ import json
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.measure import Side
 from ldp_udfs.core.protocol import FrequentSet, Protocol, checked_epsilon, keep_threshold
 from ldp_udfs.core.published import MOST_CELLS, Published, Scale
 from ldp_udfs.core.sketch import Kind
-from ldp_udfs.formats import fields
+from ldp_udfs.formats import fields, holder
 
 VERSION = 2
 MAX_BYTES = 64 << 20
@@ -50,14 +50,6 @@ def _frequent_from(stored: dict[str, Any]) -> FrequentSet:
     )
 
 
-def _measure_from(stored: dict[str, Any]) -> Measure:
-    unit, bounds = stored["unit"], stored["bounds"]
-    if not isinstance(unit, str | None):
-        raise TypeError("not a name")
-    bounds = None if bounds is None else tuple(bounds)
-    return Measure(stored["measure"], bounds, unit, stored["max_rows_per_user"])
-
-
 def _table_fields(table: Published) -> dict[str, Any]:
     if table.marks or table.spoke is None:
         raise InputError("This protocol serves one run alone. Publish a table with refine.")
@@ -70,7 +62,11 @@ def _table_from(stored: dict[str, Any]) -> Published:
     if len(stored["entries"]) > 6 * MOST_CELLS or len(stored["scales"]) > 2:
         raise InputError("The published table is too large: it may have up to 2^20 cells.")
     spoke = stored["spoke"]
-    privacy = checked_epsilon(spoke["epsilon"]), _measure_from(spoke), fields.flag(spoke["private"])
+    privacy = (
+        checked_epsilon(spoke["epsilon"]),
+        fields.measure(spoke),
+        fields.flag(spoke["private"]),
+    )
     keep_threshold(privacy[0], 2)
     return Published(
         int(stored["seed"], 16),
@@ -85,10 +81,12 @@ def _table_from(stored: dict[str, Any]) -> Published:
 
 
 def version_of(protocol: Protocol) -> int:
-    return 2 if protocol.round or not protocol.rule.is_default else 1
+    return 2 if protocol.round or protocol.by_holder or not protocol.rule.is_default else 1
 
 
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
+    if protocol.by_holder:
+        return holder.protocol_fields(protocol)
     frequent = _frequent_fields(protocol.frequent) if protocol.frequent else None
     head, summary = (
         {"format": "ldpjoin-protocol", "version": version_of(protocol)},
@@ -103,6 +101,8 @@ def protocol_fields(protocol: Protocol) -> dict[str, Any]:
 
 def protocol_from(stored: dict[str, Any]) -> Protocol:
     """The keep threshold is computed anew, so that a file cannot overspend the ε that it states."""
+    if stored.get("noise") == "holder":
+        return holder.protocol_from(stored)
     plain = {name: stored[name] for name in (*_PLAIN, *(set(_RULE_FIELDS) & set(stored)))}
     plain["seed"] = int(stored["seed"], 16)
     frequent = None if stored["frequent"] is None else _frequent_from(stored["frequent"])
@@ -113,7 +113,10 @@ def protocol_from(stored: dict[str, Any]) -> Protocol:
 
 
 def encode(protocol: Protocol) -> bytes:
-    return json.dumps(protocol_fields(protocol), indent=2).encode() + b"\n"
+    data = json.dumps(protocol_fields(protocol), indent=2).encode() + b"\n"
+    if len(data) > MAX_BYTES:
+        raise InputError("The protocol would be above 64 MB. Publish fewer spokes in one.")
+    return data
 
 
 def decode(data: bytes, label: str) -> Protocol:
@@ -131,7 +134,7 @@ def kind_fields(kind: Kind) -> dict[str, Any]:
 
 def kind_from(stored: dict[str, Any], protocol: Protocol) -> Kind:
     """The inverse of `kind_fields`."""
-    measure = _measure_from(stored)
+    measure = fields.measure(stored)
     kind = Kind(protocol, stored["epsilon"], tuple(stored["keys"]), measure, stored["sample_rate"])
     fields.check_equal(stored, kind_fields(kind))
     return kind

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.protocol import MAX_CELLS
+from ldp_udfs.core.holder import HolderSketch
+from ldp_udfs.core.protocol import MAX_CELLS, Protocol
 from ldp_udfs.core.sketch import Sketch, narrowest
-from ldp_udfs.formats import fields, protocols
+from ldp_udfs.formats import fields, holder, protocols
 
 VERSION = 2
 MAGIC = b"LDPJSKCH"
@@ -21,7 +22,7 @@ _CHECKSUM = 32
 
 
 def version_of(sketch: Sketch) -> int:
-    return 1 if sketch.stated_reports is None else 2
+    return 1 if sketch.stated_reports is None and not isinstance(sketch, HolderSketch) else 2
 
 
 def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
@@ -39,10 +40,23 @@ def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
     return header if version_of(sketch) == 1 else header | {"signed": counts.kind == "i"}
 
 
+def _holder_head(protocol: Protocol) -> dict[str, Any]:
+    return {
+        "format": "ldpjoin-sketch",
+        "version": 2,
+        "protocol": protocols.protocol_fields(protocol),
+    }
+
+
 def encode(sketch: Sketch) -> bytes:
-    counts = narrowest(sketch.counts)
-    text = json.dumps(_header(sketch, counts.dtype)).encode()
-    body = _PREFIX.pack(MAGIC, version_of(sketch), len(text)) + text + zlib.compress(counts.data, 1)
+    if isinstance(sketch, HolderSketch):
+        header, packed = holder.pack(sketch)
+        header = _holder_head(sketch.kind.protocol) | header
+    else:
+        counts = narrowest(sketch.counts)
+        header, packed = _header(sketch, counts.dtype), zlib.compress(counts.data, 1)
+    text = json.dumps(header).encode()
+    body = _PREFIX.pack(MAGIC, version_of(sketch), len(text)) + text + packed
     return body + hashlib.sha256(body).digest()
 
 
@@ -64,29 +78,20 @@ def _split(data: bytes, label: str) -> tuple[bytes, memoryview]:
     return bytes(body[_PREFIX.size : _PREFIX.size + length]), body[_PREFIX.size + length :]
 
 
-def _inflate(packed: memoryview, size: int) -> bytes:
-    """Exactly `size` bytes. Memory grows with what is really there, and never past `size`."""
-    inflater = zlib.decompressobj()
-    try:
-        raw = inflater.decompress(packed, size + 1)
-    except zlib.error:
-        raw = b""
-    if len(raw) != size or not inflater.eof or inflater.unused_data:
-        raise InputError("Its counts do not fit the shape in its header. Get another copy.")
-    return raw
-
-
 def decode(data: bytes, label: str) -> Sketch:
     text, packed = _split(data, label)
     stored = fields.parse(text, label, "sketch", VERSION)
     with fields.decoding(label):
-        kind = protocols.kind_from(stored["kind"], protocols.protocol_from(stored["protocol"]))
+        if (protocol := protocols.protocol_from(stored["protocol"])).by_holder:
+            own = {x: y for x, y in stored.items() if x not in ("format", "version", "protocol")}
+            return holder.unpack(own, packed, protocol)
+        kind = protocols.kind_from(stored["kind"], protocol)
         width, streams = fields.count(stored["width"]), frozenset(stored["streams"])
         if width not in (1, 2, 4, 8) or not all(isinstance(each, str) for each in streams):
             raise ValueError("not a width, or not ids")
         stated = fields.count(stored["reports"]) if stored["version"] > 1 else None
         letter = "i" if stated is not None and fields.flag(stored["signed"]) else "u"
-        counts = np.frombuffer(_inflate(packed, kind.cells * width), f"<{letter}{width}")
+        counts = np.frombuffer(fields.inflate(packed, kind.cells * width), f"<{letter}{width}")
         if np.abs(counts, dtype=np.float64).sum() >= 2**53:
             raise ValueError("not counts")
         rows, private = fields.count(stored["rows"]), fields.flag(stored["private"])

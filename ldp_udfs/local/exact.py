@@ -38,7 +38,8 @@ def counts(table: LocalTable, names: list[str], clamp: bool = False) -> pd.DataF
             frames.append(_sum_by(frame.assign(n=1, total=values), names))
             if sum(map(len, frames[1:])) > max(_FOLD_AT, len(frames[0])):
                 frames = [_sum_by(pd.concat(frames), names)]
-    return _sum_by(pd.concat(frames), names)
+    whole = _sum_by(pd.concat(frames), names)
+    return whole.assign(n=1) if table.selection.measure.distinct else whole
 
 
 def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str]) -> pd.DataFrame:

@@ -29,7 +29,7 @@ def signature_of(files: Sequence[FileEntry]) -> str:
 
 @contextmanager
 def hiding_lines(hide: bool) -> Iterator[None]:
-    """A line number tells of the row count, which is secret when ε protects persons."""
+    """A line number tells of the row count, which is secret for persons and holder noise."""
     try:
         yield
     except InputError as error:
@@ -51,7 +51,7 @@ def read_selection(piece: Piece, selection: Selection, data: bytes | None = None
     forms += ["number" if name in numbers else "text" for name in computed]
     columns = [*(part.column for part in hashed), *computed]
     names = [*(part.alias for part in hashed), *computed]
-    with hiding_lines(bool(selection.person)):
+    with hiding_lines(bool(selection.person) or selection.holder):
         for first, batch in read_piece(piece, columns, forms=forms, data=data):
             yield first, pa.RecordBatch.from_arrays(batch.columns, names)
 

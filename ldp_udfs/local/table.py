@@ -15,12 +15,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.keys import BLANK, Fingerprints, combine
 from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise, Slice, Stream
 from ldp_udfs.core.sketch import Cells, Tally
 from ldp_udfs.local.filters import numbers, passes
 from ldp_udfs.local.rules import matched
+from ldp_udfs.local.units import Units
 from ldp_udfs.methods.base import Advance, Hashed, Selection
 
 Batches = Generator[tuple[int, pa.RecordBatch], None, None]
@@ -197,6 +199,10 @@ class SharedTally(Tally):
         with self._lock:
             super().add(cells)
 
+    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
+        with self._lock:
+            super().add_at(places, amounts)
+
 
 class Reader(typing.Protocol):
     """A table in pieces that can be read at the same time."""
@@ -247,6 +253,25 @@ class LocalTable:
                 yield
 
         each_piece(self.reader.sizes, report, advance)
+        return tally
+
+    def total(self, counter: Counter, stream: Stream) -> Tally:
+        tally, selection = SharedTally(counter.size), self.selection
+        grouped = selection.person or selection.measure.distinct
+        with Units(selection) as units:
+
+            def read(piece: int) -> Iterator[None]:
+                noise = stream.noise(piece)
+                for rows in self.rows_of(piece):
+                    if grouped:
+                        units.add(rows.block, rows.persons)
+                    else:
+                        counter.add(tally, weigh(rows.block, selection), noise)
+                    yield
+
+            each_piece(self.reader.sizes, read)
+            for block in units.blocks(noise := stream.noise()) if grouped else ():
+                counter.add(tally, weigh(block, selection), noise)
         return tally
 
     @cached_property

@@ -12,6 +12,7 @@ import numpy as np
 
 from ldp_udfs.core import estimators
 from ldp_udfs.core.conditions import Node, read_as_numbers
+from ldp_udfs.core.counting import Counter, Integers
 from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
 from ldp_udfs.core.graph import check_graph
@@ -75,6 +76,7 @@ class Selection:
     # By a join key's name and a column's place in it, where the other table has another type.
     readings: tuple[tuple[tuple[str, int], Reading], ...] = ()
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
+    holder: bool = False  # whether the noise is the holder's, which hides the row count too
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
@@ -135,7 +137,7 @@ def no_progress(step: str, done: float) -> None:
 
 
 class Table(typing.Protocol):
-    """Rows that can report. Nothing that it returns may reveal a key."""
+    """Rows that can report. Nothing that it returns may reveal a key, but for `total`."""
 
     @property
     def selection(self) -> Selection: ...
@@ -150,6 +152,9 @@ class Table(typing.Protocol):
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         """One report from each row in `part`, or in the whole table."""
+
+    def total(self, counter: Counter, stream: Stream) -> Tally:
+        """For holder noise: exact sums over the rows, each key once or each person cut to L."""
 
     def count(self) -> int:
         """The number of rows, or of persons."""
@@ -183,6 +188,17 @@ class Role:
         names = selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public
         return Kind(protocol, self.epsilon, names, selection.measure, rate)
 
+    def stream(self, step: str, kind: Kind) -> Stream:
+        return self.randomness.stream(step, kind.digest, *self._labels())
+
+    @naming_memory()
+    def total(self, step: str, counter: Counter, stream: Stream) -> Integers:
+        """Exact sums, to which the caller must add noise. Finer progress would show the size."""
+        self.progress(f"{self.name}: {step}", 0.0)
+        sums = self.table.total(counter, stream).counts()
+        self.progress(f"{self.name}: {step}", 1.0)
+        return sums
+
     @naming_memory()
     def report(
         self, step: str, encoder: Encoder, part: Slice | None = None, others: int = 0
@@ -190,7 +206,7 @@ class Role:
         """The one way in which rows report: those of `part`, with `others` more outside it."""
         kind = encoder.kind
         check_memory(TO_SUM * kind.cells)
-        stream = self.randomness.stream(step, kind.digest, *self._labels())
+        stream = self.stream(step, kind)
         label = f"{self.name}: {step}"
         self.progress(label, 0.0)
         tally = self.table.scan(encoder, stream, part, lambda done: self.progress(label, done))
@@ -327,6 +343,12 @@ class Method(ABC):
     def rounds(self, wishes: Wishes) -> int:
         """Into how many slices `collect` cuts a table."""
         return 1
+
+    def contribute(
+        self, role: Role, step: str, protocol: Protocol, part: Slice | None, others: int
+    ) -> Sketch:
+        """One table's one round, under an agreed protocol."""
+        return role.report(step, self.encoder(role.kind(protocol, part)), part, others)
 
     def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
         """Run the rounds. Each row of each role reports in exactly one."""

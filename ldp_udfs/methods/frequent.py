@@ -9,12 +9,14 @@ import numpy as np
 from ldp_udfs.core.cells import CellCounts
 from ldp_udfs.core.errors import InputError, log, naming_memory
 from ldp_udfs.core.hashing import CHUNK
+from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.methods.base import Candidates, Chunk
+from ldp_udfs.methods.holder_result import HolderCounts
 from ldp_udfs.methods.result import SEEDED, limits_of, unit_words
 
 _HASHES_A_SECOND = 1e8
@@ -79,12 +81,13 @@ class FrequentItems:
 
     items: tuple[Item, ...]
     candidates: int
-    rows: int
+    rows: int | None
     noise_level: float
     epsilon: float
     unit: str
     private: bool
     warnings: tuple[str, ...]
+    noise: str = "rows"
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -101,12 +104,16 @@ class _Kept:
 def _tables(sketch: Sketch, label: str) -> Sequence[Frequencies | CellCounts]:
     """The tables that hold counts: one, or in phase 2 those of the other and the frequent keys."""
     kind, lookup = sketch.kind, sketch.kind.protocol.round
-    if lookup == 2:
+    if lookup == 2 or kind.protocol.spokes:
         raise InputError(f"{label} is from round 2, which holds no keys. Give the round-1 sketch.")
     if len(kind.keys) > 1:
         raise InputError(f"{label} has several join keys. Frequencies need a single-key sketch.")
-    if kind.measure.name == "sum" and (lookup or not kind.measure.needs_count):
+    if kind.measure.name == "sum" and (
+        lookup or kind.protocol.by_holder or not kind.measure.needs_count
+    ):
         raise InputError(f"{label} holds sums, and no counts. Sketch the table without --sum.")
+    if isinstance(sketch, HolderSketch):
+        return [HolderCounts(sketch)]
     if not sketch.reports:
         raise InputError(f"{label} holds no report, so it has no frequencies.")
     groups = [1] if kind.measure.bounds else range(kind.groups)
@@ -174,7 +181,8 @@ def find(
     shared = _Shared(tables[0]) if isinstance(tables[0], CellCounts) else None
     tested = protocol.frequent is not None and protocol.frequent.size is None
     check_effort(candidates, protocol.k * (2 if tested else 1))
-    cut = -np.inf if threshold is None else threshold * (population(sketch) if threshold < 1 else 1)
+    whole = tables[0].population if isinstance(tables[0], HolderCounts) else population(sketch)
+    cut = -np.inf if threshold is None else threshold * (whole if threshold < 1 else 1)
     kept: dict[int, _Kept] = {}
     tried = 0
     for keys, spell in candidates.chunks(protocol.rule):
@@ -194,8 +202,13 @@ def find(
             raise InputError("Over a million candidates pass. Raise --threshold, or lower --top.")
     if not tried:
         raise InputError("There are no candidates. Give at least one key that is not NULL.")
-    z = normal_margin(1 - 2 * _FALSE_ALARM / tried)
-    levels = {table: z * float(table.standard_error(np.zeros(1))[0]) for table in tables}
+    sure = 1 - 2 * _FALSE_ALARM / tried
+    levels = {
+        x: x.level(sure)
+        if isinstance(x, CellCounts)
+        else normal_margin(sure) * float(x.standard_error(np.zeros(1))[0])
+        for x in tables
+    }
     twins = (
         shared.among([key for key, x in kept.items() if x.score > levels[x.table]])
         if shared
@@ -214,4 +227,6 @@ def find(
     doubts = shared.warnings(tried, len(twins)) if shared else []
     warnings = (*doubts, *limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
     privacy = kind.epsilon, unit_words(kind.measure), sketch.private
-    return FrequentItems(tuple(items), tried, sketch.rows, level, *privacy, warnings)
+    return FrequentItems(
+        tuple(items), tried, sketch.rows, level, *privacy, warnings, protocol.noise
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import Fingerprints, combine
@@ -125,7 +126,11 @@ class Weighted:
         measure = next((x.summed()[0] for x in partners if x.measure != "count"), whole.measure)
         weight = math.prod(float(partner.rows.max(initial=1)) for partner in partners)
         measure = replace(
-            measure, unit=whole.measure.unit, max_rows=whole.measure.max_rows, weight=weight
+            whole.measure,
+            name=measure.name,
+            bounds=measure.bounds,
+            borrowed=measure.borrowed,
+            weight=weight,
         )
         self.selection: Selection = replace(
             whole, keys=tuple(whole.keys[x] for x in kept), measure=measure
@@ -142,6 +147,9 @@ class Weighted:
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         return self._table.scan(replace(encoder, weigh=self._weigh), stream, part, advance)
+
+    def total(self, counter: Counter, stream: Stream) -> Tally:
+        return self._table.total(replace(counter, weigh=self._weigh), stream)
 
     def count(self) -> int:
         return self._table.count()

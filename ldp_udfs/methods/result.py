@@ -12,10 +12,12 @@ import numpy as np
 from ldp_udfs.core import planner
 from ldp_udfs.core.errors import naming_memory
 from ldp_udfs.core.estimators import Estimate, cross_product
+from ldp_udfs.core.holder import call_error
 from ldp_udfs.core.intervals import Interval, normal_margin
+from ldp_udfs.core.laplace import tail
 from ldp_udfs.core.measure import MEASURES, Measure, Side
 from ldp_udfs.core.planner import Forecast, Profile
-from ldp_udfs.core.protocol import Protocol, weak_epsilon_warnings
+from ldp_udfs.core.protocol import TRUSTED, Protocol, weak_epsilon_warnings
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.base import Finding, Method, Wishes, null_tokens
 
@@ -49,12 +51,14 @@ class Result:
         epsilon, unit: The budget of each table, and whom it protects.
         private: False after `seed` or `exact`.
         rows, tables, spent, routes: For each table in the join: its rows or persons, its name, its
-            ε, which is 0 for a public table, and how it was read.
+            ε, which is 0 for a public table, and how it was read. Holder noise hides the rows.
         measure: "count", "sum" or "avg".
         privacy, warnings: Sentences for the reader.
         details: The parts of the answer, and what only its method has to say.
-        engine: "spark", "local", or "none" for an estimate from sketches.
+        engine: "spark", "local", or "none" for an estimate from sketches. Under holder noise it is
+            "auto" if the tables' sizes chose it.
         exact: The true answer, if it was asked for.
+        noise, trusted: "rows" or "holder", and who had to be trusted under it.
     """
 
     estimate: float
@@ -66,7 +70,7 @@ class Result:
     method: str
     epsilon: float
     private: bool
-    rows: tuple[int, ...]
+    rows: tuple[int | None, ...]
     protocol: Protocol
     tables: tuple[str, ...]
     spent: tuple[float, ...]
@@ -78,6 +82,11 @@ class Result:
     engine: str = "none"
     routes: tuple[str, ...] = ()
     exact: int | float | None = None
+    noise: str = "rows"
+
+    @property
+    def trusted(self) -> str:
+        return TRUSTED[self.noise]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -88,7 +97,7 @@ class Result:
         elif isinstance(self.exact, float) and not math.isfinite(self.exact):
             # JSON has no such numbers. Python's float() and JavaScript's Number() read this text.
             values["exact"] = json.dumps(self.exact)
-        return values | {"protocol": self.protocol.summary()}
+        return values | {"protocol": self.protocol.summary(), "trusted": self.trusted}
 
     def __str__(self) -> str:
         estimate, low, high = (number(x) for x in (self.estimate, self.low, self.high))
@@ -96,6 +105,9 @@ class Result:
             f"{estimate} ({self.confidence * 100:g}% interval {low} to {high}), "
             f"ε = {self.epsilon:g} for {self.unit}"
         )
+        if self.noise == "holder":
+            summary += f". Holder noise trusts {self.trusted}."
+            summary += "".join(f"\n{title}: {text}" for title, text in _lists(self))
         return "\n".join([summary, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -130,7 +142,14 @@ def error_of(estimate: float, exact: float) -> str:
     return f"{estimate / exact - 1:+.2%}" if exact and math.isfinite(exact) else ""
 
 
+def noise_words(noise: str) -> str:
+    kind = "added by the holder (central)" if noise == "holder" else "on each row (local)"
+    return f"{kind}. Trusted: {TRUSTED[noise]}"
+
+
 def shape_of(protocol: Protocol) -> str:
+    if protocol.by_holder:
+        return "holder noise"
     return f"{protocol.method} (k = {protocol.k}, m = {protocol.m}, g = {protocol.g})"
 
 
@@ -151,33 +170,55 @@ def lookup_words(lookup: dict[str, Any]) -> str:
     return f"{lookup['hub']} looks up {lookup['spoke']}, {how}"
 
 
+def _with_span(part: dict[str, float]) -> str:
+    return f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
+
+
+def _lists(result: Result) -> Iterator[tuple[str, str]]:
+    """What is known of lists of distinct keys."""
+    details = result.details
+    for size in details.get("sizes", []):
+        yield f"Keys in {size['table']}", _with_span(size)
+    if "union" in details:
+        yield "Keys in either", _with_span(details["union"])
+    for x in details.get("match_rates", []):
+        yield (
+            f"Match rate of {x['table']}",
+            f"{x['estimate']:.2%} ({x['low']:.2%} to {x['high']:.2%})",
+        )
+
+
 def facts(result: Result) -> Iterator[tuple[str, str]]:
     """The result as labelled lines, for a terminal or a notebook."""
     protocol, details = result.protocol, result.details
-    yield _TITLES[result.measure], number(result.estimate)
+    yield "Keys in both" if "union" in details else _TITLES[result.measure], number(result.estimate)
     yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
     if result.exact is not None:
         error = error_of(result.estimate, result.exact)
         yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
     for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
         if part := details.get(name):
-            yield title, f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
+            yield title, _with_span(part)
+    yield from _lists(result)
     yield from threshold_facts(protocol)
     if bound := details.get("bound"):
         chance = f"{bound['probability']:.1%}"
         yield "Theorem 5", f"error below {number(bound['error'])} with probability {chance}"
     promise = f"ε = {result.epsilon:g} for {result.unit}"
+    hidden = "whether it is there" if protocol.by_holder else "its key"
     yield (
         "Privacy",
-        f"{promise}, which hides its key"
+        f"{promise}, which hides {hidden}"
         if result.private
         else f"none ({promise} in a private run)",
     )
     for statement in result.privacy:
         yield "", statement
+    yield "Noise", noise_words(result.noise)
     lookups = details.get("lookups", [])
     # After a lookup, the protocol of `auto` is not the one that the rows reported under.
-    if len(result.spent) - result.spent.count(0) == 1 or not all(x["public"] for x in lookups):
+    alone = len(result.spent) - result.spent.count(0) == 1
+    if protocol.by_holder or alone or not all(x["public"] for x in lookups):
         yield "Method", result.method
     else:
         yield "Method", shape_of(protocol).replace(protocol.method, result.method, 1)
@@ -185,8 +226,9 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         yield "" if index else "Lookups", lookup_words(lookup)
     if result.routes:
         yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
-    sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
-    yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
+    if not protocol.by_holder:
+        sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
+        yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
 
 
 @dataclass(frozen=True)
@@ -285,6 +327,17 @@ def _too_small(
     return [f"{text} {goal}, try {how and f'{how}with '}{', or '.join(remedies)}."]
 
 
+def _with_holder(finding: Finding, measure: Measure, confidence: float) -> str:
+    """What holder noise would give, from what the reports showed of the tables."""
+    size = max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
+    margin = tail(confidence) * call_error(finding.outlook().tables) * size
+    return (
+        f"If each table has one holder, --noise holder should give about ±{number(rounded(margin))}"
+        f"{' joined rows' * (measure.name == 'avg')} or less at this ε. That is not local privacy: "
+        "it trusts each holder with its own table."
+    )
+
+
 def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
     """Warnings of text that stands for NULL, for a COUNT over one key, from the sketches alone."""
     rule, said = finding.protocol.rule, []
@@ -308,7 +361,7 @@ def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
 
 def _unit(measure: Measure) -> str:
     # Another party may have written it.
-    unit = measure.unit or "row"
+    unit = measure.unit or ("key" if measure.distinct else "row")
     return unit if unit.isprintable() else ascii(unit)
 
 
@@ -316,7 +369,20 @@ def unit_words(measure: Measure) -> str:
     return f"each {_unit(measure)}"
 
 
-def _clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dict[str, float]:
+def units_of(measures: Sequence[Measure], labels: Sequence[str]) -> str:
+    units = dict.fromkeys(map(unit_words, measures))
+    by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
+    return ", ".join(units if len(units) == 1 else by_table)
+
+
+def protects(measure: Measure, noise: str) -> str:
+    """Whom ε protects, and from what."""
+    whole = ", with all its rows" if measure.unit or measure.distinct else ""
+    hidden = "whether it is in the table" if noise == "holder" else "its key"
+    return f"{unit_words(measure)}{whole}: {hidden}"
+
+
+def clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dict[str, float]:
     """A count, sum or average, within what at most `rows` joined rows can give."""
     least, most = measure.bounds if measure.bounds and name in ("sum", "avg") else (0.0, 1.0)
     if name not in MEASURES:
@@ -386,8 +452,8 @@ def conclude(
     every, measures = [*sides, *(x.side for x in wishes.exact)], [x.measure for x in sides]
     measure = next((each.measure for each in every if each.measure.bounds), Measure())
     most = cross_product(every)
-    answer = _clipped(interval, measure.name, measure, most)
-    parts = {name: _clipped(part, name, measure, most) for name, part in found.parts.items()}
+    answer = clipped(interval, measure.name, measure, most)
+    parts = {name: clipped(part, name, measure, most) for name, part in found.parts.items()}
     private = all(side.private for side in sides)
     epsilon = epsilon or max(side.epsilon for side in sides)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
@@ -397,9 +463,8 @@ def conclude(
         warnings.append(f"{TOO_SMALL}: a table sent too few reports. Use more rows.")
     elif most:
         warnings += token_warnings(finding, labels)
-        warnings += _too_small(finding, measure, most, confidence, epsilon)
-    units = dict.fromkeys(map(unit_words, measures))
-    by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
+        small = _too_small(finding, measure, most, confidence, epsilon)
+        warnings += [f"{text} {_with_holder(finding, measure, confidence)}" for text in small]
     return Result(
         estimate=answer["estimate"],
         low=answer["low"],
@@ -415,7 +480,7 @@ def conclude(
         tables=tuple(labels),
         spent=tuple(side.epsilon for side in sides),
         measure=measure.name,
-        unit=", ".join(units if len(units) == 1 else by_table),
+        unit=units_of(measures, labels),
         privacy=(*notes, *_statements(sides, labels, finding.alone)),
         warnings=tuple(warnings),
         details=parts | method.details(sketches, labels, wishes),

@@ -4,7 +4,7 @@ Public tables spend none, and are arranged around the others.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any
 
@@ -86,7 +86,7 @@ def _may_overlap(one: Place, other: Place) -> bool:
         and not filtered & (mine.numbers ^ theirs.numbers)
     )
     apart = alike and plainly_disjoint(mine.public_filter, theirs.public_filter)
-    return bool(mine.person) or not apart
+    return bool(mine.person) or mine.measure.distinct or theirs.measure.distinct or not apart
 
 
 def _largest_clique(nodes: frozenset[int], neighbours: Sequence[frozenset[int]]) -> int:
@@ -109,6 +109,19 @@ def budgets(places: Sequence[Place], epsilon: float) -> list[float]:
     return [share(epsilon, 1 + _largest_clique(own, neighbours)) for own in neighbours]
 
 
+def protected(places: Sequence[Place]) -> list[Measure]:
+    """Whom each place's ε protects. One key's rows may hold many keys of another role."""
+
+    def key_of(place: Place) -> object:
+        return place.selection.measure.distinct and place.selection.keys[0][1]
+
+    def covers_keys(one: Place) -> bool:
+        same = (x for x in places if not x.public and x.dataset.origins.meet(one.dataset.origins))
+        return bool(key_of(one)) and all(key_of(other) == key_of(one) for other in same)
+
+    return [replace(x.selection.measure, distinct=covers_keys(x)) for x in places]
+
+
 def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) -> list[str]:
     """What a user must know of how ε was divided."""
     said = []
@@ -123,6 +136,7 @@ def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) 
         said.append(f"One table plays several roles, so it splits ε: {', '.join(split)}.")
     if any(not a.dataset.origins.meet(b.dataset.origins) for a, b in combinations(places, 2)):
         who = "person" if any(place.selection.person for place in places) else "row"
+        who = "key" if all(place.selection.measure.distinct for place in places) else who
         said.append(f"Separate inputs count as separate tables: a {who} in two spends ε twice.")
     for place in places:
         if public := place.selection.public_filter:

@@ -15,6 +15,7 @@ from ldp_udfs.core.protocol import (
     Protocol,
     check_fraction,
     check_method,
+    check_noise,
     checked_epsilon,
 )
 from ldp_udfs.core.randomness import Randomness
@@ -92,6 +93,7 @@ class Options:
     epsilon: float | None = None
     protocol: ProtocolLike | None = None
     method: str | None = None
+    noise: str | None = None
     k: int | None = None
     m: int | None = None
     ignore_case: bool = False
@@ -107,6 +109,7 @@ class Options:
     public_tables: Texts = None
     sum: str | None = None
     avg: str | None = None
+    distinct: bool = False
     bounds: Bounds | None = None
     user: Texts = None
     max_rows_per_user: int | None = None
@@ -154,6 +157,8 @@ class Options:
             check_fraction(self.threshold, "The threshold", PLUS_THRESHOLD)
         if self.method is not None:
             check_method(self.method, METHODS)
+        if self.noise is not None:
+            check_noise(self.noise)
         if self.epsilon is not None:
             object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
 

@@ -1,6 +1,6 @@
 """From names and options to the place that each table takes in a join."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, pairwise
 
@@ -40,13 +40,15 @@ def wanted_by(alias: str, references: Sequence[Reference]) -> list[str]:
 class Scope:
     """Opened tables under their aliases. `merged` holds the columns that USING has made one.
 
-    `names` are the tables' own, where those differ.
+    `names` are the tables' own, where those differ. A bare name never means a column of the
+    last `inner` tables, which are in sub-queries.
     """
 
     aliases: list[str]
     datasets: list[Dataset]
     merged: set[Column] = field(default_factory=set)
     names: Sequence[str] = ()
+    inner: int = 0
 
     def __post_init__(self) -> None:
         for index, alias in enumerate(self.aliases):
@@ -74,6 +76,7 @@ class Scope:
     def find(self, reference: Reference, among: range | None = None) -> Column:
         table, name = reference
         if table is None:
+            among = among or range(len(self.datasets) - self.inner)
             found = [each for each in self.holders(name, among) if each not in self.merged]
             if len(found) > 1:
                 choices = " or ".join(f"{self.aliases[index]}.{name}" for index, _ in found)
@@ -141,12 +144,16 @@ _End = tuple[Place, str]  # a table, and its column
 
 @dataclass(frozen=True)
 class Question:
-    """The filters and the aggregate. `summed` is a reference from SQL, or an option's text."""
+    """The filters and the aggregate. `summed` is a reference from SQL, or an option's text.
+
+    In the tables at `distinct`, each key counts once.
+    """
 
     options: Options
     conditions: Sequence[Condition] = ()
     measure: str = "count"
     summed: Reference | str | None = None
+    distinct: Collection[int] = ()
 
     @classmethod
     def of(cls, options: Options) -> "Question":
@@ -161,7 +168,13 @@ class Question:
         measure = (
             "sum" if options.sum is not None else "avg" if options.avg is not None else "count"
         )
-        return cls(options, conditions, measure, options.sum or options.avg)
+        return cls(
+            options,
+            conditions,
+            measure,
+            options.sum or options.avg,
+            (0, 1) * bool(options.distinct),
+        )
 
     def references(self) -> list[Reference]:
         options, summed = self.options, self.summed
@@ -276,6 +289,16 @@ def _check_row_id(selection: Selection) -> None:
         )
 
 
+def _check_distinct(name: str, measure: Measure, keys: dict[str, tuple[str, ...]]) -> None:
+    start = f"In {name} each key counts once, and ε covers it with all its rows. So"
+    if measure.bounds:
+        raise InputError(f"{start} it has no sum or average. Ask for a count.")
+    if measure.unit:
+        raise InputError(f"{start} it takes no --user. Name the other tables: --user TABLE.COL.")
+    if len(set(keys.values())) > 1:
+        raise InputError(f"{start} it may have one join key alone. Join it on the same columns.")
+
+
 def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Place]:
     options, public = question.options, scope.public(question.options)
     filters = _filters(scope, question, public)
@@ -299,6 +322,9 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Pla
                 name=question.measure,
                 bounds=_bounds(scope, question, summed, index in public),
             )
+        if index in question.distinct:
+            _check_distinct(alias, measure, keys[index])
+            measure = Measure(distinct=True)
         selection = Selection(
             tuple(keys[index].items()),
             replace(rule, digests=index in hashed),

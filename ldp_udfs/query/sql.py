@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 from sqlglot import exp
@@ -36,12 +37,17 @@ from ldp_udfs.query.syntax import (
     parse,
     quoted,
     shallow,
+    terms,
     unsupported,
 )
 from ldp_udfs.storage.paths import CATALOGUE
 from ldp_udfs.storage.stores import under_spark
 
 _SHAPE = "Ask for one COUNT(*), SUM(col) or AVG(col) over inner joins, with an optional WHERE."
+_DISTINCT = "COUNT(DISTINCT …) takes the join key, which every table must be joined on."
+_AMONG = (
+    "A sub-query has the form key IN (SELECT key FROM table WHERE …), with that table's columns."
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,8 @@ class Using:
 class Query:
     """`summed` is the (table or None, column) of a SUM or an AVG.
 
-    `counted` says that the arguments of COUNT are not NULL.
+    `counted` says that the arguments of COUNT are not NULL, and `distinct` has those of
+    COUNT(DISTINCT). The last `inner` tables are those of IN (SELECT …).
     """
 
     tables: tuple[Named, ...]
@@ -75,6 +82,8 @@ class Query:
     counted: tuple[Condition, ...]
     measure: str
     summed: Reference | None
+    distinct: tuple[Reference, ...] = ()
+    inner: int = 0
 
 
 @dataclass
@@ -85,6 +94,7 @@ class _Reader:
     using: list[Using] = field(default_factory=list)
     clauses: list[Tree] = field(default_factory=list)
     counted: list[Condition] = field(default_factory=list)
+    distinct: list[Reference] = field(default_factory=list)
 
     def aggregate(self, call: Tree) -> tuple[str, Reference | None]:
         if isinstance(call, exp.Filter):
@@ -97,6 +107,10 @@ class _Reader:
             return "count", None
         if isinstance(call, exp.Count):
             only(call, "this", "expressions", "big_int", cure=_SHAPE)
+            if isinstance(call.this, exp.Distinct) and not call.expressions:
+                only(call.this, "expressions", cure=_SHAPE)
+                self.distinct += [x.value for x in _columns(call.this.expressions, _DISTINCT)]
+                return "count", None
             for each in (call.this, *call.expressions):
                 self._count(each, call)
             return "count", None
@@ -146,6 +160,47 @@ def _table(tree: Tree) -> Named:
     return Named(tuple(part.name for part in parts), tree.alias_or_name, bool(alias))
 
 
+def _columns(trees: list[Any], cure: str) -> list[Node]:
+    """Plain columns, which may stand in parentheses."""
+    trees = [tree.unalias().unnest() for tree in trees]
+    trees = trees[0].expressions if len(trees) == 1 and isinstance(trees[0], exp.Tuple) else trees
+    if not trees or not all(isinstance(tree, exp.Column) for tree in trees):
+        raise unsupported(trees, cure)
+    return list(map(column, trees))
+
+
+def _among(term: Tree, taken: list[str]) -> tuple[Named, list[Condition], list[Condition]]:
+    """`key IN (SELECT …)` as a table, its own conditions, and its equalities with the query."""
+    only(term, "this", "query", cure=_AMONG)
+    select = term.args["query"].unnest()
+    if not isinstance(select, exp.Select) or not (source := select.args.get("from_")):
+        raise unsupported(term, _AMONG)
+    only(term.args["query"], "this", cure=_AMONG)
+    only(select, "expressions", "from_", "where", "distinct", "hint", cure=_AMONG)
+    for part in filter(None, [select.args.get("distinct")]):
+        only(part, cure=_AMONG)
+    table = _table(source.this)
+    alias = next(x for x in (table.alias + "'" * n for n in count()) if fold(x) not in taken)
+
+    def own(reference: Reference) -> Reference:
+        if _by_alias(reference, (table,))[0] not in (None, table.alias) and fold(
+            reference[0] or ""
+        ) != fold(table.alias):
+            raise unsupported(term, _AMONG)
+        return alias, reference[1]
+
+    outer, inner = _columns([term.this], _AMONG), _columns(select.expressions, _AMONG)
+    if len(outer) != len(inner) or source.this.args.get("joins"):
+        raise unsupported(term, _AMONG)
+    where = select.args.get("where")
+    filters = [
+        replace(x, node=x.node.renamed(own)) for x in (conditions(where.this) if where else ())
+    ]
+    pairs = zip(outer, inner, strict=True)
+    equalities = [Condition(Node("=", (a, b.renamed(own))), quoted(term)) for a, b in pairs]
+    return Named(table.name, alias, renamed=True), filters, equalities
+
+
 def _told_apart(tables: list[Named]) -> tuple[Named, ...]:
     """Tables of one name in different schemas go by their whole names."""
     aliases = [fold(table.alias) for table in tables]
@@ -192,19 +247,36 @@ def parse_query(text: str) -> Query:
         measure, summed = reader.aggregate(select.expressions[0].unalias().unnest())
         if source := select.args.get("from_"):
             reader.relation(source.this, select.args.get("joins") or [])
-        if len(reader.tables) < 2:
-            raise unsupported(select, "The query must join at least two tables.")
         if where := select.args.get("where"):
             reader.clauses.append(where.this)
-        tables = _told_apart(reader.tables)
+        tables, inner = _told_apart(reader.tables), list[Named]()
         rename = partial(_by_alias, tables=tables)
 
         def renamed(found: Iterable[Condition]) -> tuple[Condition, ...]:
             return tuple(replace(each, node=each.node.renamed(rename)) for each in found)
 
-        terms = renamed(each for clause in reader.clauses for each in conditions(clause))
-        counted, summed = renamed(reader.counted), summed and rename(summed)
-        return Query(tables, tuple(reader.using), terms, counted, measure, summed)
+        found: list[Condition] = []
+        for term in (term for clause in reader.clauses for term in terms(clause, exp.And)):
+            if isinstance(term, exp.In) and term.args.get("query"):
+                table, filters, equalities = _among(
+                    term, [fold(x.alias) for x in (*tables, *inner)]
+                )
+                inner.append(table)
+                found += [*filters, *renamed(equalities)]
+            else:
+                found += renamed(conditions(term))
+        if not tables or len(tables) + len(inner) < 2:
+            raise unsupported(select, "The query must join at least two tables.")
+        return Query(
+            (*tables, *inner),
+            tuple(reader.using),
+            tuple(found),
+            renamed(reader.counted),
+            measure,
+            summed and rename(summed),
+            tuple(map(rename, reader.distinct)),
+            len(inner),
+        )
 
 
 def _input_for(table: Named, given: Mapping[str, Any], options: Options) -> Any:
@@ -242,7 +314,10 @@ def _open(
             wanted = [column for alias in aliases for column in wanted_by(alias, references)]
             opened[name] = opener(source, ".".join(table.name), wanted, secret)
     return Scope(
-        [table.alias for table in query.tables], [opened[name] for name in names], names=names
+        [table.alias for table in query.tables],
+        [opened[name] for name in names],
+        names=names,
+        inner=query.inner,
     )
 
 
@@ -272,7 +347,15 @@ def queried(
     filters += [each for each in query.counted if each.node.renamed(scope.find) not in known]
     equalities[:0] = shortcuts(scope, equalities, scope.public(options))
     keys = join_keys(equalities, len(query.tables))
-    found = places(scope, keys, replace(question, conditions=filters), rule)
+    distinct = range(len(keys) - query.inner, len(keys))
+    if counted := {scope.find(reference) for reference in query.distinct}:
+        distinct, sets = range(len(keys)), [{frozenset(x) for x in own.values()} for own in keys]
+        (table, _), names = min(counted), frozenset(name for _, name in counted)
+        if sets[table] != {names} or len({x for x, _ in counted}) > 1 or max(map(len, sets)) > 1:
+            raise InputError(
+                f"Not supported: COUNT(DISTINCT {', '.join(sorted(names))})\n{_DISTINCT}"
+            )
+    found = places(scope, keys, replace(question, conditions=filters, distinct=distinct), rule)
     if apart := unreached([list(each) for each in keys]):
         alone = next((i for i, each in enumerate(keys) if not each), apart[0])
         raise InputError(

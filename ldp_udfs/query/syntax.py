@@ -115,7 +115,7 @@ def parse(text: str) -> Tree:
     return trees[0]
 
 
-def _terms(tree: Tree, connective: type) -> Iterator[Tree]:
+def terms(tree: Tree, connective: type) -> Iterator[Tree]:
     stack = [tree]
     while stack:
         node = stack.pop()
@@ -178,7 +178,12 @@ def _like(tree: Tree) -> Node:
 
 
 def _among(tree: Tree) -> Node:
-    only(tree, "this", "expressions", cure="IN takes a list of values, and no sub-query.")
+    only(
+        tree,
+        "this",
+        "expressions",
+        cure="IN (SELECT …) must be a term of the query's WHERE, with no NOT or OR.",
+    )
     if not tree.expressions:
         raise unsupported(tree, "IN needs at least one value.")
     subject = convert(tree.this)
@@ -258,8 +263,8 @@ _SPECIAL: dict[type, Callable[[Tree], Node]] = {
     exp.Boolean: lambda tree: literal(bool(tree.this)),
     exp.Paren: lambda tree: convert(tree.this),
     exp.Neg: _negative,
-    exp.And: lambda tree: Node("and", tuple(map(convert, _terms(tree, exp.And)))),
-    exp.Or: lambda tree: Node("or", tuple(map(convert, _terms(tree, exp.Or)))),
+    exp.And: lambda tree: Node("and", tuple(map(convert, terms(tree, exp.And)))),
+    exp.Or: lambda tree: Node("or", tuple(map(convert, terms(tree, exp.Or)))),
     exp.Not: lambda tree: _not(convert(tree.this)),
     exp.NEQ: lambda tree: _not(Node("=", (convert(tree.this), convert(tree.expression)))),
     exp.NullSafeEQ: _not_distinct,
@@ -318,7 +323,7 @@ def conditions(tree: Tree) -> list[Condition]:
     """The terms that AND joins."""
     return [
         Condition(node, quoted(term))
-        for term in _terms(tree, exp.And)
+        for term in terms(tree, exp.And)
         for node in _conjuncts(convert(term))
     ]
 

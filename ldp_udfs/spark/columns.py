@@ -1,6 +1,6 @@
 """From a user's DataFrame to the few columns that the mechanism needs."""
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from ldp_udfs.core.keys import BLANK
@@ -111,3 +111,19 @@ def one_for_each_person(rows: DataFrame, selection: Selection, seed: int) -> Dat
     return drawn.select(
         *(F.when(F.col("filled"), F.col("row")[x]).otherwise(empty[x]).alias(x) for x in names)
     )
+
+
+def units(rows: DataFrame, selection: Selection, salt: int) -> DataFrame:
+    """What holder noise counts: each key once, or up to L rows of each person. It shuffles.
+
+    The choice among a person's rows follows from those rows and the salt, and from no other's.
+    """
+    rows = where(rows, f"k0 != {BLANK}")
+    if not selection.person:
+        return for_udf(rows, selection).distinct()
+    person = Window.partitionBy("person")
+    place = F.row_number().over(person.orderBy(*for_udf(rows, selection).columns))
+    placed = where(rows, f"person != {BLANK}").withColumn("place", place)
+    turn = F.row_number().over(person.orderBy(F.xxhash64(F.lit(salt), "person", "place")))
+    chosen = placed.withColumn("turn", turn).where(F.col("turn") <= selection.measure.max_rows)
+    return for_udf(chosen, selection)

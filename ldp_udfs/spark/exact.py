@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from ldp_udfs.core.graph import contract, numbered
@@ -14,6 +14,10 @@ from ldp_udfs.spark.table import SparkTable
 from ldp_udfs.spark.tasks import key_columns
 
 
+def _rows(table: SparkTable) -> Column:
+    return F.max(F.lit(1)) if table.selection.measure.distinct else F.count("*")
+
+
 def public_counts(table: SparkTable, names: list[str], most: int) -> pd.DataFrame:
     """Rows and clamped sums by key, on the driver: for up to `most` keys, and one more."""
     selection, value = table.selection, F.lit(0.0)
@@ -21,7 +25,7 @@ def public_counts(table: SparkTable, names: list[str], most: int) -> pd.DataFram
         value = F.least(F.greatest(F.col("v"), F.lit(bounds[0])), F.lit(bounds[1]))
     with table.job(), arrow_transfer(table.spark):
         rows = where(table.prepared(), f"k0 != {BLANK}").groupBy(*key_columns(selection))
-        counts = rows.agg(F.count("*"), F.sum(value)).toDF(*names, "n", "total")
+        counts = rows.agg(_rows(table), F.sum(value)).toDF(*names, "n", "total")
         found: pd.DataFrame = counts.limit(most + 1).toPandas()
     return found.astype(dict.fromkeys([*names, "n"], "int64") | {"total": "float64"})
 
@@ -34,7 +38,7 @@ def _counts(table: SparkTable, names: list[str]) -> DataFrame:
     ]
     value = F.col("v") if table.selection.value else F.lit(0.0)
     # A join of many tables can pass 2^63 rows.
-    count = F.count("*").cast("decimal(38, 0)")
+    count = _rows(table).cast("decimal(38, 0)")
     rows = where(table.prepared(), f"k0 != {BLANK}")
     return rows.groupBy(*keys).agg(count.alias("n"), F.sum(value).alias("total"))
 

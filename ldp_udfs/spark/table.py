@@ -11,6 +11,7 @@ from itertools import groupby
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import guarded
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.mechanism import Encoder
@@ -35,6 +36,10 @@ from ldp_udfs.storage.spark import file_contents
 
 _BYTES_PER_TASK = 256 << 20
 _CONNECT_SLOTS = 64
+
+
+def _salt(stream: Stream) -> int:
+    return int.from_bytes(stream.noise().words(2).data, "big") >> 2
 
 
 class SparkTable(ABC):
@@ -80,13 +85,21 @@ class SparkTable(ABC):
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         with self.job(), settings(self.spark, self._batching()), watch(self.spark, advance):
-            rows, feed = self._inputs(
-                part, int.from_bytes(stream.noise().words(2).data, "big") >> 2
-            )
+            rows, feed = self._inputs(part, _salt(stream))
             pinned = isinstance(feed, tasks.Packed)
             with settings(self.spark, FOR_PINNED if pinned else {}):
                 partials = apply(partial(tasks.report, feed, encoder, stream), rows, PARTIALS)
                 return merge(partials, encoder.kind.cells)
+
+    def total(self, counter: Counter, stream: Stream) -> Tally:
+        selection = self.selection
+        with self.job(), settings(self.spark, self._batching()):
+            rows, feed = self._feed(None)
+            if selection.person or selection.measure.distinct:
+                rows = columns.units(self.prepared(), selection, _salt(stream))
+                feed = tasks.Columns(selection)
+            partials = apply(partial(tasks.total, feed, counter, stream), rows, PARTIALS)
+            return merge(partials, counter.size)
 
     def repeats(self) -> bool:
         """Whether many rows share a key. An exact answer would take a shuffle."""
@@ -212,8 +225,8 @@ class PieceTable(SparkTable):
         return self._tasks(part)
 
     def _batching(self) -> dict[str, str]:
-        # Only persons' fingerprints pass through the JVM.
-        return FOR_FINGERPRINTS if self.selection.person else {}
+        # Fingerprints pass through the JVM only to be grouped.
+        return FOR_FINGERPRINTS if self.selection.person or self.selection.measure.distinct else {}
 
     def prepared(self) -> DataFrame:
         rows, feed = self._tasks(None)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pyspark import TaskContext
 
+from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import InputError, marked
 from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Slice, Stream
@@ -103,6 +104,16 @@ def report(feed: Feed, encoder: Encoder, stream: Stream, frames: Frames) -> Fram
         yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
 
 
+def total(feed: Feed, counter: Counter, stream: Stream, frames: Frames) -> Frames:
+    """The same under holder noise. Its partial is exact, so it may not leave the holder."""
+    partition = _partition()
+    noise, tally = stream.noise(partition), Tally(counter.size)
+    for block in feed.blocks(frames):
+        counter.add(tally, block, noise)
+    if not tally.is_empty:
+        yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
+
+
 def count(feed: Feed, frames: Frames) -> Frames:
     yield pd.DataFrame({"n": [sum(map(len, feed.blocks(frames)))]})
 
@@ -150,7 +161,7 @@ def add_neighbours(size: int, frames: Frames) -> Frames:
     for frame in frames:
         for partial in frame["partial"]:
             tally.add_bytes(bytes(partial))
-    if tally.reports:
+    if not tally.is_empty:
         yield pd.DataFrame({"node": [_partition()], "partial": [tally.to_bytes()]})
 
 

@@ -189,6 +189,8 @@ def connect(spark):
     except ldp.InputError as error:
         refusal = str(error)
     found["scratch"] = ldp.join_size(left, right, "k0", 4, scratch=HOME / "scratch")
+    found["holder"] = ldp.sql(query, frames, 4, noise="holder")
+    found["overlap"] = ldp.overlap(left, paths["t1"], "k0", 20, match="text", exact=True)
     return {name: result.to_dict() for name, result in found.items()} | {
         "shared": shared,
         "reports": reports,

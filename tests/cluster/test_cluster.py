@@ -133,3 +133,10 @@ def test_spark_connect(connected, exact):
     assert "--row-id" in found["refusal"]
     assert found["settings kept"]
     assert not found["left behind"]
+
+
+def test_holder_noise_on_spark_connect(connected, exact):
+    """It runs where nothing can be pinned."""
+    chain, lists = (connected["connect"][name] for name in ("holder", "overlap"))
+    assert chain["estimate"] == pytest.approx(exact["chain"], rel=0.2)
+    assert lists["estimate"] == pytest.approx(lists["exact"], abs=15)

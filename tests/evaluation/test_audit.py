@@ -6,10 +6,15 @@ import pytest
 
 from ldp_udfs.core import mechanism
 from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.protocol import keep_threshold
 from ldp_udfs.core.randomness import Noise, Stream
 from ldp_udfs.core.sketch import Kind
-from ldp_udfs.evaluation import audit
+from ldp_udfs.evaluation import audit, audit_holder
+from ldp_udfs.formats import sketches
+from ldp_udfs.local import units
+from ldp_udfs.local.table import LocalTable
+from ldp_udfs.methods import holder
 
 RISK = 1e-8
 MECHANISMS = audit.mechanisms()
@@ -82,7 +87,67 @@ def test_it_catches_noise_shared_between_partitions(monkeypatch, engine, route):
 
 def test_the_command_fails_on_a_leak(cli, monkeypatch):
     monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
+    monkeypatch.setattr(audit_holder, "attacks", lambda route: {})
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
     monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
     outcome = cli("audit", "--route", "local")
     assert (outcome.code, "LEAKS" in outcome.out) == (1, True)
+
+
+HOLDER = audit_holder.attacks("local")
+
+
+@pytest.mark.parametrize("name", ["row", "person", "sum", "key"])
+def test_holder_noise_spends_its_epsilon_and_no_more(name):
+    """The counts get 95% of it."""
+    assert 3.4 < HOLDER[f"holder, {name}"](4, RISK) <= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["spark", "direct"])
+@pytest.mark.parametrize("name", ["person", "key"])
+def test_holder_noise_through_spark(spark, route, name):
+    assert 3.4 < audit_holder.attacks(route)[f"holder, {name}"](4, RISK) <= 4
+
+
+@pytest.mark.slow
+def test_a_hub_and_the_figures_beside_the_counts():
+    assert 1 < HOLDER["holder, lookup"](4, RISK) <= 4
+    assert HOLDER["holder, figures"](0.5, RISK) <= 0.5
+
+
+def test_it_catches_empty_cells_without_noise(monkeypatch):
+    spend = holder._Budget.spend
+
+    def sparse(budget, share, reach, exact):
+        noisy, law = spend(budget, share, reach, exact)
+        return noisy * (np.asarray(exact) != 0), law
+
+    monkeypatch.setattr(holder._Budget, "spend", sparse)
+    assert HOLDER["holder, row"](1, RISK) > 5
+
+
+@pytest.mark.slow
+def test_it_catches_noise_scaled_without_the_rows_of_a_person(monkeypatch):
+    hiding = Laplace.hiding
+    monkeypatch.setattr(
+        Laplace, "hiding", lambda reach, epsilon: hiding(max(reach // 3, 1), epsilon)
+    )
+    assert HOLDER["holder, person"](1, RISK) > 2
+    assert HOLDER["holder, lookup"](1, RISK) > 1
+
+
+@pytest.mark.slow
+def test_it_catches_a_person_or_a_key_that_counts_too_often(monkeypatch):
+    monkeypatch.setattr(units, "_cut", lambda records, *_: records)
+    monkeypatch.setattr(units, "_distinct", lambda records: records)
+    assert HOLDER["holder, person"](4, RISK) > 5
+    assert HOLDER["holder, key"](4, RISK) > 4
+
+
+@pytest.mark.slow
+def test_it_catches_an_exact_row_count(monkeypatch):
+    total, head, rows = LocalTable.total, sketches._holder_head, []
+    monkeypatch.setattr(LocalTable, "total", lambda x, *y: rows.append(x.count()) or total(x, *y))
+    monkeypatch.setattr(sketches, "_holder_head", lambda x: head(x) | {"note": f"{rows[-1]} read"})
+    assert HOLDER["holder, figures"](0.5, 1e-4) > 1

@@ -1,0 +1,189 @@
+"""Exact counting under holder noise: what an engine adds up for each row.
+
+A row adds integers that depend on that row alone, and each is clipped to a public limit. So the
+most that one row can move a total is known exactly, whatever floats led to those integers.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.cells import Indexes, cells_of
+from ldp_udfs.core.holder import MOST_WIDTH, grid_of, lanes_of
+from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.mechanism import Block
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.sketch import Tally
+
+Integers = NDArray[np.int64]
+
+# A hub's row adds a whole number of these parts of the most that it could. Rounding N rows moves
+# the total by at most N/2^45 of that most, which the noise dwarfs.
+PARTS = 2**44
+_HALF = 22  # bits in each half of such a number, so that 2^40 rows fit 64 bits
+COARSE_PARTS = 2**24  # the same, for the error alone
+_ERROR_WIDTH = 2**16
+
+
+def cells_by(keys: Sequence[Fingerprints], seeds: Sequence[int], width: int) -> Indexes:
+    """The XOR of the keys' cells."""
+    cells = cells_of(keys[0], seeds[0], width)
+    for key, seed in zip(keys[1:], seeds[1:], strict=True):
+        cells ^= cells_of(key, seed, width)
+    return cells
+
+
+def _values(measure: Measure, block: Block) -> Floats:
+    """What each row counts for, as a share of the most: from −1 to 1."""
+    values = np.ones(len(block)) if block.shares is None else block.shares
+    if measure.name == "sum" and measure.bounds and block.weights is not None:
+        low, high = (bound / max(map(abs, measure.bounds)) for bound in measure.bounds)
+        values = values * (low + block.weights * (high - low))
+    return values
+
+
+def _whole(values: Floats, most: int | Integers) -> Integers:
+    """Already whole numbers as integers, within ±`most`."""
+    return np.clip(np.nan_to_num(values), -most, most).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Counter(ABC):
+    """It adds to a vector of `size` integers. The last is the number of distinct keys, where that
+    is the unit. `weigh` looks each row up in the public tables first."""
+
+    measure: Measure
+    weigh: Callable[[Block], Block] | None = field(default=None, kw_only=True)
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def _add(self, tally: Tally, block: Block, noise: Noise) -> None: ...
+
+    def add(self, tally: Tally, block: Block, noise: Noise) -> None:
+        """Add a block's rows. Blanks are dropped."""
+        for chunk in block.chunks():
+            blank = chunk.keys[0] == BLANK
+            rows = chunk[~blank] if blank.any() else chunk
+            if self.measure.distinct:
+                tally.add_at(np.array([self.size - 1]), np.array([len(rows)]))
+            self._add(tally, self.weigh(rows) if self.weigh else rows, noise)
+
+
+@dataclass(frozen=True)
+class Cells(Counter):
+    """Each lane's steps in each cell, at the greatest width. `seeds` has one for each join key."""
+
+    seeds: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return lanes_of(self.measure) * MOST_WIDTH + 1
+
+    def _add(self, tally: Tally, block: Block, noise: Noise) -> None:
+        cells, grid = cells_by(block.keys, self.seeds, MOST_WIDTH), grid_of(self.measure)
+        if block.weights is None and block.shares is None:
+            tally.add(cells.astype(np.uint32))
+            return
+
+        def rounded(values: Floats, most: int | Integers) -> Integers:
+            # At random, so that many small values still add up.
+            return _whole(np.floor(values + noise.words(len(values)) / 2**32), most)
+
+        steps = rounded(_values(self.measure, block) * grid, grid)
+        if lanes_of(self.measure) == 2 and block.weights is not None:
+            first = np.abs(rounded(block.weights * steps, steps))
+            tally.add_at(cells + MOST_WIDTH, steps - first)
+            steps = first
+        tally.add_at(cells, steps)
+
+
+@dataclass(frozen=True)
+class Spoke:
+    """A published table as a hub's rows read it: `entries[lane, cell]`, whose sizes in one cell add
+    up to at most 1. It is found by the hub's keys at `columns`, hashed with `seeds`."""
+
+    entries: NDArray[np.float32]  # every task gets a copy
+    columns: tuple[int, ...]
+    seeds: tuple[int, ...]
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """Each lane's root mean square: the error of an entry, with noise and collisions."""
+        spreads: Floats = np.sqrt(np.square(self.entries, dtype=np.float64).mean(axis=1))
+        return spreads
+
+    @property
+    def narrow(self) -> int:
+        """The width at which the hub is counted for the error. Folding keeps a norm."""
+        return min(int(self.entries.shape[1]), _ERROR_WIDTH)
+
+    @property
+    def reach(self) -> int:
+        return math.ceil(float(self.spreads.sum()) * COARSE_PARTS)
+
+
+def _within(values: Floats, most: int) -> Integers:
+    """Each lane rounded, such that one row's lanes add up to at most `most` in size."""
+    first = _whole(np.rint(values[0]), most)
+    rest = [_whole(np.rint(lane), most - np.abs(first)) for lane in values[1:]]
+    return np.array([first, *rest])
+
+
+def in_parts(values: NDArray[np.floating]) -> Integers:
+    return _within(values.astype(np.float64, copy=False) * PARTS, PARTS)
+
+
+@dataclass(frozen=True)
+class Lookups(Counter):
+    """A hub's rows: in each lane the sum of their entries' products, in two halves. Then, for each
+    lane and spoke, their counts on its cells, each row weighted by its other lookups."""
+
+    spokes: tuple[Spoke, ...]
+
+    @property
+    def lanes(self) -> int:
+        return max([lanes_of(self.measure), *(len(spoke.entries) for spoke in self.spokes)])
+
+    @property
+    def _starts(self) -> list[int]:
+        return np.cumsum([2, *(spoke.narrow for spoke in self.spokes)]).tolist()  # type: ignore[no-any-return]
+
+    @property
+    def size(self) -> int:
+        return self.lanes * self._starts[-1] + 1
+
+    def _add(self, tally: Tally, block: Block, noise: Noise) -> None:
+        own, starts = _values(self.measure, block)[None], self._starts
+        if lanes_of(self.measure) == 2 and block.weights is not None:
+            own = own * [block.weights, 1 - block.weights]
+        cells = [
+            cells_by([block.keys[i] for i in x.columns], x.seeds, x.entries.shape[1])
+            for x in self.spokes
+        ]
+        found = [x.entries.take(each, axis=1) for x, each in zip(self.spokes, cells, strict=True)]
+        for lane, parts in enumerate(in_parts(math.prod(found, start=own))):
+            halves = [(parts >> _HALF).sum(), (parts & (2**_HALF - 1)).sum()]
+            tally.add_at(lane * starts[-1] + np.arange(2), np.array(halves))
+        for index, spoke in enumerate(self.spokes):
+            others = math.prod(found[:index] + found[index + 1 :], start=own)
+            weights = _within(others * spoke.spreads[:, None] * COARSE_PARTS, spoke.reach)
+            places = starts[index] + (cells[index] & (spoke.narrow - 1))
+            for lane, each in enumerate(weights):
+                tally.add_at(lane * starts[-1] + places, each)
+
+    def read(self, sums: Integers) -> list[tuple[int, list[Integers]]]:
+        """Each lane's total in `PARTS`, and its counts for each spoke in `COARSE_PARTS`."""
+        return [
+            ((int(lane[0]) << _HALF) + int(lane[1]), np.split(lane, self._starts)[1:-1])
+            for lane in sums[:-1].reshape(self.lanes, -1)
+        ]

@@ -1,0 +1,61 @@
+"""What the audit's attacks share.
+
+The attacker picks two inputs and a set of reports from one sample, then counts that set in a fresh
+sample. Clopper–Pearson limits on the two rates bound their ratio, and so ε.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ldp_udfs.evaluation.extras import missing
+
+Counts = NDArray[np.int64]
+Row = Mapping[str, Any]
+Sampler = Callable[[Row, int], Counts]
+ENGINES: dict[str, dict[str, Any]] = {
+    "local": {"engine": "local"},
+    "spark": {"engine": "spark", "direct": False},
+    "direct": {"engine": "spark"},
+}
+
+
+def stored(folder: Path, parts: Sequence[pd.DataFrame]) -> Path:
+    folder.mkdir(exist_ok=True)
+    for index, part in enumerate(parts):
+        part.to_parquet(folder / f"{index}.parquet", index=False)
+    return folder
+
+
+def bound(one: Counts, other: Counts, cells: Sequence[int], risk: float) -> float:
+    try:
+        from scipy.stats import beta
+    except ImportError:
+        raise missing("The audit") from None
+    (hits, count), (other_hits, others) = (
+        (int(x[cells].sum()), int(x.sum())) for x in (one, other)
+    )
+    least = beta.ppf(risk / 2, hits, count - hits + 1) if hits else 0
+    most = beta.isf(risk / 2, other_hits + 1, others - other_hits) if other_hits < others else 1
+    return max(math.log(least / most), 0.0) if least else 0.0
+
+
+def lower_bound(sample: Sampler, inputs: Sequence[Row], count: int, risk: float) -> float:
+    """The true ε is at least this, except with probability `risk`."""
+    practice = [sample(row, count // 2).ravel() for row in inputs]
+    attacks = []
+    for one, other in permutations(range(len(inputs)), 2):
+        order = np.argsort(-(practice[one] + 1) / (practice[other] + 1))
+        for size in range(1, len(order)):
+            # Judging a set by its bound keeps a few lucky cells from winning.
+            cells = order[:size].tolist()
+            attacks.append((bound(practice[one], practice[other], cells, risk), one, other, cells))
+    _, one, other, cells = max(attacks)
+    first, second = (sample(inputs[index], count).ravel() for index in (one, other))
+    return bound(first, second, cells, risk)

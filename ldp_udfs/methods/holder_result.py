@@ -1,0 +1,327 @@
+"""From sketches under holder noise to a result. It sees released values alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ldp_udfs.core import holder
+from ldp_udfs.core.cells import CellCounts, Indexes, transformed
+from ldp_udfs.core.counting import cells_by
+from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.estimators import Estimate, average
+from ldp_udfs.core.holder import HolderSketch
+from ldp_udfs.core.intervals import Floats, Interval, normal_margin
+from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.laplace import tail
+from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.protocol import Protocol, weak_epsilon_warnings
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.spectrum import Exact
+from ldp_udfs.methods.base import Method, Wishes, null_tokens
+from ldp_udfs.methods.holder import held
+from ldp_udfs.methods.result import (
+    SEEDED,
+    TOO_SMALL,
+    Result,
+    clipped,
+    limits_of,
+    number,
+    rounded,
+    units_of,
+)
+
+_Blend = Callable[[Floats], Interval]  # from what each lane is worth, to their sum
+_SEEN = 12  # standard deviations, from which a cell's count is no noise
+
+
+def _around(centre: float, margin: float) -> Interval:
+    return Interval(centre, centre - margin, centre + margin, centre)
+
+
+class HolderCounts(CellCounts):
+    """A single-key sketch as a table of each cell's rows, for `frequent`."""
+
+    def __init__(self, sketch: HolderSketch) -> None:
+        self._sketch, width = sketch, sketch.width
+        self.seed = holder.seed_of(sketch.kind.protocol, sketch.kind.keys[0])
+        self.table = sketch.values().sum(axis=0) * width / (width - 1)
+        self.weight, self.grain = holder.step_of(sketch.kind.measure), 0
+        self.noise = len(sketch.counts) * sketch.energy / width * self.weight**2
+        self.energy = max(float(self.table @ self.table) / width, self.noise)
+
+    @property
+    def population(self) -> float:
+        """The noisy number of rows."""
+        size = self._sketch.size
+        return max(float(self._sketch.counts.sum()) * self.weight if size is None else size, 1)
+
+    def cells(self, keys: Fingerprints) -> Indexes:
+        return cells_by([keys], [self.seed], len(self.table))
+
+    def level(self, confidence: float) -> float:
+        """Laplace noise passes a normal bound too often."""
+        sketch = self._sketch
+        draws = len(sketch.counts) * sketch.draws / sketch.width
+        noise = holder.noise_of(sketch.kind).margin(confidence, draws) + 0.5
+        return max(noise * self.weight, super().level(confidence))
+
+
+@dataclass(frozen=True)
+class _Table:
+    """Centred values at the narrowest width, in units of `unit`, so that no product overflows."""
+
+    values: Floats
+    unit: float
+    sketch: HolderSketch | None = None
+
+    @classmethod
+    def of(cls, values: Floats, sketch: HolderSketch | None = None) -> "_Table":
+        unit = float(np.abs(values).max()) or 1.0
+        return cls(values / unit, unit, sketch)
+
+    @classmethod
+    def public(cls, table: Exact, protocol: Protocol, width: int) -> "_Table":
+        seeds = [holder.seed_of(protocol, name) for name in table.names]
+        cells, (places, rows) = cells_by(table.keys, seeds, width), (table.weights * 2)[:2]
+        low, high = table.measure.bounds or (0, 1)
+        summed = [low * rows + (high - low) * places]
+        lanes = [places, rows - places] if table.measure.name == "avg" else summed
+        values = np.array([np.bincount(cells, lane, width) for lane in lanes], np.float64)
+        return cls.of(values - values.mean(axis=1, keepdims=True))
+
+    @property
+    def spectra(self) -> Floats:
+        return transformed(self.values, self.values.shape[1]).reshape(self.values.shape)[:, 1:]
+
+    @property
+    def step(self) -> float:
+        return holder.step_of(self.sketch.kind.measure) / self.unit if self.sketch else 0
+
+
+def _rare_noise(tables: Sequence[_Table], confidence: float) -> float:
+    """How far noise in the few cells of the other tables' frequent keys may move the product."""
+    margins = [0.0]
+    for table in (table for table in tables if table.sketch):
+        assert table.sketch is not None
+        law, width = holder.noise_of(table.sketch.kind), table.values.shape[1]
+        others = [np.abs(x.values).sum(axis=0) for x in tables if x is not table] or [
+            2 * np.abs(table.values).sum(axis=0)
+        ]
+        draws, peak = table.sketch.draws / width, math.prod(x.max() for x in others)
+        spread = math.sqrt(draws * law.variance * math.prod(float(x @ x) for x in others))
+        # By Chebyshev, noise that is nearly always 0 cannot reach further than this.
+        most = spread / math.sqrt(1 - confidence)
+        margins.append(table.step * min(max(law.margin(confidence, draws), 1) * peak, most))
+    return max(margins)
+
+
+def _product(sketches: Sequence[HolderSketch], exact: Sequence[Exact], confidence: float) -> _Blend:
+    """The mean of the spectra's products, whose spread gives its error. One sketch meets itself."""
+    width, protocol = min(x.width for x in sketches), sketches[0].kind.protocol
+    tables = [_Table.of(sketch.values(width), sketch) for sketch in sketches]
+    tables += [_Table.public(table, protocol, width) for table in exact]
+    products = math.prod((x.spectra for x in tables[1:]), start=tables[0].spectra)
+    unit, own, excess = math.prod(table.unit for table in tables), 0.0, 0.0
+    if len(tables) == 1:
+        products, unit = products**2, unit**2
+        variance, step = holder.noise_of(sketches[0].kind).variance, tables[0].step
+        own = sketches[0].energy * step**2
+        excess = own * (1 + 3 * variance) * step**2  # the noise's fourth cumulant
+    means, covariance = products.mean(axis=1) - own, np.atleast_2d(np.cov(products)) / (width - 1)
+    rare, z = _rare_noise(tables, confidence), normal_margin(confidence)
+
+    def blend(worth: Floats) -> Interval:
+        error = math.sqrt(max(float(worth @ covariance @ worth), 0) + excess)
+        margin = max(z * error, rare * float(np.abs(worth).max()))
+        return _around(float(worth @ means) * unit, margin * unit)
+
+    return blend
+
+
+def _spokes_tail(hub: HolderSketch, confidence: float) -> float:
+    """The spokes' margin, in standard errors. It is normal only if the hub is known to be flat."""
+    spokes, factor = hub.kind.protocol.spokes, tail(confidence)
+    if hub.kind.measure.distinct and hub.kind.measure.weight == 1 and len(spokes) == 1:
+        return normal_margin(confidence)
+    factors = [factor]
+    for spoke in spokes:
+        counts, draws = HolderCounts(spoke), spoke.draws / spoke.width
+        # Noise that is nearly always 0 is many standard deviations when it is not.
+        rare = 1 / max(holder.noise_of(spoke.kind).moves * draws, 1 - confidence)
+        factors.append(
+            math.sqrt(factor**2 + max(rare - factor**2, 0) * counts.noise / counts.energy)
+        )
+    return max(factors)
+
+
+def _lookup(hub: HolderSketch, confidence: float) -> _Blend:
+    answer, spokes = hub.answer, hub.kind.protocol.spokes
+    assert answer is not None
+    factor, linked = _spokes_tail(hub, confidence), None
+    if len(spokes) == 1 and len(spokes[0].counts) == 2:
+        # Both lanes' errors then come from known tables, and partly cancel in an average.
+        linked = np.nan_to_num(np.corrcoef(_Table.of(spokes[0].values()).values))
+
+    def blend(worth: Floats) -> Interval:
+        errors = worth * answer.errors
+        size = float(np.abs(errors).sum())
+        if linked is not None and size:
+            size *= math.sqrt(max(float(errors / size @ linked @ (errors / size)), 0))
+        noise = tail(confidence) * answer.scale * math.sqrt(2 * hub.shards) * math.hypot(*worth)
+        total = float(worth @ answer.totals)
+        # Where two keys that both tables hold collide, each finds the other: one error, twice.
+        twice = total * math.sqrt(sum(1 / spoke.width for spoke in spokes))
+        return _around(total, math.hypot(factor * size, normal_margin(confidence) * twice, noise))
+
+    return blend
+
+
+def _estimate(
+    sketches: Sequence[HolderSketch], exact: Sequence[Exact], confidence: float
+) -> tuple[Estimate, Measure]:
+    hub = next((sketch for sketch in sketches if sketch.answer), None)
+    measures = [x.kind.measure for x in sketches] + [x.measure for x in exact if not hub]
+    summed = [x for x in measures * (2 if len(measures) == 1 and not hub else 1) if x.bounds]
+    if len(summed) > 1:
+        raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
+    measure = summed[0] if summed else Measure()
+    blend = _lookup(hub, confidence) if hub else _product(sketches, exact, confidence)
+    if measure.bounds and measure.name == "avg":
+        return average(lambda a, b: blend(np.array([a + b, b], float)), measure.bounds), measure
+    return Estimate(blend(np.ones(1))), measure
+
+
+def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
+    """Between the least and the most that the three intervals allow."""
+    sides = held([left, right])
+    if any(side.answer for side in sides):
+        return None
+    first, second = (_estimate([side], (), confidence)[0].interval for side in sides)
+    if min(first.low, second.low) <= 0:
+        return None
+    if left == right:
+        return Interval(1, 1, 1, 1)
+    joined = _estimate(sides, (), confidence)[0].interval
+    centre, low, high = (
+        min(max(getattr(joined, x) / math.sqrt(getattr(first, y) * getattr(second, y)), 0.0), 1.0)
+        for x, y in (("centre", "centre"), ("low", "high"), ("high", "low"))
+    )
+    return Interval(centre, low, high, centre)
+
+
+def _token_warnings(sketch: HolderSketch, label: str) -> list[str]:
+    if sketch.answer or len(sketch.kind.keys) > 1 or sketch.kind.measure.name == "sum":
+        return []
+    counts, tokens = HolderCounts(sketch), null_tokens(sketch.kind.protocol.rule)
+    least = max(_SEEN * math.sqrt(counts.energy), counts.level(1 - 1e-6), 2)
+    return [
+        f"The text '{token}' seems to be a key in about {number(rounded(count))} rows of {label}. "
+        f"If it means missing, read it as NULL: --null-value '{token}' for text files, or replace "
+        "it in the table."
+        for token, count in zip(
+            tokens.values(), counts.mean(np.array(list(tokens), np.int64)), strict=True
+        )
+        if count > least
+    ]
+
+
+def _too_small(found: Estimate, measure: Measure, epsilon: float) -> list[str]:
+    interval = found.parts.get("count", found.interval)
+    signed = measure.name == "sum" and measure.bounds is not None and measure.bounds[0] < 0
+    size = abs(interval.centre) if signed else interval.centre
+    if interval.high - interval.low <= size:
+        return []
+    subject = "the interval of the joined rows" if "count" in found.parts else "the interval"
+    return [
+        f"{TOO_SMALL} for ε = {epsilon:g}: {subject} is wider than the estimate. The answer may be "
+        "near 0. A larger ε narrows it, and each try spends ε again."
+    ]
+
+
+def _count(interval: Interval, most: float = math.inf) -> dict[str, float]:
+    return clipped(interval, "count", Measure(), most)
+
+
+def with_sizes(result: Result, sizes: dict[str, Interval]) -> Result:
+    """Add some lists' numbers of distinct keys. With both of two, add what follows from them."""
+    listed: list[dict[str, Any]] = [{"table": name, **_count(size)} for name, size in sizes.items()]
+    listed += result.details.get("sizes", [])
+    listed.sort(key=lambda each: result.tables.index(each["table"]))
+    details: dict[str, Any] = result.details | ({"sizes": listed} if listed else {})
+    if not len(listed) == len(result.tables) == 2:
+        return replace(result, details=details)
+    both, margin = (
+        result.unclipped,
+        max(result.high - result.unclipped, result.unclipped - result.low),
+    )
+    raw = [(x["mean_of_rows"], x["high"] - x["mean_of_rows"]) for x in listed]
+    union = _count(_around(raw[0][0] + raw[1][0] - both, math.hypot(margin, raw[0][1], raw[1][1])))
+    for end in ("estimate", "low"):
+        union[end] = max(union[end], *(x[end] for x in listed))
+    union["high"], rates = max(union["high"], union["estimate"]), []
+    for each, (size, doubt) in zip(listed, raw, strict=True):
+        rate, spread = both / max(size, 1), math.inf
+        if size > doubt:
+            spread = math.hypot(margin, rate * doubt) / (size - doubt)
+        rates.append({"table": each["table"], **_count(_around(rate, spread), 1)})
+    # No more keys can be in both lists than in the smaller.
+    estimate, low = (min(getattr(result, x), *(y[x] for y in listed)) for x in ("estimate", "low"))
+    high = max(min(result.high, *(size + 3 * doubt for size, doubt in raw)), estimate)
+    details |= {"union": union, "match_rates": rates}
+    return replace(result, estimate=estimate, low=low, high=high, details=details)
+
+
+@naming_memory()
+def conclude(
+    method: Method,
+    sketches: Sequence[Sketch],
+    labels: Sequence[str],
+    confidence: float,
+    wishes: Wishes,
+    epsilon: float | None = None,
+) -> Result:
+    """The join of `sketches`. `labels` names every private side. A public hub comes after those."""
+    every = held(sketches)
+    found, measure = _estimate(every, wishes.exact, confidence)
+    alone = len(every) < len(labels)
+    sides = list(zip(every * (1 + alone), labels, strict=False))
+    private = all(sketch.private for sketch in every)
+    epsilon = epsilon or max(sketch.kind.epsilon for sketch in every)
+    warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
+    warnings += [text for side in sides[alone:] for text in _token_warnings(*side)]
+    said = [text for sketch, label in sides for text in limits_of(sketch.kind.measure, label)]
+    said += ["Both sides are one table, so it was published once."] * alone
+    if any(sketch.shards > 1 and sketch.kind.measure.distinct for sketch in every):
+        said.append("Merged shards must hold different keys: a key in two counts and spends twice.")
+    details: dict[str, Any] = {x: clipped(y, x, measure, 1e300) for x, y in found.parts.items()}
+    if hub := next((label for sketch, label in sides if sketch.answer), None):
+        spokes = ((label, x.width) for x, label in sides if not x.answer)
+        lookups = [{"hub": hub, "spoke": x, "public": False, "cells": y} for x, y in spokes]
+        details |= {"lookups": lookups} if lookups else {}
+    answer = clipped(found.interval, measure.name, measure, 1e300)
+    result = Result(
+        estimate=answer["estimate"],
+        low=answer["low"],
+        high=answer["high"],
+        confidence=confidence,
+        unclipped=found.interval.centre,
+        mean_of_rows=found.interval.mean,
+        method=method.name,
+        epsilon=epsilon,
+        private=private,
+        rows=(None,) * len(sides),
+        protocol=replace(every[0].kind.protocol, spokes=()),
+        tables=tuple(labels),
+        spent=tuple(sketch.kind.epsilon for sketch, _ in sides),
+        measure=measure.name,
+        unit=units_of([sketch.kind.measure for sketch, _ in sides], labels),
+        privacy=(*dict.fromkeys(said), "Row counts are hidden too. Every run spends ε again."),
+        warnings=(*warnings, *_too_small(found, measure, epsilon)),
+        details=details,
+        noise="holder",
+    )
+    sizes = ((label, sketch.distinct_keys(confidence)) for sketch, label in sides)
+    return with_sizes(result, {label: size for label, size in sizes if size})

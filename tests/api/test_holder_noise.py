@@ -1,0 +1,374 @@
+"""Holder noise as users meet it: overlaps, parties, files, both engines, and what it hides."""
+
+import base64
+import json
+import zlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs.formats import protocols
+from ldp_udfs.local import units
+from tests.checks import duckdb_answer, frame
+
+PROTOCOL = ldp.Protocol(1, 1, 1, 1, 11, noise="holder")
+CLEAR = replace(PROTOCOL, epsilon=20)  # nearly always no noise at all
+OURS = frame(k=np.arange(7919) % 3001, v=np.arange(7919) % 10, who=np.arange(7919) % 1777)
+THEIRS = frame(k=np.arange(2000, 6111))
+STORED = Path(__file__).parents[1] / "formats" / "version_2" / "holder"
+
+
+def test_two_parties_get_the_report_of_one_call(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    OURS.to_csv("ours.csv", index=False)
+    THEIRS.to_parquet("theirs.parquet")
+    one = cli(
+        "overlap", "ours.csv", "theirs.parquet", "--on=k", "--epsilon=4", "--seed=1", "--json"
+    ).json
+    assert cli("plan", "--noise=holder", "--epsilon=4", "--out=p.json").code == 0
+    for name in ("ours.csv", "theirs.parquet"):
+        said = cli("sketch", "--distinct", name, "--key=k", "--protocol=p.json", "--out", name[:4])
+        assert "each key, with all its rows" in said.out and "holder" in said.out
+    two = cli("estimate", "ours", "thei", "--json").json
+    for result in (one, two):
+        details = result["details"]
+        # Over ten standard errors.
+        assert result["estimate"] == pytest.approx(1001, abs=350)
+        assert [x["estimate"] for x in details["sizes"]] == pytest.approx([3001, 4111], abs=100)
+        assert details["union"]["estimate"] == pytest.approx(6111, abs=400)
+        assert [x["estimate"] for x in details["match_rates"]] == pytest.approx(
+            [0.33, 0.24], abs=0.12
+        )
+        assert (result["noise"], result["unit"], result["rows"]) == (
+            "holder",
+            "each key",
+            [None] * 2,
+        )
+        assert "holder" in result["trusted"]
+    said = cli("estimate", "ours", "thei").out
+    assert all(
+        x in said for x in ("Keys in both", "Keys in either", "Match rate of ours", "Trusted")
+    )
+
+
+def test_nothing_shown_holds_an_exact_count(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    OURS.to_csv("ours.csv", index=False)
+    THEIRS.to_csv("theirs.csv", index=False)
+    ldp.save(PROTOCOL, "p")
+    shown, join = [], ["join", "ours.csv", "theirs.csv", "--on=k", "--protocol=p", "--seed=1"]
+    for options in ([], ["--where=v > 2"], ["--user=who", "--max-rows-per-user=2"]):
+        sketch = [
+            "sketch",
+            "ours.csv",
+            "--key=k",
+            "--protocol=p",
+            "--out=s",
+            "--overwrite",
+            "--seed=1",
+        ]
+        for command in (
+            [*join, *options],
+            [*sketch, *options],
+            ["inspect", "s"],
+            ["estimate", "s", "s"],
+        ):
+            shown += [cli(*command), cli(*command, "--json")]
+    assert all(x.code == 0 for x in shown)
+    text = " ".join(x.out + x.err for x in shown).replace(",", "")
+    assert not {"7919", "4111", "1777", str((OURS.v > 2).sum())} & set(
+        text.replace("]", " ").split()
+    )
+    assert (shown[1].json["engine"], shown[1].json["routes"]) == ("auto", [])
+
+    shares = set()
+    ldp.sketch(frame(k=range(10**6)), "k", PROTOCOL, progress=lambda _, done: shares.add(done))
+    assert shares == {0, 1}
+    Path("ragged.csv").write_text("k,n\n" + "1,2\n" * 70_000 + "1,2,3\n")
+    assert (
+        "line (withheld)" in cli("sketch", "ragged.csv", "--key=k", "--protocol=p", "--out=r").err
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"distinct": True}, {"user": "who", "max_rows_per_user": 2}]
+)
+def test_an_empty_table_publishes_like_any_other(engine, options, tmp_path, caplog):
+    OURS[:0].to_csv(path := tmp_path / "empty.csv", index=False)
+    made = ldp.sketch(path, "k", PROTOCOL, engine=engine, **options)
+    assert made.counts.any() and (made.rows, made.reports) == (None, None)
+    assert (
+        ldp.inspect(made).keys() == ldp.inspect(ldp.sketch(OURS, "k", PROTOCOL, **options)).keys()
+    )
+    assert not caplog.text
+
+
+QUERIES = [
+    ("SELECT COUNT(*) FROM a JOIN b USING (k) WHERE v > 2", {}),
+    ("SELECT COUNT(DISTINCT a.k) FROM a JOIN b ON a.k = b.k", {}),
+    ("SELECT AVG(v) FROM a JOIN b USING (k) JOIN c USING (who)", {"bounds": (0, 9)}),
+    ("SELECT SUM(v) FROM a JOIN c USING (who)", {"bounds": (0, 9), "public_tables": "c"}),
+    (
+        "SELECT COUNT(*) FROM a WHERE k IN (SELECT k FROM b)",
+        {"user": "who", "max_rows_per_user": 5},
+    ),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["pandas", "direct", "general", "csv"])
+def test_every_route_on_spark(spark, route, tmp_path):
+    tables = {"a": OURS, "b": THEIRS, "c": frame(who=np.arange(3000) % 1500)}
+    given = dict(tables)
+    for name, table in tables.items() if route != "pandas" else ():
+        given[name] = tmp_path / name
+        (table.to_csv if route == "csv" else table.to_parquet)(given[name], index=False)
+        if route == "general":
+            given[name] = spark.read.parquet(str(given[name])).repartition(3)
+    for query, options in QUERIES:
+        result = ldp.sql(
+            query, given, 20, noise="holder", engine="spark", seed=1, exact=True, **options
+        )
+        assert result.exact == pytest.approx(duckdb_answer(query, tables))
+        assert (result.engine, result.estimate) == ("spark", pytest.approx(result.exact, rel=0.01))
+
+
+def test_both_engines_count_the_same_cells(spark):
+    for options in ({"where": "v > 2"}, {"distinct": True}):
+        made = [
+            ldp.sketch(OURS, "k", CLEAR, engine=x, seed=1, **options) for x in ("local", "spark")
+        ]
+        assert np.abs(made[0].counts - made[1].counts).sum() <= 2
+
+
+@pytest.mark.parametrize("options", [{"distinct": True}, {"user": "who", "max_rows_per_user": 2}])
+def test_rows_that_are_grouped_on_disk_count_the_same(options, monkeypatch):
+    rows = frame(k=np.arange(600_000) % 250_000, who=np.arange(600_000) % 250_000)
+    expected = ldp.sketch(rows, "k", CLEAR, seed=1, **options).counts
+    monkeypatch.setattr(units, "_HELD_WORDS", 1000)
+    found = ldp.sketch(rows, "k", CLEAR, seed=1, **options).counts
+    assert np.array_equal(found, expected)
+    assert found.sum() == pytest.approx(250_000 if "distinct" in options else 500_000, abs=60)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT COUNT(DISTINCT k) FROM a JOIN b USING (k) JOIN c USING (k) WHERE v < 5",
+        "SELECT COUNT(*) FROM a WHERE k IN (SELECT k FROM c)",
+        "SELECT COUNT(*) FROM a WHERE v = 1 AND k IN (SELECT DISTINCT a.k FROM a WHERE a.v = 2)",
+        "SELECT COUNT(DISTINCT k) FROM a WHERE k IN (SELECT k FROM b) "
+        "AND (k IN (SELECT z.k FROM c z))",
+        "SELECT COUNT(*) FROM a JOIN b USING (k) WHERE who IN (SELECT k FROM c WHERE k > 1000)",
+        "SELECT COUNT(*) FROM a p WHERE (k, v) IN (SELECT k, v FROM a WHERE who < 900)",
+    ],
+)
+def test_distinct_keys_in_sql(query):
+    tables = {"a": OURS, "b": THEIRS, "c": frame(k=np.arange(9000) % 2500)}
+    result = ldp.sql(query, tables, 20, noise="holder", seed=1, exact=True)
+    assert result.exact == duckdb_answer(query, tables) == pytest.approx(result.estimate, rel=0.03)
+
+
+def test_a_public_list_needs_no_holder_noise():
+    tables = {"a": OURS, "c": frame(k=np.arange(9000) % 2500)}
+    query = "SELECT COUNT(*) FROM a WHERE k IN (SELECT k FROM c)"
+    result = ldp.sql(query, tables, 8, public_tables="c", seed=1)
+    assert result.noise == "rows"
+    assert result.estimate == pytest.approx(duckdb_answer(query, tables), rel=0.01)
+    result = ldp.overlap(OURS, tables["c"], "k", 8, public_tables="right", seed=1)
+    assert result.details["sizes"][1]["low"] == 2500 == pytest.approx(result.estimate, abs=2)
+    assert result.details["union"]["estimate"] == pytest.approx(3001, abs=20)
+
+
+def test_aliases_of_a_list_split_epsilon_and_protect_what_they_can():
+    def explained(on, where=""):
+        query = f"SELECT COUNT(DISTINCT p.k) FROM a p JOIN a q ON {on} {where}"
+        tables = ldp.explain(query, {"a": OURS}, 2, noise="holder", public="v").tables
+        return {(x["epsilon"], x["unit"]) for x in tables}
+
+    assert explained("p.k = q.k", "WHERE p.v = 1 AND q.v = 2") == {(1, "each key")}
+    assert explained("p.k = q.who") == {(1, "each row")}
+    assert ldp.overlap(OURS, OURS, ("k", "who"), 2).unit == "each row"
+
+
+@pytest.mark.parametrize(
+    ("query", "options", "cause"),
+    [
+        ("COUNT(DISTINCT k) FROM a JOIN b USING (k)", {"noise": "rows"}, "Add --noise holder"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b)", {"noise": "rows"}, "Add --noise holder"),
+        ("COUNT(DISTINCT v) FROM a JOIN b USING (k)", {}, "takes the join key"),
+        (
+            "COUNT(DISTINCT b.k) FROM a JOIN b USING (k) JOIN b c ON c.k = v",
+            {},
+            "takes the join key",
+        ),
+        (
+            "COUNT(DISTINCT k) FROM a JOIN b USING (k)",
+            {"user": "who", "max_rows_per_user": 1},
+            "no --user",
+        ),
+        ("COUNT(*) FROM a WHERE k NOT IN (SELECT k FROM b)", {}, "no NOT or OR"),
+        ("COUNT(*) FROM a WHERE v = 1 OR k IN (SELECT k FROM b)", {}, "no NOT or OR"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b LIMIT 3)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b GROUP BY k)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k + 1 FROM b)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b UNION SELECT 1)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b WHERE b.k > a.v)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT who FROM b)", {}, "who"),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"method": "paper"}, "takes no holder noise"),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"method": "plus"}, "takes no holder noise"),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"k": 18}, "picks its own width"),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"noise": "central"}, "Unknown noise"),
+        (
+            "COUNT(*) FROM a JOIN b USING (k)",
+            {"noise": "rows", "protocol": PROTOCOL},
+            "has noise = holder",
+        ),
+        (
+            "COUNT(*) FROM a, a p, a q WHERE a.k = p.v AND p.k = q.v AND q.k = a.v",
+            {"method": "lookup"},
+            "needs a hub",
+        ),
+    ],
+)
+def test_refusals(query, options, cause):
+    with pytest.raises(ldp.InputError, match=cause):
+        ldp.sql(f"SELECT {query}", {"a": OURS, "b": THEIRS}, 1, **{"noise": "holder"} | options)
+
+
+def test_what_needs_reports_refuses_and_the_two_noises_never_meet(tmp_path):
+    for call in (
+        lambda: ldp.perturb(OURS, "k", PROTOCOL, out=tmp_path / "reports"),
+        lambda: ldp.aggregate([], PROTOCOL),
+        lambda: ldp.Client(PROTOCOL, max_epsilon=1),
+    ):
+        with pytest.raises(ldp.InputError, match="has holder noise"):
+            call()
+    with pytest.raises(ldp.InputError, match="no sum or average"):
+        ldp.sketch(OURS, "k", PROTOCOL, distinct=True, sum="v", bounds=(0, 9))
+    with pytest.raises(ldp.InputError, match="one join key"):
+        ldp.sketch(OURS, {"a": "k", "b": "v"}, PROTOCOL, distinct=True)
+    held = ldp.sketch(OURS, "k", PROTOCOL)
+    for method in ("paper", "lookup"):
+        local = ldp.sketch(OURS, "k", ldp.plan(1, method=method))
+        for verb in (ldp.estimate, ldp.merge, ldp.refine):
+            for pair in ((held, local), (local, held)):
+                with pytest.raises(ldp.InputError, match="differ in noise"):
+                    verb(*pair)
+    with pytest.raises(ldp.InputError, match="differ in distinct"):
+        ldp.merge(held, ldp.sketch(OURS, "k", PROTOCOL, distinct=True))
+    with pytest.raises(ldp.InputError, match="same reports"):
+        ldp.merge(held, held)
+
+
+def test_a_star_between_parties(tmp_path):
+    people, cards = frame(who=range(1000)), frame(k=np.arange(4000) % 2000, fee=2.5)
+    spokes = [
+        ldp.sketch(people, {"p": "who"}, CLEAR, seed=1),
+        ldp.sketch(cards, {"c": "k"}, CLEAR, seed=1, sum="fee", bounds=(0, 5)),
+    ]
+    ldp.refine(spokes, out=(second := tmp_path / "second.json"))
+    hub = ldp.sketch(OURS, {"p": "who", "c": "k"}, second, seed=1, out=tmp_path / "hub")
+    truth = 5 * ((OURS.who < 1000) & (OURS.k < 2000)).sum()
+    assert ldp.estimate(tmp_path / "hub").estimate == pytest.approx(truth, rel=0.01)
+    assert ldp.estimate(*spokes, hub).estimate == ldp.estimate(tmp_path / "hub").estimate
+    for call, cause in [
+        (lambda: ldp.sketch(OURS, "k", second), "--key c=COL --key p=COL"),
+        (lambda: ldp.refine(spokes[0], ldp.sketch(OURS, {"p": "k"}, CLEAR)), "same cells"),
+        (lambda: ldp.estimate(hub, ldp.sketch(people, {"p": "who"}, CLEAR)), "other tables"),
+        (lambda: ldp.refine(hub), "hub's answer"),
+        (lambda: ldp.frequent(hub, [1]), "holds no keys"),
+    ]:
+        with pytest.raises(ldp.InputError, match=cause):
+            call()
+
+
+def test_ranking_frequent_keys_and_plans():
+    own = ldp.sketch(frame(k=np.arange(4000) % 20), "k", PROTOCOL, seed=1)
+    others = [
+        ldp.sketch(frame(k=np.arange(x, x + 20).repeat(50)), "k", PROTOCOL, seed=1) for x in (10, 0)
+    ]
+    ranking = ldp.rank(own, others, by="cosine")
+    assert [x.cosine for x in ranking.matches] == pytest.approx([1, 0.5], abs=0.02)
+    assert ranking.noise == "holder"
+    found = ldp.frequent(own, range(3000), threshold=0.01)
+    assert {x.key for x in found.items} >= set(range(20))
+    assert all(x.key < 20 for x in found.items if x.significant) and found.rows is None
+    assert [x.count for x in found.items] == pytest.approx([200] * len(found.items), abs=15)
+    result, planned = (
+        ldp.estimate(own, others[1]),
+        ldp.plan(1, noise="holder", like=[own, others[1]]),
+    )
+    assert planned.margin == pytest.approx((result.high - result.low) / 2, rel=0.4)
+
+
+def test_noise_alone_makes_no_key_frequent():
+    made = [ldp.sketch(frame(k=[-1] * 3000), "k", PROTOCOL, seed=seed) for seed in range(3)]
+    assert sum(x.significant for each in made for x in ldp.frequent(each, range(50_000)).items) <= 1
+
+
+def test_the_advice_under_row_noise_forecasts_holder_noise():
+    sides = frame(k=range(20_000)), frame(k=range(10_000, 30_000))
+    warning = ldp.join_size(*sides, "k", 1, seed=1).warnings[0]
+    assert "trusts each holder" in warning
+    forecast = float(warning.partition("should give about ±")[2].split()[0].replace(",", ""))
+    result = ldp.join_size(*sides, "k", 1, noise="holder", seed=1)
+    assert (result.high - result.low) / 2 <= forecast < 20_000
+
+
+def test_text_that_stands_for_null_is_noticed():
+    table = frame(k=["NULL"] * 500 + list(map(str, range(500))))
+    assert "'NULL' seems to be a key" in str(
+        ldp.join_size(table, table[::2].copy(), "k", 1, noise="holder")
+    )
+
+
+def packed(values, dtype):
+    return base64.b64encode(zlib.compress(np.asarray(values, dtype).tobytes())).decode()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"cells": 2**23},
+        {"cells": 300},
+        {"cells": 0, "counts": packed([], "u1")},
+        {"cells": 256, "draws": 256, "width": 8, "counts": packed([2**62] * 256, "<i8")},
+        {"counts": packed(np.zeros(2**24), "u1")},
+        {"counts": "?"},
+        {"draws": 1},
+        {"shards": 0},
+        {"noisy_distinct_keys": 5},
+        {"answer": {"totals": [1], "errors": [1], "scale": 1}},
+        {"rows": 3},
+        {"private": False},
+    ],
+    ids=lambda change: "-".join(change),
+)
+def test_a_damaged_spoke_is_refused(change):
+    stored = json.loads(protocols.encode(ldp.refine(ldp.sketch(THEIRS, "k", PROTOCOL))))
+    stored["spokes"][0] |= change
+    with pytest.raises(ldp.InputError):
+        protocols.decode(json.dumps(stored).encode(), "p")
+
+
+def test_stored_files_open_and_find_their_keys():
+    """Written from 1,500 rows of "Zoë" and 500 of 7, and lists of 0 to 599 and 300 to 899."""
+    expected = json.loads((STORED / "expected.json").read_text())
+    for name, fields in expected["files"].items():
+        found = ldp.inspect(STORED / name)
+        assert {field: found[field] for field in fields} == fields
+    for names, value in expected["estimates"].items():
+        assert ldp.estimate([STORED / x for x in names.split()]).unclipped == pytest.approx(value)
+    items = ldp.frequent(STORED / "spoke.sketch", [" ZOë", 7]).items
+    assert [item.count for item in items] == pytest.approx([1500, 500], abs=100)
+    again = ldp.sketch(
+        pd.DataFrame({"k": range(600)}), "k", STORED / "holder.json", distinct=True, seed=2
+    )
+    assert ldp.estimate(again, STORED / "second-list.sketch").estimate == pytest.approx(
+        300, abs=150
+    )

@@ -1,0 +1,171 @@
+"""Holder noise against exact answers, over many seeded runs; and what one unit can move."""
+
+from fractions import Fraction
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs.core.counting import Counter
+from ldp_udfs.methods import holder
+from tests.checks import assert_sound, assert_unbiased, duckdb_answer, frame
+
+RNG = np.random.default_rng(0)
+
+
+def table(rows, **ranges):
+    columns = {name: RNG.integers(0, size, rows) for name, size in ranges.items()}
+    return frame(**columns, v=RNG.uniform(-20, 100, rows), who=np.arange(rows) // 3)
+
+
+TABLES = {
+    "a": table(3000, k=300, x=40),
+    "b": table(1500, k=400),
+    "c": table(1200, x=40, y=30),
+    "d": table(600, y=30, k=350),
+    "item": frame(x=np.arange(45) % 36, price=np.arange(45) * 1.5, kind=np.arange(45) % 3),
+    "skew": frame(k=np.r_[np.full(150, 7), np.arange(50)]),
+}
+AB, BOUNDS = "FROM a JOIN b USING (k)", {"bounds": (-20, 100)}
+ITEM = {"public_tables": "item"}
+QUESTIONS = [
+    (f"COUNT(*) {AB}", {}),
+    (f"COUNT(*) {AB} WHERE a.v > 30 AND b.v < 80", {}),
+    (f"SUM(a.v) {AB}", BOUNDS),
+    (f"SUM(b.v) {AB}", BOUNDS),
+    (f"AVG(a.v) {AB}", BOUNDS),
+    (f"AVG(b.v) {AB}", BOUNDS),
+    (f"SUM(a.v) {AB}", BOUNDS | {"user": "who", "max_rows_per_user": 3}),
+    ("COUNT(*) FROM skew JOIN b USING (k)", {}),
+    ("COUNT(*) FROM a p JOIN a q USING (k)", {}),
+    ("COUNT(*) FROM skew p JOIN skew q USING (k)", {}),
+    ("COUNT(*) FROM a p JOIN a q ON p.k = q.x", {}),
+    (f"COUNT(*) {AB} JOIN c USING (x)", {}),
+    (f"AVG(c.v) {AB} JOIN c USING (x)", BOUNDS),
+    ("COUNT(*) FROM a, b, d, b e WHERE a.k = b.k AND b.k = d.k AND d.k = e.k", {}),
+    ("COUNT(*) FROM a, c, d WHERE a.x = c.x AND c.y = d.y AND d.k = a.k", {}),
+    ("COUNT(*) FROM a JOIN item USING (x) WHERE kind = 1", ITEM),
+    ("AVG(price) FROM a JOIN item USING (x)", ITEM),
+    (f"SUM(price) {AB} JOIN item USING (x)", ITEM),
+    ("SUM(c.v) FROM a JOIN c USING (x) JOIN d USING (y)", {"public_tables": "c"}),
+    (f"COUNT(DISTINCT k) {AB} WHERE a.v > 60", {}),
+    ("SUM(v) FROM a WHERE k IN (SELECT k FROM b WHERE v > 70)", BOUNDS),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "folded"])
+@pytest.mark.parametrize(("asked", "options"), QUESTIONS)
+def test_no_bias_and_honest_intervals(asked, options, method):
+    query, options = f"SELECT {asked}", options | {"noise": "holder", "method": method}
+    results = [ldp.sql(query, TABLES, 1, seed=seed, **options) for seed in range(120)]
+    assert_sound(results, duckdb_answer(query, TABLES))
+
+
+@pytest.mark.parametrize(("asked", "options"), [x for x in QUESTIONS if "skew JOIN" not in x[0]])
+def test_little_noise_gives_the_answer(asked, options):
+    """The runs above are too noisy to show a small fault, and this one is not.
+
+    A hub's noise follows the spoke's largest count, and so stays large beside `skew`.
+    """
+    query = f"SELECT {asked}"
+    result = ldp.sql(query, TABLES, 20, noise="holder", seed=1, exact=True, **options)
+    assert result.exact == pytest.approx(duckdb_answer(query, TABLES))
+    assert result.estimate == pytest.approx(result.exact, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("epsilon", [2.5, 4])
+@pytest.mark.parametrize("method", ["auto", "folded"])
+def test_noise_that_is_seldom_there_is_covered(method, epsilon):
+    """A few frequent keys meet a few cells' noise, which is far from normal."""
+    sides = [frame(k=np.arange(rows) % 3) for rows in (30, 24)]
+    options = {"noise": "holder", "method": method}
+    assert_sound([ldp.join_size(*sides, "k", epsilon, seed=x, **options) for x in range(200)], 240)
+
+
+@pytest.mark.slow
+def test_an_overlap_s_every_figure():
+    sides = frame(k=np.arange(9000) % 3000), frame(k=np.arange(2000, 4000))
+    results = [ldp.overlap(*sides, "k", 1, seed=seed) for seed in range(300)]
+    assert_sound(results, 1000, within=0.03)
+    for pick, truth in [
+        (lambda x: x["sizes"][0], 3000),
+        (lambda x: x["sizes"][1], 2000),
+        (lambda x: x["union"], 4000),
+        (lambda x: x["match_rates"][0], 1 / 3),
+        (lambda x: x["match_rates"][1], 1 / 2),
+    ]:
+        assert_sound([pd.Series(pick(result.details)) for result in results], truth, within=0.03)
+
+
+@pytest.mark.slow
+def test_merged_shards_of_unlike_widths_join_themselves_and_others():
+    keys = np.arange(3000) % 1500
+    truth, found = {"self": 6000, "other": 1000, "hub": 1000}, {"self": [], "other": [], "hub": []}
+    for seed in range(150):
+        protocol = ldp.Protocol(1, 1, 1, 1, seed, noise="holder")
+
+        def merged(shards, protocol=protocol, seed=seed):
+            return ldp.merge([ldp.sketch(frame(k=x), "k", protocol, seed=seed) for x in shards])
+
+        whole, others = merged([keys[:2500], keys[2500:]]), [range(100), range(100, 500)]
+        found["self"].append(ldp.estimate(whole, whole))
+        found["other"].append(ldp.estimate(whole, merged(others)))
+        found["hub"].append(ldp.estimate(merged(others, ldp.refine(whole))))
+    for name, results in found.items():
+        assert_sound(results, truth[name], within=0.06)
+
+
+def test_a_person_s_rows_are_chosen_evenly(engine):
+    """Each has nine rows of one key and one of another, and may count three."""
+    rows = frame(who=np.arange(50_000) // 10, k=np.arange(50_000) % 10 // 9)
+    options = {"user": "who", "max_rows_per_user": 3, "engine": engine, "seed": 1}
+    made = ldp.sketch(rows, "k", ldp.Protocol(20, 1, 1, 1, 5, noise="holder"), **options)
+    common, rare = (item.count for item in ldp.frequent(made, [0, 1]).items)
+    assert common + rare == pytest.approx(15_000, abs=3)
+    assert rare == pytest.approx(1500, abs=5 * 33)
+
+
+def test_values_far_below_their_bound_still_add_up():
+    rows, other = frame(k=np.zeros(400_000, int), v=1.0), frame(k=[0])
+    options = {"sum": "v", "bounds": (0, 200_000), "noise": "holder", "method": "folded"}
+    found = [ldp.join_size(rows, other, "k", 20, seed=x, **options).unclipped for x in range(6)]
+    assert_unbiased(found, 400_000, within=0.15)
+
+
+@pytest.mark.parametrize(
+    ("asked", "options"), [QUESTIONS[i] for i in (0, 3, 4, 5, 6, 11, 12, 16, 17, 19)]
+)
+def test_each_release_covers_what_one_unit_moves(asked, options, monkeypatch):
+    """Neighbours get the very same noise, so the exact figures behind each release compare."""
+    spend, seen = holder._Budget.spend, []
+
+    def watched(budget, share, reach, exact):
+        if budget.role.name != name:
+            return spend(budget, share, reach, exact)
+        released = spend(budget, share, reach, exact)
+        seen.append((share, reach, np.array(exact, object), released))
+        # What the first run released decides what both do next.
+        return seen[len(seen) - 1 - len(first)][3] if first else released
+
+    monkeypatch.setattr(holder._Budget, "spend", watched)
+    # Rounding at random would move the other rows too, though not their distribution.
+    add, coins = Counter.add, SimpleNamespace(words=lambda count: np.full(count, 2**32 - 1))
+    monkeypatch.setattr(Counter, "add", lambda *given: add(*given[:3], coins))
+    monkeypatch.setattr(holder.Role, "_labels", lambda role: (role.position,))
+    for name in [x for x in "abc" if f" {x} " in asked]:
+        rows = 9 if "user" in options or "DISTINCT" in asked else 1
+        unit = TABLES[name][:1].assign(v=1e9, who=-1, k=399 if rows > 1 else 7, x=3)[
+            TABLES[name].columns
+        ]
+        first = []
+        for tables in (TABLES, TABLES | {name: pd.concat([TABLES[name], *[unit] * rows])}):
+            ldp.sql(f"SELECT {asked}", tables, 0.3, noise="holder", seed=1, **options)
+            first = first or list(seen)
+        assert sum(share for share, *_ in first) == Fraction(1)
+        for (_, reach, one, _), (*_, other, _) in zip(first, seen[len(first) :], strict=True):
+            assert np.abs(one - other).sum() <= reach
+        seen.clear()
