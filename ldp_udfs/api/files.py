@@ -160,7 +160,7 @@ def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
         what = load(what)
     if isinstance(what, Protocol):
         head = {"format": "ldpjoin-protocol", "version": protocols.version_of(what)}
-        return head | what.summary() | {"trusted": TRUSTED[what.noise]}
+        return head | what.summary() | {"noise": what.noise, "trusted": TRUSTED[what.noise]}
     counted = {"rows": what.rows, "reports": what.reports}
     return {
         "format": "ldpjoin-sketch",

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import hash_bytes
 from ldp_udfs.core.intervals import Floats, Interval
-from ldp_udfs.core.laplace import Laplace
+from ldp_udfs.core.laplace import Laplace, tail
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol
@@ -217,9 +217,12 @@ class HolderSketch(Sketch):
         )
 
 
+def _law(table: Profile) -> Laplace:
+    return Laplace.hiding(1, Fraction(table.epsilon) * (1 - RELEASE))
+
+
 def _variance(table: Profile) -> float:
-    epsilon = Fraction(table.epsilon) * (1 - RELEASE)
-    return table.load * Laplace.hiding(1, epsilon).variance
+    return table.load * _law(table).variance
 
 
 def sketch_error(tables: Sequence[Profile]) -> float:
@@ -232,11 +235,12 @@ def sketch_error(tables: Sequence[Profile]) -> float:
     return math.sqrt((math.prod(energies) + shared) / min(widths))
 
 
-def call_error(tables: Sequence[Profile]) -> float:
-    """The same in one call, where the flatter of two tables looks the other up."""
+def call_margin(tables: Sequence[Profile], confidence: float) -> float:
+    """Half the interval of one call, where the flatter of two tables looks the other up."""
     if len(tables) == 1:
-        return math.sqrt(_variance(tables[0]))
+        return tail(confidence) * math.sqrt(_variance(tables[0]))
     if len(tables) > 2:
-        return sketch_error(tables)
+        return tail(confidence) * sketch_error(tables)
     hub, spoke = sorted(tables, key=lambda table: table.moment)
-    return math.sqrt((2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * hub.moment)
+    factor = max(tail(confidence), max(_law(spoke).moves, 1 - confidence) ** -0.5)
+    return factor * math.sqrt((2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * hub.moment)

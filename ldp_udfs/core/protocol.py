@@ -391,7 +391,9 @@ class Protocol:
             spokes = [x.kind.summary() | x.figures() | {"digest": x.digest} for x in self.spokes]
             rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
             return {name: getattr(self, name) for name in kept} | rest
-        names = (x.name for x in fields(self) if x.name not in ("table", "spokes"))
+        # A protocol of version 1 is described by just the fields that it has.
+        others = ("table", "spokes", "noise", *("match", "hashed") * self.rule.is_default)
+        names = (x.name for x in fields(self) if x.name not in others)
         summary = {name: getattr(self, name) for name in names}
         if self.round:
             summary |= {"round": self.round, "table": self.table and self.table.summary()}

@@ -270,6 +270,7 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
     protocols = [sketch.kind.protocol for sketch in sketches]
     described = [
         {"noise": protocol.noise, "phase": protocol.phase, "round": protocol.round}
+        | {"the protocol's match": protocol.match, "the protocol's hashed": protocol.hashed}
         | {"the spokes": [spoke.digest[:12] for spoke in protocol.spokes]}
         | {"the published table": protocol.table and protocol.table.digest[:12]}
         | {f"the protocol's {name}": value for name, value in protocol.summary().items()}

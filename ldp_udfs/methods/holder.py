@@ -24,6 +24,7 @@ from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Method, Role, Wishes
 
 _MOST_BOUND = 1e150  # on a product of entries, so that no variance overflows
+_DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low
 
 
 def held(sketches: Sequence[Sketch]) -> list[HolderSketch]:
@@ -135,7 +136,7 @@ def _looked_up(budget: _Budget | None, counter: Lookups, most: float, sums: Inte
         sizes = [spoke.reach for spoke in counter.spokes]
         reach = math.isqrt(sum(x * x for x in sizes)) + 1 if counter.lanes == 1 else sum(sizes) + 1
         noisy, law = budget.spend(RELEASE, rows * reach, [centred_norm(*lane) for lane in counts])
-        errors = [max(float(x), 0) + float(law.scale) for x in noisy]
+        errors = [max(float(x), 0) + _DOUBT * float(law.scale) for x in noisy]
     errors = [each * most / COARSE_PARTS for each in errors]
     return _answer(budget, list(totals), most / PARTS, rows * PARTS, errors)
 
@@ -154,7 +155,8 @@ def _counted_hub(hub: _Counted, spoke: HolderSketch) -> Answer:
     (table,), grid = counter.spokes, holder.grid_of(kind.measure)
     counts = holder.folded(hub.cells, spoke.width)
     totals = [holder.exact_dot(a, b) for a in counts for b in in_parts(table.entries)]
-    norm = max(hub.norm, 0) + (0 if kind.measure.distinct else holder.noise_of(kind, RELEASE).scale)
+    doubt = 0 if kind.measure.distinct else _DOUBT * holder.noise_of(kind, RELEASE).scale
+    norm = max(hub.norm, 0) + doubt
     errors = np.resize(table.spreads * float(norm) * most / grid, len(totals)).tolist()
     return _answer(hub.budget, totals, most / grid / PARTS, hub.reach * PARTS, errors)
 

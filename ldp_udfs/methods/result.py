@@ -12,9 +12,8 @@ import numpy as np
 from ldp_udfs.core import planner
 from ldp_udfs.core.errors import naming_memory
 from ldp_udfs.core.estimators import Estimate, cross_product
-from ldp_udfs.core.holder import call_error
+from ldp_udfs.core.holder import call_margin
 from ldp_udfs.core.intervals import Interval, normal_margin
-from ldp_udfs.core.laplace import tail
 from ldp_udfs.core.measure import MEASURES, Measure, Side
 from ldp_udfs.core.planner import Forecast, Profile
 from ldp_udfs.core.protocol import TRUSTED, Protocol, weak_epsilon_warnings
@@ -330,11 +329,15 @@ def _too_small(
 def _with_holder(finding: Finding, measure: Measure, confidence: float) -> str:
     """What holder noise would give, from what the reports showed of the tables."""
     size = max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
-    margin = tail(confidence) * call_error(finding.outlook().tables) * size
+    tables = finding.outlook().tables
+    # A pilot that cannot see F2 takes it high, so the forecast for unique keys is given too.
+    flat = [replace(table, moment=min(table.rows, table.moment)) for table in tables]
+    most, least = (call_margin(each, confidence) * size for each in (tables, flat))
+    unique = f", and ±{number(rounded(least))} if the keys are unique" * (2 * least < most)
     return (
-        f"If each table has one holder, --noise holder should give about ±{number(rounded(margin))}"
-        f"{' joined rows' * (measure.name == 'avg')} or less at this ε. That is not local privacy: "
-        "it trusts each holder with its own table."
+        f"If each table has one holder, --noise holder should give about ±{number(rounded(most))}"
+        f"{' joined rows' * (measure.name == 'avg')} or less at this ε{unique}. That is not local "
+        "privacy: it trusts each holder with its own table."
     )
 
 

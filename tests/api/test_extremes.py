@@ -76,7 +76,7 @@ def test_a_sketch_too_large_for_memory_spends_nothing(monkeypatch):
 
 @pytest.mark.parametrize("method", ["folded", "lookup"])
 def test_running_out_of_memory_is_named(monkeypatch, method):
-    for module, name in ((estimators, "multiply"), (cells, "_transformed")):
+    for module, name in ((estimators, "multiply"), (cells, "transformed")):
         monkeypatch.setattr(module, name, lambda *_: np.empty(2**60, np.uint8))
     with pytest.raises(ldp.JobError, match="out of memory"):
         ldp.join_size(LEFT, RIGHT, "key", 4, method=method)

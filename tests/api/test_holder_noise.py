@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import zlib
 from dataclasses import replace
 from pathlib import Path
@@ -311,13 +312,14 @@ def test_noise_alone_makes_no_key_frequent():
     assert sum(x.significant for each in made for x in ldp.frequent(each, range(50_000)).items) <= 1
 
 
-def test_the_advice_under_row_noise_forecasts_holder_noise():
+@pytest.mark.parametrize("epsilon", [1, 4])
+def test_the_advice_under_row_noise_forecasts_holder_noise(epsilon):
     sides = frame(k=range(20_000)), frame(k=range(10_000, 30_000))
-    warning = ldp.join_size(*sides, "k", 1, seed=1).warnings[0]
+    (warning,) = (x for x in ldp.join_size(*sides, "k", epsilon, seed=1).warnings if "small" in x)
     assert "trusts each holder" in warning
-    forecast = float(warning.partition("should give about ±")[2].split()[0].replace(",", ""))
-    result = ldp.join_size(*sides, "k", 1, noise="holder", seed=1)
-    assert (result.high - result.low) / 2 <= forecast < 20_000
+    least = min(float(x.replace(",", "")) for x in re.findall(r"±([\d,]+)", warning))
+    result = ldp.join_size(*sides, "k", epsilon, noise="holder", seed=1)
+    assert 1 <= least / (result.high - result.low) * 2 < 2
 
 
 def test_text_that_stands_for_null_is_noticed():

@@ -54,7 +54,7 @@ def test_the_query_means_what_it_means_in_duckdb(query):
         (PAIR + " WHERE a.x = 1 OR b.y = 1", "a.x = 1 OR b.y = 1"),
         (PAIR + " + 1", "a.k = b.k + 1"),
         (PAIR.replace("=", "<=>"), "a.k IS NOT DISTINCT FROM b.k"),
-        (PAIR + " WHERE x IN (SELECT z FROM c)", "SELECT z FROM c"),
+        (PAIR + " WHERE x = (SELECT z FROM c)", "SELECT z FROM c"),
         (PAIR + " WHERE EXISTS (SELECT 1)", "EXISTS"),
         (PAIR + " WHERE reflect('java.lang.System', 'exit', 1) = 1", "REFLECT"),
         (PAIR + " WHERE x LIKE 'a' ESCAPE 'b'", "ESCAPE"),

@@ -85,7 +85,7 @@ def test_every_step_takes_a_job_file(job):
 def test_a_wrong_setting_is_named_beside_the_known_ones(job, line, said):
     outcome = job("join", JOIN + line)
     assert (outcome.code, outcome.out) == (2, "")
-    assert said in outcome.err and "left, m, max-rows-per-user" in outcome.err
+    assert said in outcome.err and "left, m, match, max-rows-per-user" in outcome.err
 
 
 @pytest.mark.parametrize(

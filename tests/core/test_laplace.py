@@ -17,7 +17,8 @@ def check(draws, scale):
     """In bins out to where a hundred draws are still expected, and the tails beyond."""
     law = stats.dlaplace(1 / scale)
     far = max(scale * math.log(len(draws) / 200) // 1 - 1, 0)
-    edges = np.unique(np.r_[np.linspace(-far - 1, far, 41).round(), -1, 0])
+    zero = [-1, 0] * (scale < 100)  # its own bin, where that is not empty
+    edges = np.unique(np.r_[np.linspace(-far - 1, far, 40).round(), zero])
     chances = np.diff(np.r_[0, law.cdf(edges), 1])
     bins = np.searchsorted(edges, draws.astype(np.float64))
     assert_follows(np.bincount(bins, minlength=len(chances)), chances)

@@ -124,7 +124,7 @@ def test_it_catches_empty_cells_without_noise(monkeypatch):
         return noisy * (np.asarray(exact) != 0), law
 
     monkeypatch.setattr(holder._Budget, "spend", sparse)
-    assert HOLDER["holder, row"](1, RISK) > 5
+    assert HOLDER["holder, row"](1, RISK) > 3
 
 
 @pytest.mark.slow

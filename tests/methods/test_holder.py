@@ -103,15 +103,18 @@ def test_an_overlap_s_every_figure():
 
 @pytest.mark.slow
 def test_merged_shards_of_unlike_widths_join_themselves_and_others():
-    keys = np.arange(3000) % 1500
-    truth, found = {"self": 6000, "other": 1000, "hub": 1000}, {"self": [], "other": [], "hub": []}
+    keys = np.arange(6000) % 1500
+    truth, found = (
+        {"self": 24_000, "other": 2000, "hub": 2000},
+        {"self": [], "other": [], "hub": []},
+    )
     for seed in range(150):
         protocol = ldp.Protocol(1, 1, 1, 1, seed, noise="holder")
 
         def merged(shards, protocol=protocol, seed=seed):
             return ldp.merge([ldp.sketch(frame(k=x), "k", protocol, seed=seed) for x in shards])
 
-        whole, others = merged([keys[:2500], keys[2500:]]), [range(100), range(100, 500)]
+        whole, others = merged([keys[:5000], keys[5000:]]), [range(100), range(100, 500)]
         found["self"].append(ldp.estimate(whole, whole))
         found["other"].append(ldp.estimate(whole, merged(others)))
         found["hub"].append(ldp.estimate(merged(others, ldp.refine(whole))))
