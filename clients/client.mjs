@@ -163,7 +163,8 @@ function readTimestamp(text) {
   const wall = new Date(`${day}T${minutes}${seconds}Z`);
   if (!wall.toJSON()?.startsWith(`${day}T${minutes}${seconds}`)) return null;
   const offset = (sign === "-" ? -1000 : 1000) * (h * 3600 + m * 60 + Number(s));
-  const utc = new Date(wall - offset).toJSON().slice(0, -5).replace("T", " ");
+  const iso = new Date(wall - offset).toJSON().replace(/^\+0|(?<=^-)00/, "");
+  const utc = iso.slice(0, -5).replace("T", " ");
   return (utc + fraction.replace(/\.?0*$/, "")).replace(/ 00:00:00$/, "");
 }
 

@@ -13,7 +13,7 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.source import Source, describe
 from ldp_udfs.local import foreign
 from ldp_udfs.local.files import FileDataset, hiding_lines
-from ldp_udfs.methods.base import Selection, Table
+from ldp_udfs.methods.base import Selection, Table, no_progress
 from ldp_udfs.query.options import Options
 from ldp_udfs.storage import object_stores
 from ldp_udfs.storage.listing import LOCAL, Storage
@@ -62,7 +62,7 @@ class Engines(ExitStack):
         self._opened: dict[object, Dataset] = {}
         self.name = "local"
         self.tables: list[Table] = []
-        self.read_a_path = False
+        self.read_a_path = self.hides_size = False
         self._secret: Sequence[str] = ()
 
     def spark(self, need: str) -> Any:
@@ -76,9 +76,11 @@ class Engines(ExitStack):
                 )
             from ldp_udfs.spark.session import get_session
 
-            self._options.progress("Starting Spark", 0.0)
+            quiet = self.hides_size and self.chose_by_size
+            progress = no_progress if quiet else self._options.progress
+            progress("Starting Spark", 0.0)
             self._spark = get_session()
-            self._options.progress("Starting Spark", 1.0)
+            progress("Starting Spark", 1.0)
         return self._spark
 
     def _may_use_spark(self) -> bool:

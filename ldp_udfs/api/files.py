@@ -104,8 +104,9 @@ def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = F
     stores.write(path, data, overwrite)
 
 
-def _terms(noise: str, measure: Measure) -> dict[str, str]:
-    return {"noise": noise, "protects": protects(measure, noise), "trusted": TRUSTED[noise]}
+def _terms(noise: str, measure: Measure, merged: bool = False) -> dict[str, str]:
+    whom = protects(measure, noise) + ", if it is in one shard alone" * merged
+    return {"noise": noise, "protects": whom, "trusted": TRUSTED[noise]}
 
 
 def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
@@ -162,10 +163,11 @@ def inspect(what: ProtocolLike | Sketch) -> dict[str, Any]:
         head = {"format": "ldpjoin-protocol", "version": protocols.version_of(what)}
         return head | what.summary() | {"noise": what.noise, "trusted": TRUSTED[what.noise]}
     counted = {"rows": what.rows, "reports": what.reports}
+    merged = isinstance(what, HolderSketch) and what.shards > 1
     return {
         "format": "ldpjoin-sketch",
         "version": sketches.version_of(what),
-        **_terms(what.kind.protocol.noise, what.kind.measure),
+        **_terms(what.kind.protocol.noise, what.kind.measure, merged),
         **what.kind.summary(),
         **(what.figures() if isinstance(what, HolderSketch) else counted),
         "private": what.private,

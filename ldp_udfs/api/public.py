@@ -12,7 +12,7 @@ from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Table, null_tokens
-from ldp_udfs.methods.holder_result import with_sizes
+from ldp_udfs.methods.holder_result import with_sizes, with_union
 from ldp_udfs.methods.public import MOST_KEYS, Reduced, Weighted
 from ldp_udfs.methods.result import TOO_SMALL, Result
 from ldp_udfs.query import budget
@@ -132,4 +132,4 @@ class Bound:
             for cluster, table in self.reduced.items()
             if len(names) == 2 and all(x.selection.measure.distinct for x in self.places)
         }
-        return with_sizes(result, sizes) if sizes else result
+        return with_union(with_sizes(result, sizes))

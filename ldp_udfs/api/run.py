@@ -5,17 +5,20 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.files import as_protocol, save
 from ldp_udfs.api.public import Bound
-from ldp_udfs.core.errors import TO_JOIN, InputError, check_memory, log
+from ldp_udfs.core.errors import TO_JOIN, EmptyInput, InputError, check_memory, log
 from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.formats import states
+from ldp_udfs.inputs.columns import fold
+from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.local.files import hiding_lines
 from ldp_udfs.methods.base import Method, Role, Wishes
@@ -50,9 +53,15 @@ class Goal(ABC, Generic[_T]):
         """What each table may spend in all."""
         return self.options.epsilon or self.protocol.epsilon
 
+    def _open(
+        self, engines: Engines, table: object, label: str, wanted: list[str], secret: list[str]
+    ) -> Dataset:
+        return engines.open(table, label, wanted, secret)
+
     def resolve(self, ask: Ask, engines: Engines) -> list[Place]:
-        holder = self.protocol.by_holder
-        places = ask(hiding_lines(holder)(engines.open), self.options, self.protocol.rule)
+        holder = engines.hides_size = self.protocol.by_holder
+        opener = hiding_lines(holder)(partial(self._open, engines))
+        places = ask(opener, self.options, self.protocol.rule)
         return [replace(x, selection=replace(x.selection, holder=holder)) for x in places]
 
     def budget(self, places: Sequence[Place]) -> list[Kind]:
@@ -247,6 +256,21 @@ class Contribution(Goal[Sketch]):
             stores.check_free(options.state, options.overwrite)
         elif options.out is None:
             warn_idle("without --out", overwrite=options.overwrite)
+
+    def _open(
+        self, engines: Engines, table: object, label: str, wanted: list[str], secret: list[str]
+    ) -> Dataset:
+        """An empty table of JSON Lines has no header, and must publish like any other."""
+        try:
+            return super()._open(engines, table, label, wanted, secret)
+        except EmptyInput:
+            if not self.protocol.by_holder:
+                raise
+        import pandas as pd
+
+        log.warning(f"{table} holds nothing, so its sketch is noise alone.")
+        names = {fold(x): x for x in wanted if not fold(x).startswith(f"{label}.")}
+        return engines.open(pd.DataFrame(columns=list(names.values())), label, wanted, secret)
 
     def budget(self, places: Sequence[Place]) -> list[Kind]:
         (kind,) = kinds = super().budget(places)

@@ -18,6 +18,7 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods import holder_result
 from ldp_udfs.methods.base import Method, Progress, Wishes
 from ldp_udfs.methods.frequent import FrequentItems, find
+from ldp_udfs.methods.holder_result import with_union
 from ldp_udfs.methods.result import SEEDED, Result, limits_of
 from ldp_udfs.methods.table import concluding, method_of
 from ldp_udfs.query.options import (
@@ -140,7 +141,7 @@ def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool
     method, wishes = method_of_all(parts, labels), Wishes(fixed=True, bound=bound)
     read, sides = method.joined(parts, labels)
     method.check([part.kind for part in read], wishes)
-    return concluding(method)(method, read, sides, confidence, wishes)
+    return with_union(concluding(method)(method, read, sides, confidence, wishes))
 
 
 def estimate(

@@ -37,6 +37,10 @@ class InputError(ValueError):
     """A mistake that the user can mend. The message names the cause and the cure, and no key."""
 
 
+class EmptyInput(InputError):
+    """Files that hold nothing, not even their columns' names."""
+
+
 class JobError(RuntimeError):
     """A run that failed for a reason other than its arguments. The message quotes no key."""
 

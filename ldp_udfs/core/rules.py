@@ -53,6 +53,7 @@ def _instant(text: str) -> str | None:
         return None
     offset = sum(int(x or 0) * unit for x, unit in zip(parts, (3600, 60, 1), strict=True))
     utc = str(wall - np.timedelta64(-offset if sign == "-" else offset, "s")).replace("T", " ")
+    utc = re.sub("^-001", "-0001", utc)
     return f"{utc}{fraction.rstrip('0').rstrip('.')}".removesuffix(" 00:00:00")
 
 

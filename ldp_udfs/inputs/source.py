@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PurePosixPath
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import EmptyInput, InputError
 from ldp_udfs.inputs import logs
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
@@ -178,7 +178,7 @@ def describe(
         if found:
             _check_alike(details[0], details[-1])
     if not details:
-        raise InputError(f"{path} is empty: it has no header and no row. Check the path.")
+        raise EmptyInput(f"{path} is empty: it has no header and no row. Check the path.")
     columns = list(details[0].names)
     known = set(map(fold, columns))
     for name in (*(name for file in details for name in file.names), *partitions):

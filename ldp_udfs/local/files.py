@@ -35,7 +35,7 @@ def hiding_lines(hide: bool) -> Iterator[None]:
     except InputError as error:
         if not hide:
             raise
-        raise InputError(
+        raise type(error)(
             re.sub(r"\b([Ll]ine|row) [0-9,]*[0-9]", r"\1 (withheld)", str(error))
         ) from None
 

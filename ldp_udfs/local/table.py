@@ -61,7 +61,8 @@ def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     if silent:
         blank = np.logical_or.reduce(silent)
         keys = [np.where(blank, BLANK, key) for key in keys]
-    persons = _hashed(batch, Hashed(selection.person)) if selection.person else None
+    person = selection.person
+    persons = _hashed(batch, Hashed(person, selection.person_rule)) if person else None
     return Rows(Block(tuple(keys), values), persons)
 
 

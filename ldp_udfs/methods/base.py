@@ -77,6 +77,7 @@ class Selection:
     readings: tuple[tuple[tuple[str, int], Reading], ...] = ()
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
     holder: bool = False  # whether the noise is the holder's, which hides the row count too
+    person_rule: Rule = EXACT
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
@@ -107,7 +108,8 @@ class Selection:
     @property
     def hashed(self) -> list[Hashed]:
         """All that is fingerprinted."""
-        others = (Hashed(column) for column in (self.person, self.row_id) if column)
+        named = ((self.person, self.person_rule), (self.row_id, EXACT))
+        others = (Hashed(column, rule) for column, rule in named if column)
         return list(dict.fromkeys([*(part for key in self.parts for part in key), *others]))
 
     @property

@@ -241,22 +241,25 @@ def _too_small(found: Estimate, measure: Measure, epsilon: float) -> list[str]:
     ]
 
 
-def _count(interval: Interval, most: float = math.inf) -> dict[str, float]:
+def _count(interval: Interval, most: float = 1e300) -> dict[str, float]:
     return clipped(interval, "count", Measure(), most)
 
 
 def with_sizes(result: Result, sizes: dict[str, Interval]) -> Result:
-    """Add some lists' numbers of distinct keys. With both of two, add what follows from them."""
+    """Add some lists' numbers of distinct keys."""
     listed: list[dict[str, Any]] = [{"table": name, **_count(size)} for name, size in sizes.items()]
     listed += result.details.get("sizes", [])
     listed.sort(key=lambda each: result.tables.index(each["table"]))
-    details: dict[str, Any] = result.details | ({"sizes": listed} if listed else {})
+    return replace(result, details=result.details | ({"sizes": listed} if listed else {}))
+
+
+def with_union(result: Result) -> Result:
+    """If the whole join is of two lists, what follows from their sizes. Public tables count."""
+    listed = result.details.get("sizes", [])
     if not len(listed) == len(result.tables) == 2:
-        return replace(result, details=details)
-    both, margin = (
-        result.unclipped,
-        max(result.high - result.unclipped, result.unclipped - result.low),
-    )
+        return result
+    both = result.unclipped
+    margin = max(result.high - both, both - result.low)
     raw = [(x["mean_of_rows"], x["high"] - x["mean_of_rows"]) for x in listed]
     union = _count(_around(raw[0][0] + raw[1][0] - both, math.hypot(margin, raw[0][1], raw[1][1])))
     for end in ("estimate", "low"):
@@ -270,7 +273,7 @@ def with_sizes(result: Result, sizes: dict[str, Interval]) -> Result:
     # No more keys can be in both lists than in the smaller.
     estimate, low = (min(getattr(result, x), *(y[x] for y in listed)) for x in ("estimate", "low"))
     high = max(min(result.high, *(size + 3 * doubt for size, doubt in raw)), estimate)
-    details |= {"union": union, "match_rates": rates}
+    details = result.details | {"union": union, "match_rates": rates}
     return replace(result, estimate=estimate, low=low, high=high, details=details)
 
 
@@ -294,8 +297,8 @@ def conclude(
     warnings += [text for side in sides[alone:] for text in _token_warnings(*side)]
     said = [text for sketch, label in sides for text in limits_of(sketch.kind.measure, label)]
     said += ["Both sides are one table, so it was published once."] * alone
-    if any(sketch.shards > 1 and sketch.kind.measure.distinct for sketch in every):
-        said.append("Merged shards must hold different keys: a key in two counts and spends twice.")
+    if any(sketch.shards > 1 for sketch in every):
+        said.append("A row, person or key that is in two merged shards counts and spends twice.")
     details: dict[str, Any] = {x: clipped(y, x, measure, 1e300) for x, y in found.parts.items()}
     if hub := next((label for sketch, label in sides if sketch.answer), None):
         spokes = ((label, x.width) for x, label in sides if not x.answer)

@@ -85,6 +85,8 @@ class Result:
 
     @property
     def trusted(self) -> str:
+        if self.noise == "holder" and self.engine != "none":
+            return "whoever ran this, as the holder of every table, who sees them exactly"
         return TRUSTED[self.noise]
 
     def to_dict(self) -> dict[str, Any]:
@@ -141,9 +143,9 @@ def error_of(estimate: float, exact: float) -> str:
     return f"{estimate / exact - 1:+.2%}" if exact and math.isfinite(exact) else ""
 
 
-def noise_words(noise: str) -> str:
+def noise_words(noise: str, trusted: str = "") -> str:
     kind = "added by the holder (central)" if noise == "holder" else "on each row (local)"
-    return f"{kind}. Trusted: {TRUSTED[noise]}"
+    return f"{kind}. Trusted: {trusted or TRUSTED[noise]}"
 
 
 def shape_of(protocol: Protocol) -> str:
@@ -213,7 +215,7 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     )
     for statement in result.privacy:
         yield "", statement
-    yield "Noise", noise_words(result.noise)
+    yield "Noise", noise_words(result.noise, result.trusted)
     lookups = details.get("lookups", [])
     # After a lookup, the protocol of `auto` is not the one that the rows reported under.
     alone = len(result.spent) - result.spent.count(0) == 1

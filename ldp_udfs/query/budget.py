@@ -73,6 +73,11 @@ def _may_overlap(one: Place, other: Place) -> bool:
     if not one.dataset.origins.meet(other.dataset.origins):
         return False
     mine, theirs = one.selection, other.selection
+    if mine.person != theirs.person and (mine.measure.distinct or theirs.measure.distinct):
+        raise InputError(
+            f"{one.name} and {other.name} are one table, and a sub-query counts its keys once. "
+            "ε cannot cover a person there. Leave out --user, or write a join."
+        )
     if mine.person != theirs.person:
         raise InputError(
             f"{one.name} and {other.name} are one table, so ε can cover a person only if both "
@@ -113,7 +118,7 @@ def protected(places: Sequence[Place]) -> list[Measure]:
     """Whom each place's ε protects. One key's rows may hold many keys of another role."""
 
     def key_of(place: Place) -> object:
-        return place.selection.measure.distinct and place.selection.keys[0][1]
+        return place.selection.measure.distinct and place.selection.parts[0]
 
     def covers_keys(one: Place) -> bool:
         same = (x for x in places if not x.public and x.dataset.origins.meet(one.dataset.origins))

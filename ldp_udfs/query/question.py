@@ -407,15 +407,38 @@ def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
     return common_reading(found[0] | found[1], zone)
 
 
+def _with_person(place: Place, places: Sequence[Place]) -> Place:
+    """A person's column is cleaned too if it is a join key in any role of its table.
+
+    Otherwise one key could bring L rows for each of its spellings. Under row noise --ignore-case
+    alone leaves persons as they are spelled, since state files hold their slices.
+    """
+    own = place.selection
+    for other in (x.selection for x in places if x.dataset.origins.meet(place.dataset.origins)):
+        if any(own.person in key for _, key in other.keys) and (
+            own.holder or not own.rule.is_default
+        ):
+            return replace(place, selection=replace(own, person_rule=other.rule))
+    return place
+
+
 def matched(places: Sequence[Place], zone: str) -> list[Place]:
     """The places, with each key read as the type of the column that it is joined to."""
+    places = [_with_person(place, places) for place in places]
     if not places[0].selection.rule.is_default:
-        return list(places)
+        return places
     readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
 
     def with_readings(place: Place) -> Place:
         own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
-        return replace(place, selection=replace(place.selection, readings=own))
+        selection = replace(place.selection, readings=own)
+        if selection.measure.distinct and any(x != selection.parts[0] for x in selection.parts):
+            raise InputError(
+                f"The key of {place.name} is joined to columns of unlike types, so it is unclear "
+                "which of its keys are distinct. Give them one type, or add --match number or "
+                "--match timestamp."
+            )
+        return replace(place, selection=selection)
 
     return list(map(with_readings, places))
 

@@ -172,10 +172,12 @@ def _columns(trees: list[Any], cure: str) -> list[Node]:
 def _among(term: Tree, taken: list[str]) -> tuple[Named, list[Condition], list[Condition]]:
     """`key IN (SELECT …)` as a table, its own conditions, and its equalities with the query."""
     only(term, "this", "query", cure=_AMONG)
-    select = term.args["query"].unnest()
+    select = term.args["query"]
+    while isinstance(select, exp.Subquery):
+        only(select, "this", cure=_AMONG)
+        select = select.this
     if not isinstance(select, exp.Select) or not (source := select.args.get("from_")):
         raise unsupported(term, _AMONG)
-    only(term.args["query"], "this", cure=_AMONG)
     only(select, "expressions", "from_", "where", "distinct", "hint", cure=_AMONG)
     for part in filter(None, [select.args.get("distinct")]):
         only(part, cure=_AMONG)
@@ -265,6 +267,10 @@ def parse_query(text: str) -> Query:
                 found += [*filters, *renamed(equalities)]
             else:
                 found += renamed(conditions(term))
+        hidden = {fold(table.alias) for table in inner}
+        for name in (x for x in select.find_all(exp.Column) if x.parent_select is select):
+            if fold(name.table) in hidden:
+                raise unsupported(name, "That table is known only inside its sub-query.")
         if not tables or len(tables) + len(inner) < 2:
             raise unsupported(select, "The query must join at least two tables.")
         return Query(

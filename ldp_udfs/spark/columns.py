@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.spark.filters import number_sql, passes_sql
 from ldp_udfs.spark.keys import (
     BLANK_SQL,
@@ -47,15 +47,16 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
         return fingerprint_sql(names[name], kinds[name], fold_case)
 
     keyed = {part: f"f{i}" for i, part in enumerate(x for key in selection.parts for x in key)}
+    person = [(Hashed(x, selection.person_rule), "person") for x in [selection.person] if x]
     parts, conversions = [], []
-    for part, alias in keyed.items():
+    for part, alias in (*keyed.items(), *person):
         field, rule, name = frame.schema[part.column], part.rule, names[part.column]
         reading, sql = rule.reading or part.reading, fingerprint(part.column, rule.fold_case)
         # A conversion has a step of its own, since a fingerprint names its column many times.
         if rule.respells:
             conversions.append(f"{respelled_sql(name, field, rule)} AS r{alias}")
             sql = ruled_sql(f"r{alias}", rule)
-        elif reading and (found := convert_sql(name, field, reading)):
+        elif reading and (found := convert_sql(name, field, reading, bool(rule.reading))):
             conversions.append(f"{found[0]} AS r{alias}")
             read = fingerprint_sql(f"r{alias}", found[1], rule.fold_case)
             sql = f"IF(r{alias} IS NULL, {sql}, {read})"
@@ -63,9 +64,8 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     if conversions:
         renamed = renamed.selectExpr("*", *conversions)
     extras = {"id": "id"} if placed else {}
-    for alias, own in (("id", selection.row_id), ("person", selection.person)):
-        if own:
-            extras[alias] = fingerprint(own)
+    if selection.row_id:
+        extras["id"] = fingerprint(selection.row_id)
     silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
     if selection.value:
         extras["v"] = number_sql(selection.value, names[selection.value], kinds[selection.value])
@@ -78,7 +78,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     if silent:
         keys = [f"IF({' OR '.join(silent)}, {BLANK_SQL}, {key})" for key in keys]
     aliased = (f"{key} AS {alias}" for key, alias in zip(keys, key_columns(selection), strict=True))
-    return hashed.selectExpr(*aliased, *extras)
+    return hashed.selectExpr(*aliased, *(alias for _, alias in person), *extras)
 
 
 def sliced(rows: DataFrame, identity: str, part: Slice) -> DataFrame:

@@ -235,8 +235,13 @@ def _uuid(text: str) -> str:
     return _where_fits(text, UUID, f"lower({hyphenated})")
 
 
-def convert_sql(name: str, field: T.StructField, reading: Reading) -> tuple[str, T.DataType] | None:
-    """The column `name` as the reading's type, or None if it needs no change."""
+def convert_sql(
+    name: str, field: T.StructField, reading: Reading, ruled: bool = False
+) -> tuple[str, T.DataType] | None:
+    """The column `name` as the reading's type, or None if it needs no change.
+
+    Under a rule it may meet another party's text, so the year 10000 loses Spark's plus sign.
+    """
     own, wanted = type_of(field), reading.type
     if wanted == "instant" and own in ("date", "timestamp"):
         return _from_zone(f"CAST({name} AS TIMESTAMP_NTZ)", reading.zone), T.TimestampNTZType()
@@ -253,6 +258,7 @@ def convert_sql(name: str, field: T.StructField, reading: Reading) -> tuple[str,
         return _where_fits(text, either, f"{text} RLIKE {true}"), T.BooleanType()
     if wanted in MOMENTS:
         sql = _where_fits(text, MOMENT, _moment(text, reading))
+        sql = f"trim(LEADING '+' FROM {sql})" if ruled else sql
     elif wanted == "uuid":
         sql = _uuid(f"IF(length({name}) = 16, hex({name}), {text})" if own == "bytes" else text)
     else:
@@ -266,7 +272,7 @@ def _as_text(name: str, field: T.StructField, rule: Rule) -> str:
         raise bytes_refused()
     if own in TEXTUAL:
         check_collation(kind)
-        read = rule.reading and convert_sql(name, field, rule.reading)
+        read = rule.reading and convert_sql(name, field, rule.reading, ruled=True)
         return f"coalesce({read[0]}, {name})" if read else name
     if isinstance(kind, T.DecimalType):
         return _decimal_text(name, kind.scale)

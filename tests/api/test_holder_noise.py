@@ -138,6 +138,7 @@ def test_every_route_on_spark(spark, route, tmp_path):
         assert (result.engine, result.estimate) == ("spark", pytest.approx(result.exact, rel=0.01))
 
 
+@pytest.mark.slow
 def test_both_engines_count_the_same_cells(spark):
     for options in ({"where": "v > 2"}, {"distinct": True}):
         made = [
@@ -185,6 +186,64 @@ def test_a_public_list_needs_no_holder_noise():
     assert result.details["union"]["estimate"] == pytest.approx(3001, abs=20)
 
 
+@pytest.mark.parametrize("asked", ["COUNT(*)", "SUM(v)"])
+def test_two_lists_beside_a_public_table_are_no_overlap(asked):
+    tables = {"p": OURS, "a": frame(k=range(600)), "b": frame(k=range(300, 900))}
+    query = f"SELECT {asked} FROM p WHERE k IN (SELECT k FROM a) AND k IN (SELECT k FROM b)"
+    result = ldp.sql(query, tables, 20, noise="holder", public_tables="p", seed=1)
+    assert result.estimate == pytest.approx(duckdb_answer(query, tables), rel=0.03)
+    assert "union" not in result.details
+
+
+def test_no_figure_of_an_overlap_is_negative():
+    for seed in range(4):
+        result = ldp.overlap(frame(k=[1]), frame(k=[2])[:0], "k", 1, seed=seed).to_dict()
+        details = result["details"]
+        for part in (result, *details["sizes"], details["union"], *details["match_rates"]):
+            assert 0 <= part["low"] <= part["estimate"] <= part["high"]
+
+
+@pytest.mark.parametrize("options", [{"match": "email"}, {"ignore_case": True}])
+def test_a_person_who_is_the_key_is_cleaned_as_the_key(engine, options):
+    people = frame(email=["ann@x.org", "Ann@x.org", "ANN@X.ORG", "bob@x.org"] * 2)
+    protocol = ldp.plan(20, noise="holder", **options)
+    made = ldp.sketch(people, "email", protocol, user="email", max_rows_per_user=1, engine=engine)
+    # Noise moves one of these cells by 2 less than once in 10^10 runs.
+    assert made.counts.max() == 1
+
+
+def test_a_person_is_cleaned_in_every_role_of_the_table():
+    people = frame(email=["ann@x.org", "Ann@x.org", "ANN@X.ORG"], friend="ann@x.org")
+    query = "SELECT COUNT(*) FROM t a JOIN t b ON a.email = b.friend"
+    options = {"user": "email", "max_rows_per_user": 1, "match": "email", "method": "folded"}
+    result = ldp.sql(query, {"t": people}, 20, noise="holder", seed=1, **options)
+    assert result.estimate == pytest.approx(1, abs=0.3)
+
+
+def test_distinct_keys_of_unlike_types_need_a_rule():
+    spelled = frame(k=[f"{x:0{width}}" for x in range(300) for width in (3, 4)])
+    tables = {"i": frame(k=range(300)), "t": spelled, "s": spelled.copy(deep=True).sample(frac=1)}
+    query = "SELECT COUNT(DISTINCT i.k) FROM i JOIN t ON t.k = i.k JOIN s ON s.k = t.k"
+    with pytest.raises(ldp.InputError, match="unlike types"):
+        ldp.sql(query, tables, 20, noise="holder")
+    result = ldp.sql(query, tables, 20, noise="holder", match="number", seed=1)
+    assert result.estimate == pytest.approx(300, rel=0.03)
+
+
+def test_who_is_trusted_and_what_a_merge_protects():
+    shards = [ldp.sketch(x, "k", PROTOCOL, distinct=True) for x in (OURS, THEIRS)]
+    assert "one shard alone" in ldp.inspect(ldp.merge(shards))["protects"]
+    assert "each table's holder" in ldp.estimate(shards).trusted
+    assert "holder of every table" in str(ldp.overlap(OURS, THEIRS, "k", 1))
+
+
+def test_a_file_of_no_bytes_publishes_too(engine, tmp_path, caplog):
+    (path := tmp_path / "none.jsonl").touch()
+    options = {"where": "v > 2", "user": "table.who", "max_rows_per_user": 2, "engine": engine}
+    assert ldp.inspect(ldp.sketch(path, "k", PROTOCOL, **options))["unit"] == "who"
+    assert "holds nothing" in caplog.text
+
+
 def test_aliases_of_a_list_split_epsilon_and_protect_what_they_can():
     def explained(on, where=""):
         query = f"SELECT COUNT(DISTINCT p.k) FROM a p JOIN a q ON {on} {where}"
@@ -215,6 +274,14 @@ def test_aliases_of_a_list_split_epsilon_and_protect_what_they_can():
         ("COUNT(*) FROM a WHERE k NOT IN (SELECT k FROM b)", {}, "no NOT or OR"),
         ("COUNT(*) FROM a WHERE v = 1 OR k IN (SELECT k FROM b)", {}, "no NOT or OR"),
         ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b LIMIT 3)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN ((SELECT k FROM b) LIMIT 3)", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (((SELECT k FROM b) OFFSET 3))", {}, "has the form"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b) AND b.k < 9", {}, "only inside"),
+        (
+            "COUNT(*) FROM a p WHERE k IN (SELECT k FROM a q)",
+            {"user": "p.who", "max_rows_per_user": 1},
+            "Leave out --user",
+        ),
         ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b GROUP BY k)", {}, "has the form"),
         ("COUNT(*) FROM a WHERE k IN (SELECT k + 1 FROM b)", {}, "has the form"),
         ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b UNION SELECT 1)", {}, "has the form"),
@@ -307,6 +374,7 @@ def test_ranking_frequent_keys_and_plans():
     assert planned.margin == pytest.approx((result.high - result.low) / 2, rel=0.4)
 
 
+@pytest.mark.slow
 def test_noise_alone_makes_no_key_frequent():
     made = [ldp.sketch(frame(k=[-1] * 3000), "k", PROTOCOL, seed=seed) for seed in range(3)]
     assert sum(x.significant for each in made for x in ldp.frequent(each, range(50_000)).items) <= 1

@@ -97,6 +97,7 @@ def test_the_command_fails_on_a_leak(cli, monkeypatch):
 HOLDER = audit_holder.attacks("local")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["row", "person", "sum", "key"])
 def test_holder_noise_spends_its_epsilon_and_no_more(name):
     """The counts get 95% of it."""

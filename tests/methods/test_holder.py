@@ -104,17 +104,15 @@ def test_an_overlap_s_every_figure():
 @pytest.mark.slow
 def test_merged_shards_of_unlike_widths_join_themselves_and_others():
     keys = np.arange(6000) % 1500
-    truth, found = (
-        {"self": 24_000, "other": 2000, "hub": 2000},
-        {"self": [], "other": [], "hub": []},
-    )
-    for seed in range(150):
+    truth = {"self": 24_000, "other": 6000, "hub": 6000}
+    found = {name: [] for name in truth}
+    for seed in range(250):
         protocol = ldp.Protocol(1, 1, 1, 1, seed, noise="holder")
 
         def merged(shards, protocol=protocol, seed=seed):
             return ldp.merge([ldp.sketch(frame(k=x), "k", protocol, seed=seed) for x in shards])
 
-        whole, others = merged([keys[:5000], keys[5000:]]), [range(100), range(100, 500)]
+        whole, others = merged([keys[:5000], keys[5000:]]), [range(300), range(300, 1500)]
         found["self"].append(ldp.estimate(whole, whole))
         found["other"].append(ldp.estimate(whole, merged(others)))
         found["hub"].append(ldp.estimate(merged(others, ldp.refine(whole))))
@@ -132,6 +130,7 @@ def test_a_person_s_rows_are_chosen_evenly(engine):
     assert rare == pytest.approx(1500, abs=5 * 33)
 
 
+@pytest.mark.slow
 def test_values_far_below_their_bound_still_add_up():
     rows, other = frame(k=np.zeros(400_000, int), v=1.0), frame(k=[0])
     options = {"sum": "v", "bounds": (0, 200_000), "noise": "holder", "method": "folded"}
