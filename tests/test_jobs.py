@@ -51,6 +51,7 @@ def test_each_script_runs_its_command(script, name):
 
 
 @pytest.mark.parametrize("path", JOB_FILES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_job_files_work_as_their_comments_say(spark, script, cli, path):
     text = path.read_text("utf-8")
     name = re.search(rf"spark-submit jobs/(\w+)\.py --config conf/{path.name}", text)[1]

@@ -82,6 +82,7 @@ def test_quick_start(notebook):
     assert result.estimate == pytest.approx(ran.exact, rel=0.1)
 
 
+@pytest.mark.slow
 def test_two_organisations(notebook, tmp_path):
     folder = str(tmp_path / "shared")
     ran = notebook("two_organisations", folder=folder)

@@ -162,6 +162,7 @@ def test_spark_stops_where_it_would_round(spark, tmp_path):
     assert passing(f"wide + 1 = {10**38}", wide=TYPED["wide"].chunk(0)) == [2]
 
 
+@pytest.mark.slow
 def test_text_that_does_not_convert_stops_the_run_and_is_not_quoted(engine, tmp_path):
     pq.write_table(TYPED, tmp_path / "t")
     for where in ("s > 5", "year(s) = 2020"):

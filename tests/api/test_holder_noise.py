@@ -148,6 +148,7 @@ def test_both_engines_count_the_same_cells(spark):
 
 
 @pytest.mark.parametrize("options", [{"distinct": True}, {"user": "who", "max_rows_per_user": 2}])
+@pytest.mark.slow
 def test_rows_that_are_grouped_on_disk_count_the_same(options, monkeypatch):
     rows = frame(k=np.arange(600_000) % 250_000, who=np.arange(600_000) % 250_000)
     expected = ldp.sketch(rows, "k", CLEAR, seed=1, **options).counts
@@ -169,6 +170,7 @@ def test_rows_that_are_grouped_on_disk_count_the_same(options, monkeypatch):
         "SELECT COUNT(*) FROM a p WHERE (k, v) IN (SELECT k, v FROM a WHERE who < 900)",
     ],
 )
+@pytest.mark.slow
 def test_distinct_keys_in_sql(query):
     tables = {"a": OURS, "b": THEIRS, "c": frame(k=np.arange(9000) % 2500)}
     result = ldp.sql(query, tables, 20, noise="holder", seed=1, exact=True)
@@ -204,6 +206,7 @@ def test_no_figure_of_an_overlap_is_negative():
 
 
 @pytest.mark.parametrize("options", [{"match": "email"}, {"ignore_case": True}])
+@pytest.mark.slow
 def test_a_person_who_is_the_key_is_cleaned_as_the_key(engine, options):
     people = frame(email=["ann@x.org", "Ann@x.org", "ANN@X.ORG", "bob@x.org"] * 2)
     protocol = ldp.plan(20, noise="holder", **options)
@@ -220,6 +223,7 @@ def test_a_person_is_cleaned_in_every_role_of_the_table():
     assert result.estimate == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_distinct_keys_of_unlike_types_need_a_rule():
     spelled = frame(k=[f"{x:0{width}}" for x in range(300) for width in (3, 4)])
     tables = {"i": frame(k=range(300)), "t": spelled, "s": spelled.copy(deep=True).sample(frac=1)}
@@ -333,6 +337,7 @@ def test_what_needs_reports_refuses_and_the_two_noises_never_meet(tmp_path):
         ldp.merge(held, held)
 
 
+@pytest.mark.slow
 def test_a_star_between_parties(tmp_path):
     people, cards = frame(who=range(1000)), frame(k=np.arange(4000) % 2000, fee=2.5)
     spokes = [

@@ -86,6 +86,7 @@ def test_public_filters_are_apart_only_on_the_same_lasting_column(spark):
 
 
 @pytest.mark.parametrize("source", ["monotonically_increasing_id()", "python"])
+@pytest.mark.slow
 def test_a_row_id_that_changes_between_scans_is_not_trusted(spark, tmp_path, source):
     from ldp_udfs.spark.session import settings
 

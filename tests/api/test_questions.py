@@ -76,6 +76,7 @@ def test_an_average_over_three_tables():
 
 
 @pytest.mark.parametrize("route", ["direct", "general", "pandas"])
+@pytest.mark.slow
 def test_spark_answers_the_same_questions(spark, tmp_path, route):
     query = f"SELECT AVG(price) {JOIN} WHERE region = 'south' AND price > 5"
     tables = dict(TABLES)

@@ -32,6 +32,7 @@ def test_through_the_client(name):
     assert 3.6 < audit.attack(MECHANISMS[name], 4, "client", RISK) <= 4
 
 
+@pytest.mark.slow
 def test_through_spark(spark):
     assert 0.9 < audit.attack(MECHANISMS["sum"], 1, "spark", RISK) <= 1
 
@@ -79,6 +80,7 @@ class SharedStream(Stream):
     [("local", "local"), ("spark", "spark"), ("spark", "direct")],
     indirect=["engine"],
 )
+@pytest.mark.slow
 def test_it_catches_noise_shared_between_partitions(monkeypatch, engine, route):
     assert audit.noise_is_independent(route)
     monkeypatch.setattr("ldp_udfs.core.randomness.Stream", SharedStream)
@@ -117,6 +119,7 @@ def test_a_hub_and_the_figures_beside_the_counts():
     assert HOLDER["holder, figures"](0.5, RISK) <= 0.5
 
 
+@pytest.mark.slow
 def test_it_catches_empty_cells_without_noise(monkeypatch):
     spend = holder._Budget.spend
 

@@ -186,6 +186,7 @@ def sampled(protocol, values, keys=("key",), devices=12_000):
 
 
 @pytest.mark.parametrize("protocol", [PAPER, Protocol(2, 5, 1, 8, 9)])
+@pytest.mark.slow
 def test_reports_and_blanks_follow_their_distribution(protocol):
     """Fails by chance less than once in 10^8."""
     samples = sampled(protocol, [5, "x", None])
@@ -217,6 +218,7 @@ def test_phase_2_follows_algorithm_4():
 
 
 @pytest.mark.parametrize("protocol", [lookups.FIRST, lookups.second(), lookups.second(2, tables=2)])
+@pytest.mark.slow
 def test_both_rounds_of_a_lookup_follow_their_distribution(protocol):
     """Fails by chance less than once in 10^8."""
     keys = [*lookups.KEYS[:2], None]

@@ -163,6 +163,7 @@ getattr(ldp, sys.argv[1])(pd.DataFrame({"x": range(99)}), "x", protocol, out=out
 
 
 @pytest.mark.parametrize("step", ["sketch", "perturb"])
+@pytest.mark.slow
 def test_a_process_killed_while_writing_leaves_the_old_file_or_none(tmp_path, step):
     old, new = tmp_path / "old", tmp_path / "new"
     getattr(ldp, step)(frame(x=range(7)), "x", PROTOCOL, out=old)

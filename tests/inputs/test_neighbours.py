@@ -109,6 +109,7 @@ def check_neighbours(folder, seed):
 
 
 @pytest.mark.parametrize(("block", "seeds"), [(decoding.BLOCK, range(200)), (11, range(200, 240))])
+@pytest.mark.slow
 def test_one_row_never_changes_how_another_is_read(tmp_path, monkeypatch, block, seeds):
     monkeypatch.setattr(decoding, "BLOCK", block)
     assert sum(check_neighbours(tmp_path, seed) for seed in seeds) > 3 * len(seeds)

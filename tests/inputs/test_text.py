@@ -238,6 +238,7 @@ print(rows, tracemalloc.get_traced_memory()[1] + pa.default_memory_pool().max_me
 """
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     peaks = []
     for rows in (300_000, 3_000_000):

@@ -16,6 +16,7 @@ PAPER = Protocol(4, 18, 1024, 2, 0, "paper")
 
 
 @pytest.mark.parametrize("protocol", [PAPER, Protocol(4, 256, 1, 64, 0), Protocol(1, 512, 1, 2, 0)])
+@pytest.mark.slow
 def test_counts_are_unbiased_and_their_standard_errors_are_right(protocol):
     found = {1: [], 20: [], 999: []}
     for seed in range(200):

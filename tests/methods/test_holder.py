@@ -65,6 +65,7 @@ def test_no_bias_and_honest_intervals(asked, options, method):
 
 
 @pytest.mark.parametrize(("asked", "options"), [x for x in QUESTIONS if "skew JOIN" not in x[0]])
+@pytest.mark.slow
 def test_little_noise_gives_the_answer(asked, options):
     """The runs above are too noisy to show a small fault, and this one is not.
 

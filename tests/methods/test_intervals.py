@@ -54,6 +54,7 @@ def test_few_rows_are_covered(case):
     assert coverage(intervals, truth) >= 0.92
 
 
+@pytest.mark.slow
 def test_a_few_persons_are_covered_when_the_pilot_takes_some():
     many, few = frame(key=MANY), frame(key=[0, 1, 2], who=[1, 2, 3])
     options = {"user": "right.who", "max_rows_per_user": 4}

@@ -175,6 +175,7 @@ def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatc
     )  # seven standard deviations
 
 
+@pytest.mark.slow
 def test_ids_cut_the_same_slices_on_both_engines(cli, steps, spark):
     steps("a", 1, "--key", "key", "--row-id", "id")
     cli("refine", "a1", "--out", "2.json")
