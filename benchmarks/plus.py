@@ -14,8 +14,9 @@ import ldp_udfs as ldp
 from benchmarks.runs import HEAD, measure
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.spectrum import Frequencies, hadamard
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation import datasets
 from ldp_udfs.evaluation.datasets import born_in, name_counts
 from ldp_udfs.methods.table import METHODS

@@ -29,7 +29,8 @@ import ldp_udfs as ldp
 from ldp_udfs.core.hashing import row_seeds
 from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation.datasets import zipf_keys
 from ldp_udfs.spark.session import BATCH_ROWS, any_pandas, batching_for, get_session, settings
 

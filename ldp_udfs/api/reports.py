@@ -15,7 +15,8 @@ from ldp_udfs.api.files import as_protocol, check_out, inspect, save
 from ldp_udfs.api.run import Contribution, run
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, Tally, check_alike
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_alike
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import batches
 from ldp_udfs.formats.batches import Stamp
 from ldp_udfs.inputs.columns import fold

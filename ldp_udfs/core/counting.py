@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.cells import Indexes, cells_of
+from ldp_udfs.core.grain import ByCell, Counted, Grain
 from ldp_udfs.core.holder import MOST_WIDTH, centred_norm, grid_of, lanes_of
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.measure import Measure
-from ldp_udfs.core.mechanism import Block
+from ldp_udfs.core.mechanism import Block, standing_in
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Tally
+from ldp_udfs.core.tally import Tally
 
 Integers = NDArray[np.int64]
 
@@ -58,10 +59,11 @@ def _whole(values: Floats, most: int | Integers) -> Integers:
 @dataclass(frozen=True)
 class Counter(ABC):
     """It adds to a vector of `size` integers. The last is the number of distinct keys, where that
-    is the unit. `weigh` looks each row up in the public tables first."""
+    is the unit. `weigh` and `grain` are as an `Encoder`'s."""
 
     measure: Measure
     weigh: Callable[[Block], Block] | None = field(default=None, kw_only=True)
+    grain: Grain | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -79,6 +81,16 @@ class Counter(ABC):
                 tally.add_at(np.array([self.size - 1]), np.array([len(rows)]))
             self._add(tally, self.weigh(rows) if self.weigh else rows, noise)
 
+    def add_counted(self, tally: Tally, counted: Counted, noise: Noise) -> None:
+        assert self.grain is not None
+        for block in standing_in(counted, self.grain):
+            self.add(tally, block, noise)
+
+
+def grain_of(columns: Sequence[int], seeds: Sequence[int], width: int) -> Grain:
+    """For `cells_by` of the keys at these columns."""
+    return Grain(tuple(ByCell(*each, width) for each in zip(columns, seeds, strict=True)))
+
 
 @dataclass(frozen=True)
 class Cells(Counter):
@@ -89,6 +101,16 @@ class Cells(Counter):
     @property
     def size(self) -> int:
         return lanes_of(self.measure) * MOST_WIDTH + 1
+
+    def add_counted(self, tally: Tally, counted: Counted, noise: Noise) -> None:
+        if self.weigh:
+            super().add_counted(tally, counted, noise)
+            return
+        # The places are the cells, and then the blanks.
+        counts = np.zeros(self.size, np.int64)
+        counts[counted.places] = counted.counts
+        counts[-1] = counts[:-1].sum() * self.measure.distinct
+        tally.add_counts(counts)
 
     def _add(self, tally: Tally, block: Block, noise: Noise) -> None:
         cells, grid = cells_by(block.keys, self.seeds, MOST_WIDTH), grid_of(self.measure)

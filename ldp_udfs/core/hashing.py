@@ -214,3 +214,16 @@ def _start(seed: int) -> Words:
         + _P5
         + np.uint64(8)
     )
+
+
+def seeded_key(hashes: Words, seed: int) -> NDArray[np.int64]:
+    """The fingerprints with these `seeded_hash`es. Each step of XXH64 on 8 bytes can be undone."""
+
+    def over(factor: np.uint64) -> np.uint64:
+        return np.uint64(pow(int(factor), -1, 2**64))
+
+    words = (hashes ^ (hashes >> np.uint64(32))) * over(_P3)
+    words = (words ^ (words >> np.uint64(29)) ^ (words >> np.uint64(58))) * over(_P2)
+    words = ((words ^ (words >> np.uint64(33))) - _P4) * over(_P1)
+    words = (_rotate(words, 64 - 27) ^ _start(seed)) * over(_P1)
+    return (_rotate(words, 64 - 31) * over(_P2)).view(np.int64)

@@ -11,13 +11,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import hash_bytes
+from ldp_udfs.core.hashing import CHUNK, hash_bytes
 from ldp_udfs.core.intervals import Floats, Interval
 from ldp_udfs.core.laplace import Laplace, tail
 from ldp_udfs.core.measure import Measure
@@ -82,6 +83,8 @@ def width_for(norm: float, variance: float, widening: int = 1) -> int:
 
 def folded(counts: NDArray[Any], width: int) -> NDArray[Any]:
     """Each lane at a narrower width. A cell is the low bits of a hash, so keys keep together."""
+    if width == counts.shape[1]:
+        return counts
     narrow: NDArray[Any] = counts.reshape(len(counts), -1, width).sum(axis=1)
     return narrow
 
@@ -93,18 +96,17 @@ def _limbs(values: NDArray[np.int64]) -> list[NDArray[np.int64]]:
 
 
 def exact_dot(left: NDArray[np.int64], right: NDArray[np.int64]) -> int:
-    """Of up to 2^22 values each. In short limbs no partial sum can overflow."""
-    rights = _limbs(right)
-    return sum(
-        int(a @ b) << (_LIMB * (i + j))
-        for i, a in enumerate(_limbs(left))
-        for j, b in enumerate(rights)
-    )
+    """In short limbs no partial sum can overflow, and a chunk's limbs stay in the cache."""
+    total = 0
+    for start in range(0, len(left), CHUNK):
+        lefts, rights = (enumerate(_limbs(x[start : start + CHUNK])) for x in (left, right))
+        total += sum(int(a @ b) << (_LIMB * (i + j)) for (i, a), (j, b) in product(lefts, rights))
+    return total
 
 
 def centred_norm(*vectors: NDArray[np.int64]) -> int:
     """The L2 norm of all their values, each less its own vector's mean, rounded down exactly."""
-    filled = ((x[x != 0], len(x)) for x in vectors)
+    filled = ((x.compress(x != 0), len(x)) for x in vectors)
     squares = (exact_dot(x, x) - Fraction(int(x.sum()) ** 2, size) for x, size in filled)
     return math.isqrt(math.floor(sum(squares)))
 
@@ -173,9 +175,10 @@ class HolderSketch(Sketch):
 
     def values(self, width: int | None = None) -> Floats:
         """The counts of each lane, less their mean, in rows or in the summed column's units."""
-        counts = folded(self.counts.astype(np.float64), width or self.width)
-        centred: Floats = (counts - counts.mean(axis=1, keepdims=True)) * step_of(self.kind.measure)
-        return centred
+        counts: Floats = folded(self.counts.astype(np.float64), width or self.width)
+        counts -= counts.mean(axis=1, keepdims=True)
+        counts *= step_of(self.kind.measure)
+        return counts
 
     def distinct_keys(self, confidence: float) -> Interval | None:
         if self.size is None:

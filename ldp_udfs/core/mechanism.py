@@ -14,13 +14,15 @@ import operator
 import typing
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.cells import cells_of
+from ldp_udfs.core.grain import ByCell, Counted, Grain
 from ldp_udfs.core.hashing import CHUNK, GAMMA, SYMBOL_SHIFT, mix_rest, mix_top, parity, row_seeds
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.protocol import keep_threshold
@@ -37,13 +39,15 @@ class Block:
 
     For a sum, `weights` holds each value's place between its bounds, from 0 to 1. `shares` is
     how much each row counts after its public tables, also from 0 to 1. The columns of GROUP BY
-    follow the keys, until they are turned into the numbers of the rows' `groups`.
+    follow the keys, until they are turned into the numbers of the rows' `groups`. Counted rows
+    of one key come with its `cells`, which saves hashing it.
     """
 
     keys: tuple[Fingerprints, ...]
     weights: NDArray[np.float64] | None = None
     shares: NDArray[np.float64] | None = None
     groups: NDArray[np.intp] | None = None
+    cells: tuple[ByCell, Cells] | None = None
 
     def __len__(self) -> int:
         return len(self.keys[0])
@@ -51,10 +55,29 @@ class Block:
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Block":
         weights, shares = (None if x is None else x[rows] for x in (self.weights, self.shares))
         groups = None if self.groups is None else self.groups[rows]
-        return Block(tuple(key[rows] for key in self.keys), weights, shares, groups)
+        cells = self.cells and (self.cells[0], self.cells[1][rows])
+        return Block(tuple(key[rows] for key in self.keys), weights, shares, groups, cells)
+
+    def cells_of(self, seed: int, width: int) -> NDArray[np.intp]:
+        """Of the first key. A blank gets one too, which its caller must not use."""
+        if self.cells and self.cells[0].seed == seed and self.cells[0].width >= width:
+            return np.bitwise_and(self.cells[1], np.uint32(width - 1), dtype=np.intp)
+        return cells_of(self.keys[0], seed, width)
 
     def chunks(self) -> Iterator["Block"]:
         return (self[start : start + CHUNK] for start in range(0, len(self), CHUNK))
+
+
+def standing_in(counted: Counted, grain: Grain) -> Iterator[Block]:
+    """One input for each counted row."""
+    axis = grain.axes[0]
+    for lot in counted.lots(4 * CHUNK):
+        keys = grain.stand_ins(lot.places)
+        block = Block(tuple(np.repeat(each, lot.counts) for each in keys))
+        if isinstance(axis, ByCell) and len(keys) == 1:
+            cells = cells_of(keys[0], axis.seed, axis.width).astype(np.uint32)
+            block = replace(block, cells=(axis, np.repeat(cells, lot.counts)))
+        yield block
 
 
 def _bits(power_of_two: int) -> np.uint32:
@@ -94,11 +117,13 @@ def _symbols(kind: Kind, block: Block, cells: Cells) -> Symbols:
 class Encoder:
     """What clients would report without noise. A method may vary it, and an engine runs it.
 
-    `weigh` looks each row up in the public tables first.
+    `weigh` looks each row up in the public tables first. If it has a `grain`, it reads no more
+    of a row than that, so an engine may count first.
     """
 
     kind: Kind
     weigh: Callable[[Block], Block] | None = field(default=None, kw_only=True)
+    grain: Grain | None = field(default=None, kw_only=True)
 
     @property
     def cells(self) -> int:

@@ -8,8 +8,9 @@ private, uses PCG64.
 import hashlib
 import json
 import ssl
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +61,12 @@ class Noise:
         """True with each given probability."""
         return self.words(len(chances)) < chances * 2.0**32
 
+    def chosen(self, rate: float, count: int) -> NDArray[np.bool_]:
+        """Which of so many rows are in a slice. A rate in 256ths takes only a byte for each."""
+        if (cut := int(rate * 2**32)) % 2**24:
+            return self.words(count) < np.uint32(cut)
+        return self.words(-(-count // 4)).view(np.uint8)[:count] < np.uint8(cut >> 24)
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -107,14 +114,14 @@ def _strides() -> Words:
 class Slice:
     """A random share of a table's rows, or all the others. It never depends on a key.
 
-    Membership is a hash of the row's identity, so it is the same in every scan. A `bytewise`
-    slice has a rate in 256ths, so that one hash serves eight positions.
+    Membership is a hash of the row's identity, so it is the same in every scan. Or coins chose
+    the first slice, and the engine has `kept` the other rows.
     """
 
     salt: int
     rate: float
     inside: bool = True
-    bytewise: bool = False
+    kept: Any = field(default=None, compare=False, repr=False)
 
     @property
     def rest(self) -> "Slice":
@@ -135,11 +142,6 @@ class Slice:
         A row's hash is mix(position·γ + mix(origin·γ + salt)). State files depend on that.
         """
         seed = int(hash_keys(np.array([origin], np.int64), np.uint64(self.salt))[0])
-        if self.bytewise:
-            eighths = np.arange(first // 8, -(-(first + count) // 8), dtype=np.int64)
-            draws = hash_keys(eighths, np.uint64(seed)).astype("<u8", copy=False).view(np.uint8)
-            inside = draws[first % 8 :][:count] < np.uint8(self.cut >> 24)
-            return inside if self.inside else ~inside
         mask, scratch = np.empty(count, bool), np.empty((2, min(count, CHUNK)), np.uint64)
         for start in range(0, count, CHUNK):
             words, spare = scratch[:, : count - start]

@@ -25,9 +25,6 @@ CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that ho
 
 _TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
 
-_BATCH = 1 << 21
-_FAST_ADD_AT = np.lib.NumpyVersion(np.__version__) >= "1.25.0"
-
 
 def check_key_names(names: Sequence[str]) -> None:
     named = all(isinstance(name, str) and name.isprintable() and name for name in names)
@@ -306,75 +303,3 @@ def narrowest(counts: NDArray[np.integer]) -> NDArray[np.integer]:
     least, most = int(counts.min(initial=0)), int(counts.max(initial=0))
     width = np.min_scalar_type(min(least, -most - 1) if least < 0 else most)
     return counts.astype(width.newbyteorder("<"))
-
-
-class Tally:
-    """A sketch while it is summed: a list of cells while that is smaller, and counts after."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.reports = 0
-        self._counts: NDArray[np.integer] | None = None
-        self._listed: list[Cells] = []
-        self._waiting = 0
-        self._signed = False
-
-    def add(self, cells: Cells) -> None:
-        self.reports += len(cells)
-        self._listed.append(cells)
-        self._waiting += len(cells)
-        # Counting pulls the sketch into the cache, so wait until that pays.
-        if self._waiting >= max(_BATCH, self.size // 4):
-            self._counted()
-
-    def add_counts(self, counts: NDArray[np.integer]) -> None:
-        self.reports += int(counts.sum(dtype=np.int64))
-        self._signed |= counts.dtype.kind == "i" and bool(counts.min(initial=0) < 0)
-        total = self._array()
-        total += counts.astype(total.dtype, copy=False)
-
-    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
-        """Add amounts of either sign, which are no reports."""
-        self._signed = True
-        np.add.at(self._array(), places, amounts)
-
-    @property
-    def is_empty(self) -> bool:
-        return self._counts is None and not self._waiting
-
-    def _array(self) -> NDArray[np.integer]:
-        """The counts, in 32 bits for as long as all the reports would fit in one cell."""
-        width = np.uint32 if self.reports < 2**32 and not self._signed else np.int64
-        counts = np.zeros(self.size, width) if self._counts is None else self._counts
-        self._counts = counts.astype(width, copy=False)
-        return self._counts
-
-    def _cells(self) -> Cells:
-        return np.concatenate([np.empty(0, np.uint32), *self._listed])
-
-    def _counted(self) -> NDArray[np.integer]:
-        counts = self._array()
-        if _FAST_ADD_AT:
-            for cells in self._listed:
-                np.add.at(counts, cells.astype(np.intp), counts.dtype.type(1))
-        elif self._listed:
-            counts += np.bincount(self._cells(), minlength=self.size).astype(counts.dtype)
-        self._listed, self._waiting = [], 0
-        return counts
-
-    def counts(self) -> NDArray[np.int64]:
-        return self._counted().astype(np.int64)
-
-    def to_bytes(self) -> bytes:
-        """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data."""
-        if self._counts is None and self._waiting < self.size // 4:
-            return b"at" + self._cells().astype("<u4").tobytes()
-        counts = narrowest(self._counted())
-        return counts.dtype.str[1:].encode() + counts.tobytes()
-
-    def add_bytes(self, data: bytes) -> "Tally":
-        if data[:2] == b"at":
-            self.add(np.frombuffer(data, "<u4", offset=2))
-        else:
-            self.add_counts(np.frombuffer(data, f"<{data[:2].decode()}", offset=2))
-        return self

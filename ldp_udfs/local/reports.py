@@ -15,14 +15,15 @@ from numpy.typing import NDArray
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import Fingerprints
-from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import batches, wire
 from ldp_udfs.formats.batches import Stamp
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.local.table import Batches, SharedTally, each_piece
+from ldp_udfs.local.table import Batches, each_piece
 from ldp_udfs.methods.base import Advance
 from ldp_udfs.storage.listing import FileEntry, Storage
 
@@ -68,7 +69,7 @@ def count_files(
     pieces: Sequence[Piece], columns: Sequence[str], kind: Kind, advance: Advance
 ) -> tuple[Tally, int]:
     """The valid reports, and the number of others."""
-    tally, malformed = SharedTally(kind.cells), [0] * len(pieces)
+    tally, malformed = Tally(kind.cells), [0] * len(pieces)
 
     def count(index: int) -> Iterator[int]:
         def skip() -> None:

@@ -2,12 +2,11 @@
 
 import hashlib
 import os
-import threading
 import typing
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -16,10 +15,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ldp_udfs.core.counting import Counter
+from ldp_udfs.core.grain import Counted, Grain
 from ldp_udfs.core.keys import BLANK, Fingerprints, combine
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.mechanism import Block, Encoder, perturb, standing_in
 from ldp_udfs.core.randomness import Noise, Slice, Stream
-from ldp_udfs.core.sketch import Cells, Tally
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.local.filters import numbers, passes
 from ldp_udfs.local.rules import matched
 from ldp_udfs.local.units import Units
@@ -33,6 +33,7 @@ _T = TypeVar("_T")
 ROWS_A_PIECE = 1 << 18  # of a table in memory
 
 READER_POSITIONS = "file and row"
+ROWS_A_LOT = 1 << 21  # of counted rows
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,20 @@ def blocks(
             yield weigh(prepare(batch.take(np.flatnonzero(mask)), selection).block, selection)
         else:
             yield weigh(prepare(batch, selection).block[mask], selection)
+
+
+def count_into(tally: Tally, block: Block, grain: Grain) -> None:
+    for chunk in block.chunks():
+        tally.add(grain.places(chunk.keys))
+
+
+def sampled(lot: Counted, encoder: Encoder, rate: float, noise: Noise, tally: Tally) -> Counted:
+    """Coins choose some of the counted rows, which report to `tally`. It returns the others."""
+    assert encoder.grain is not None
+    first, rest = lot.parted(noise.chosen(rate, int(lot.counts.sum())))
+    for block in standing_in(first, encoder.grain):
+        tally.add(perturb(encoder, block, noise))
+    return rest
 
 
 def concatenate(parts: list[Block], selection: Selection) -> Block:
@@ -210,22 +225,6 @@ def read_ahead(batches: Generator[_T, None, None]) -> Generator[_T, None, None]:
             yield batch
 
 
-class SharedTally(Tally):
-    """One that several threads add to."""
-
-    def __init__(self, size: int) -> None:
-        super().__init__(size)
-        self._lock = threading.Lock()
-
-    def add(self, cells: Cells) -> None:
-        with self._lock:
-            super().add(cells)
-
-    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
-        with self._lock:
-            super().add_at(places, amounts)
-
-
 class Reader(typing.Protocol):
     """A table in pieces that can be read at the same time."""
 
@@ -248,6 +247,7 @@ class LocalTable:
     selection: Selection
     route: str = "in process"
     positions: str | None = READER_POSITIONS
+    divisible: bool = True
 
     def _read(self, piece: int, use: Callable[[int, Batches], Iterable[_T]]) -> Iterator[_T]:
         origin, batches = self.reader.read(piece, self.selection)
@@ -261,24 +261,54 @@ class LocalTable:
         return self._read(piece, lambda _, x: (prepare(batch, self.selection) for _, batch in x))
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
-        tally = SharedTally(encoder.cells)
+        tally = Tally(encoder.cells)
         if self.selection.person:
             noise = stream.noise()
             drawn = self._persons.draw(self.selection.measure.max_rows, part, noise)
             tally.add(perturb(encoder, weigh(drawn, self.selection), noise))
             return tally
 
+        grain, lots = part.kept if part and part.kept else (None, [])
+
         def report(piece: int) -> Iterator[None]:
             noise = stream.noise(piece)
-            for block in self._blocks(piece, part):
+            for block in standing_in(lots[piece], grain) if grain else self._blocks(piece, part):
                 tally.add(perturb(encoder, block, noise))
                 yield
 
-        each_piece(self.reader.sizes, report, advance)
+        each_piece([1] * len(lots) if grain else self.reader.sizes, report, advance)
         return tally
 
+    def _counted(self, grain: Grain, advance: Advance) -> Counted:
+        tally = Tally(grain.size)
+
+        def count(piece: int) -> Iterator[None]:
+            for block in self._blocks(piece, None):
+                count_into(tally, block, grain)
+                yield
+
+        each_piece(self.reader.sizes, count, advance)
+        return tally.occupied()
+
+    def sample(
+        self, encoder: Encoder, stream: Stream, part: Slice, advance: Advance
+    ) -> tuple[Tally, Slice]:
+        """Rows that cannot be counted are read again, which takes no memory."""
+        grain = self.selection.counted_by(encoder.grain)
+        if grain is None or self.selection.person:
+            return self.scan(encoder, stream, part, advance), part.rest
+        tally, lots = (
+            Tally(encoder.cells),
+            list(self._counted(grain, advance).lots(ROWS_A_LOT)),
+        )
+        rest = each_piece(
+            [1] * len(lots),
+            lambda i: [sampled(lots[i], encoder, part.rate, stream.noise(i), tally)],
+        )
+        return tally, replace(part.rest, kept=(grain, rest))
+
     def total(self, counter: Counter, stream: Stream) -> Tally:
-        tally, selection = SharedTally(counter.size), self.selection
+        tally, selection = Tally(counter.size), self.selection
         grouped = selection.person or selection.measure.distinct
         with Units(selection) as units:
 

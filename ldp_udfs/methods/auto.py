@@ -1,4 +1,4 @@
-"""Method `auto`: a lookup or the folded sketch, whichever a pilot expects to err less."""
+"""Method `auto`: a lookup where the join allows one, and else the folded sketch."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,8 @@ from ldp_udfs.methods.lookup import Lookup, Pilot, pilot_profile
 from ldp_udfs.methods.public import grouped_role
 
 _LOOKUP = Lookup()
+# Up to this ε the planner never prefers the folded sketch, so the pilot need not keep the keys.
+_ALWAYS_LOOKUP = 10
 
 
 class Auto(Folded):
@@ -26,13 +28,17 @@ class Auto(Folded):
             return _LOOKUP.collect(roles, protocol, wishes)
         if len(roles) != 2 or wishes.exact or not self.looks_up(wishes):
             return super().collect(roles, protocol, wishes)
-        pilot = Pilot.of(roles, protocol)
+        if all(x.epsilon <= _ALWAYS_LOOKUP for x in roles) or not all(
+            x.table.divisible for x in roles
+        ):
+            return _LOOKUP.collect(roles, protocol, wishes)
+        pilot = Pilot.of(roles, protocol, by_cell=False)
         loads = (role.table.selection.measure.load for role in roles)
         folded = [replace(x, load=load) for x, load in zip(pilot.profiles, loads, strict=True)]
         if lookup_error(pilot.profiles) <= standard_error(folded):
             return _LOOKUP.after_pilot(roles, pilot, protocol, wishes)
         k, g = best_shape(folded)
-        return self.after_pilot(roles, pilot.slices, pilot.sketches, replace(protocol, k=k, g=g))
+        return self.after_pilot(roles, pilot.samples, replace(protocol, k=k, g=g))
 
     def read(self, sketches: Sequence[Sketch], wishes: Wishes, confidence: float) -> Finding:
         """After a lookup, the protocol is still one that the same question can run under."""

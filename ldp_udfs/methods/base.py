@@ -4,6 +4,7 @@ import math
 import typing
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -15,6 +16,7 @@ from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.counting import Counter, Integers
 from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
+from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.graph import check_graph
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import BLANK, Fingerprints, Reading
@@ -24,15 +26,9 @@ from ldp_udfs.core.planner import PILOT_RATE, Forecast, Profile, best_shape, pro
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
 from ldp_udfs.core.rules import EXACT, Rule
-from ldp_udfs.core.sketch import (
-    DEFAULT_KEY,
-    Kind,
-    Sketch,
-    Tally,
-    check_disjoint,
-    check_one_protocol,
-)
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_disjoint, check_one_protocol
 from ldp_udfs.core.spectrum import Exact, beyond_doubt, counts_above_noise
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.groups import Groups
 
 # Called with what is being done and the share of it that is finished. It never gets a count.
@@ -132,6 +128,10 @@ class Selection:
         """Every column to read, once."""
         return list(dict.fromkeys([*(part.column for part in self.hashed), *self.computed]))
 
+    def counted_by(self, grain: Grain | None) -> Grain | None:
+        """The grain, if these rows can be counted by it. Summed values would each need a place."""
+        return grain if grain and not self.value and grain.fits(self.width) else None
+
     def spelled(self) -> str:
         """Text that tells selections apart. Seeded noise follows from it, so it stays as it is."""
         measure = self.measure
@@ -162,8 +162,20 @@ class Table(typing.Protocol):
     def positions(self) -> str | None:
         """How it numbers the rows of files, if it does. Two ways cut different slices."""
 
+    @property
+    def divisible(self) -> bool:
+        """Whether `sample` can keep a slice apart from the rest."""
+
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         """One report from each row in `part`, or in the whole table."""
+
+    def sample(
+        self, encoder: Encoder, stream: Stream, part: Slice, advance: Advance
+    ) -> tuple[Tally, Slice]:
+        """The same for a first slice at the rate of `part`, and the rest for a later `scan`.
+
+        Of the rest, no more than the encoder's grain may be left.
+        """
 
     def total(self, counter: Counter, stream: Stream) -> Tally:
         """For holder noise: exact sums over the rows, each key once or each person cut to L."""
@@ -213,7 +225,17 @@ class Role:
         self.progress(f"{self.name}: {step}", 1.0)
         return sums
 
-    @naming_memory()
+    @contextmanager
+    def _reporting(self, step: str, encoder: Encoder) -> Iterator[tuple[Stream, Advance]]:
+        """The one way in which rows report."""
+        with naming_memory():
+            check_memory(TO_SUM * encoder.cells)
+            stream = self.stream(step, encoder.kind)
+            advance = partial(self.progress, f"{self.name}: {step}")
+            advance(0.0)
+            yield stream, advance
+            advance(1.0)
+
     def report(
         self,
         step: str,
@@ -222,21 +244,20 @@ class Role:
         others: int = 0,
         make: Callable[..., Sketch] = Sketch,
     ) -> Sketch:
-        """The one way in which rows report: those of `part`, with `others` more outside it."""
-        kind = encoder.kind
-        check_memory(TO_SUM * encoder.cells)
-        stream = self.stream(step, kind)
-        label = f"{self.name}: {step}"
-        self.progress(label, 0.0)
-        tally = self.table.scan(encoder, stream, part, lambda done: self.progress(label, done))
-        self.progress(label, 1.0)
-        rows, streams = tally.reports + others, frozenset([stream.id])
-        return make(kind, tally.counts(), rows, streams, self.randomness.private)
+        """The sketch of the rows in `part`, with `others` more outside it."""
+        with self._reporting(step, encoder) as (stream, advance):
+            tally = self.table.scan(encoder, stream, part, advance)
+            rows, streams = tally.reports + others, frozenset([stream.id])
+            return make(encoder.kind, tally.counts(), rows, streams, self.randomness.private)
 
-    def sample(self, step: str, encoder: Encoder, part: Slice) -> Sketch:
-        """The sketch of a first slice, for planning. N is known only once the rest is counted."""
-        sketch = self.report(step, encoder, part)
-        return replace(sketch, rows=round(max(sketch.reports, 1) / part.rate))
+    def sample(self, step: str, encoder: Encoder, part: Slice) -> tuple[Sketch, Slice]:
+        """The sketch of a first slice, and the rest. N is known only once the rest has reported."""
+        with self._reporting(step, encoder) as (stream, advance):
+            tally, rest = self.table.sample(encoder, stream, part, advance)
+            rows, streams = round(max(tally.reports, 1) / part.rate), frozenset([stream.id])
+            return Sketch(
+                encoder.kind, tally.counts(), rows, streams, self.randomness.private
+            ), rest
 
 
 class Candidates(typing.Protocol):

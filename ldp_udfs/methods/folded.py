@@ -54,23 +54,19 @@ class Folded(Method):
             k, g = pilot_shape(role.epsilon)
             kind = replace(role.kind(replace(protocol, k=k, g=g, seed=seed), part), census=alone)
             pilots.append(role.sample("pilot", self.encoder(kind), part))
-        profiles = [profile(pilot) for pilot in pilots]
+        profiles = [profile(pilot) for pilot, _ in pilots]
         profiles += [exact_profile(table, protocol.epsilon) for table in wishes.exact]
         keys = sum(len(table.keys[0]) * len(table.keys) for table in wishes.exact)
         most = max(_EXACT_HASHES // max(keys, 1), MIN_K)
         k, g = best_shape(profiles * 2 if alone else profiles, wishes.k, most)
-        return self.after_pilot(roles, slices, pilots, replace(protocol, k=k, g=g))
+        return self.after_pilot(roles, pilots, replace(protocol, k=k, g=g))
 
     def after_pilot(
-        self,
-        roles: Sequence[Role],
-        slices: Sequence[Slice],
-        pilots: Sequence[Sketch],
-        protocol: Protocol,
+        self, roles: Sequence[Role], pilots: Sequence[tuple[Sketch, Slice]], protocol: Protocol
     ) -> list[Sketch]:
         sketches = []
-        for role, part, pilot in zip(roles, slices, pilots, strict=True):
-            encoder = self.encoder(role.kind(protocol, part.rest))
-            sketch = role.report("reports", encoder, part.rest, pilot.reports)
+        for role, (pilot, rest) in zip(roles, pilots, strict=True):
+            encoder = self.encoder(role.kind(protocol, rest))
+            sketch = role.report("reports", encoder, rest, pilot.reports)
             sketches.append(replace(sketch, pilot=pilot))
         return sketches

@@ -9,8 +9,18 @@ from functools import cached_property
 import numpy as np
 
 from ldp_udfs.core import holder
-from ldp_udfs.core.counting import COARSE_PARTS, PARTS, Cells, Integers, Lookups, Spoke, in_parts
+from ldp_udfs.core.counting import (
+    COARSE_PARTS,
+    PARTS,
+    Cells,
+    Integers,
+    Lookups,
+    Spoke,
+    grain_of,
+    in_parts,
+)
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.graph import MAX_TABLES, check_graph
 from ldp_udfs.core.holder import MOST_WIDTH, RELEASE, Answer, HolderSketch, centred_norm
 from ldp_udfs.core.laplace import Laplace
@@ -19,8 +29,9 @@ from ldp_udfs.core.mechanism import Block
 from ldp_udfs.core.planner import Forecast, Profile
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise, Slice, Stream
-from ldp_udfs.core.sketch import Kind, Sketch, Tally, check_disjoint, check_one_protocol
+from ldp_udfs.core.sketch import Kind, Sketch, check_disjoint, check_one_protocol
 from ldp_udfs.core.spectrum import Exact
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.base import Method, Role, Selection, Wishes
 from ldp_udfs.methods.public import grouped_role, sorter_of
 
@@ -81,7 +92,8 @@ class _Counted:
     def __init__(self, budget: _Budget) -> None:
         kind, measure = budget.kind, budget.kind.measure
         seeds = tuple(holder.seed_of(kind.protocol, name) for name in kind.keys)
-        sums = budget.role.total("counting", Cells(measure, seeds), budget.stream)
+        counter = Cells(measure, seeds, grain=grain_of(range(len(seeds)), seeds, MOST_WIDTH))
+        sums = budget.role.total("counting", counter, budget.stream)
         self.budget, self.cells = budget, sums[:-1].reshape(-1, MOST_WIDTH)
         self.reach = measure.max_rows * holder.grid_of(measure)
         budget.count_keys(sums)
@@ -120,7 +132,8 @@ def _tables(
         most *= top
     if not most < _MOST_BOUND:
         raise InputError("The published tables' counts are too large to multiply. Join fewer.")
-    return Lookups(hub, tuple(tables)), most
+    axes = (axis for x in tables for axis in grain_of(x.columns, x.seeds, x.entries.shape[1]).axes)
+    return Lookups(hub, tuple(tables), grain=Grain(tuple(axes))), most
 
 
 def _answer(
@@ -175,7 +188,9 @@ def _counted_hub(hub: _Counted, spoke: HolderSketch) -> Answer:
     counter, most = _tables([spoke], kind.measure, kind.protocol, dict.fromkeys(kind.keys, 0))
     (table,), grid = counter.spokes, holder.grid_of(kind.measure)
     counts = holder.folded(hub.cells, spoke.width)
-    totals = [holder.exact_dot(a, b) for a in counts for b in in_parts(table.entries)]
+    filled = np.flatnonzero(counts.any(axis=0))
+    entries = in_parts(table.entries.take(filled, axis=1))
+    totals = [holder.exact_dot(a.take(filled), b) for a in counts for b in entries]
     doubt = 0 if kind.measure.distinct else _DOUBT * holder.noise_of(kind, RELEASE).scale
     norm = max(hub.norm, 0) + doubt
     errors = np.resize(table.spreads * float(norm) * most / grid, len(totals)).tolist()

@@ -13,8 +13,9 @@ import numpy as np
 
 from ldp_udfs.core import planner
 from ldp_udfs.core.cells import CellCounts
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.estimators import probed_moment
+from ldp_udfs.core.grain import ByCell, Grain
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import Side
@@ -40,6 +41,11 @@ from ldp_udfs.methods.public import Weighted, grouped_role, sorter_of
 _PILOT_RATE = 5 / 256
 _LEAST_PROBE, _MOST_PROBE = 0.002, 0.1
 _TAGS = 64
+_NO_PILOT = (
+    "This session cannot pin rows, so the lookup runs without a pilot, and its interval may be "
+    "wider. For a pilot, give a folder with --scratch (scratch=), or name a stored, unique column "
+    "with --row-id (row_id=)."
+)
 
 
 def _profile(side: Side, moment: float, doubt: float = 0) -> Profile:
@@ -55,22 +61,24 @@ def pilot_profile(pilot: Sketch, rows: int) -> Profile:
 
 @dataclass(frozen=True)
 class Pilot:
-    """A probe of a small slice of each table."""
+    """A probe of a small slice of each table, with the rest of that table."""
 
-    slices: list[Slice]
-    sketches: list[Sketch]
+    samples: list[tuple[Sketch, Slice]]
     profiles: list[Profile]
 
     @classmethod
-    def of(cls, roles: Sequence[Role], protocol: Protocol) -> "Pilot":
-        seed, sketches = roles[0].randomness.word("pilot"), []
-        slices = [replace(role.slice(_PILOT_RATE), bytewise=True) for role in roles]
-        for role, part in zip(roles, slices, strict=True):
-            kind = role.kind(protocol, part)
+    def of(cls, roles: Sequence[Role], protocol: Protocol, by_cell: bool = True) -> "Pilot":
+        """`by_cell`, the rest is good for a lookup alone: its keys may be gone."""
+        seed, samples = roles[0].randomness.word("pilot"), []
+        cells = ByCell(0, protocol.seed, MOST_CELLS, tuple(null_tokens(protocol.rule)))
+        for role in roles:
+            kind = role.kind(protocol, part := role.slice(_PILOT_RATE))
             probe = Probe(kind.probe(*planner.probe_shape(role.epsilon), seed), kind.measure)
-            sketches.append(role.sample("pilot", probe, part))
-        profiles = [pilot_profile(sketch, sketch.rows) for sketch in sketches]
-        return cls(slices, sketches, profiles)
+            if by_cell:
+                own = replace(cells, marks=()) if isinstance(role.table, Weighted) else cells
+                probe = replace(probe, cell_seed=protocol.seed, grain=Grain((own,)))
+            samples.append(role.sample("pilot", probe, part))
+        return cls(samples, [pilot_profile(sketch, sketch.rows) for sketch, _ in samples])
 
 
 def _guess(hub: Role, likeness: float = Guess.likeness) -> Guess:
@@ -127,7 +135,9 @@ class Lookup(Method):
         return Protocol(epsilon, k, m, g, seed, self.name, sample_rate=rate)
 
     def encoder(self, kind: Kind) -> Encoder:
-        return Hub(kind) if kind.protocol.table else Spoke(kind)
+        protocol = kind.protocol
+        cells = ByCell(0, protocol.seed, protocol.m * protocol.g)
+        return Hub(kind) if protocol.table else Spoke(kind, grain=Grain((cells,)))
 
     def looks_up(self, wishes: Wishes) -> bool:
         return True
@@ -140,8 +150,12 @@ class Lookup(Method):
     ) -> Sketch:
         kind, others = role.kind(protocol, part), pilot.reports if pilot else 0
         encoder, step = self.encoder(kind), f"round {protocol.round}"
+        if table := protocol.table:
+            # No device has this protocol, so its probe is free to read cells in place of keys.
+            cells = [ByCell(0, table.seed, MOST_CELLS, table.marks)] if table.spoke else []
+            encoder = replace(encoder, grain=Grain(tuple(cells)))
         if sorter := sorter_of(role):
-            encoder = GroupedHub.of(kind, sorter, guess)
+            encoder = replace(GroupedHub.of(kind, sorter, guess), grain=encoder.grain)
             made = role.report(step, encoder, part, others, partial(GroupedSketch, hub=encoder))
         else:
             made = role.report(step, encoder, part, others)
@@ -158,7 +172,11 @@ class Lookup(Method):
             second = _second(first, no_spoke(guess), protocol.seed, roles[0].epsilon)
             return [self.report(roles[0], second, guess, None, None)]
         if not wishes.fixed:
-            return self.after_pilot(roles, Pilot.of(roles, protocol), protocol, wishes)
+            if all(role.table.divisible for role in roles):
+                return self.after_pilot(roles, Pilot.of(roles, protocol), protocol, wishes)
+            log.warning(_NO_PILOT)
+            own = Wishes(m=wishes.m if protocol.round else None, sample_rate=wishes.sample_rate)
+            protocol = self.protocol(protocol.epsilon, protocol.seed, own).under(protocol.rule)
         hub = grouped_role(roles)
         spoke = int(roles[1].table.count() > roles[0].table.count()) if hub is None else 1 - hub
         return self._both(roles, spoke, protocol, _guess(roles[1 - spoke]), None)
@@ -185,8 +203,8 @@ class Lookup(Method):
         def report(index: int, protocol: Protocol) -> Sketch:
             if pilot is None:
                 return self.report(roles[index], protocol, guess, None, None)
-            rest = pilot.slices[index].rest
-            return self.report(roles[index], protocol, guess, rest, pilot.sketches[index])
+            sample, rest = pilot.samples[index]
+            return self.report(roles[index], protocol, guess, rest, sample)
 
         published, seed = report(spoke, first), roles[0].randomness.word("round 2")
         measures = [role.table.selection.measure for role in roles]

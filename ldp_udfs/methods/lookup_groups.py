@@ -22,10 +22,10 @@ from ldp_udfs.core.sketch import Cells, Kind, Sketch
 from ldp_udfs.methods.groups import Sorter
 from ldp_udfs.methods.lookup_rounds import (
     Guess,
-    Probe,
     Totals,
     in_second_lane,
     probe_kind,
+    probe_of,
     spread_of,
     table_of,
     values_of,
@@ -109,12 +109,12 @@ class GroupedHub(Asker):
         terms = 2 ** int(math.log2(max(min(terms, _MOST_PROBED / sorter.size), _LEAST_TERMS)))
         signs = np.array([-1.0, 1.0]), np.ones(2)
         probe = Channel.chosen(kind.epsilon, sorter.parts, within * terms, 1, *signs)
-        moment = _Moment(probe, measure, terms, kind.protocol.seed)
+        moment = _Moment(probe, measure, terms, table.seed)
         return cls(kind, _Value(channel, measure, table), moment)
 
     @cached_property
     def probe(self) -> Encoder:
-        return Probe(probe_kind(self.kind), self.kind.measure)
+        return probe_of(self)
 
     @property
     def questions(self) -> list[tuple[Question, float]]:

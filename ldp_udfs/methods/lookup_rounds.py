@@ -13,12 +13,13 @@ from ldp_udfs.core import estimators, levels
 from ldp_udfs.core.cells import CellCounts, cells_of, symbols_of
 from ldp_udfs.core.errors import naming_memory
 from ldp_udfs.core.estimators import Estimate, fewest_reports, probed_moment
+from ldp_udfs.core.hashing import row_seeds
 from ldp_udfs.core.intervals import Floats, Interval, normal_margin
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.mechanism import Answerer, Block, Encoder, Mask, Symbols
 from ldp_udfs.core.protocol import keep_threshold
-from ldp_udfs.core.published import TOP, Published, Scale
+from ldp_udfs.core.published import MOST_CELLS, TOP, Published, Scale
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import Cells, Kind, Sketch
 
@@ -45,14 +46,27 @@ def _times(one: Floats | None, other: Floats | None) -> Floats | None:
 
 @dataclass(frozen=True)
 class Probe(Encoder):
-    """A row counts by the size of its value, so that F2 is that of the weights on each key."""
+    """A row counts by the size of its value, so that F2 is that of the weights on each key.
+
+    With a `cell_seed`, each hash row reads the key's cell as one column of round 1 would. Hashing
+    the cell anew would add N²/cells to F2, for the keys that share one.
+    """
 
     measure: Measure
+    cell_seed: int | None = None
 
     def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
         values = values_of(self.measure, block)
         shares = _times(block.shares, None if values is None else np.abs(values))
-        return super().encode(Block(block.keys, None, shares), cells, noise)
+        if self.cell_seed is None:
+            return super().encode(Block(block.keys, None, shares), cells, noise)
+        protocol, keys = self.kind.protocol, block.keys[0]
+        m, g, speaks = MOST_CELLS // protocol.g, protocol.g, keys != BLANK
+        if shares is not None:
+            speaks &= noise.coins(shares)
+        columns = (row_seeds(protocol.seed, "", protocol.k) % np.uint64(m)).astype(np.intp)
+        own = block.cells_of(self.cell_seed, MOST_CELLS)
+        return symbols_of(own, columns.take(cells // np.uint32(g)), m, g), speaks
 
 
 class Spoke(Encoder):
@@ -70,7 +84,7 @@ class Spoke(Encoder):
             speaks &= noise.coins(chances)
         columns = (cells >> np.uint32(g.bit_length() - 1)).astype(np.intp)
         columns &= m - 1
-        return symbols_of(cells_of(keys, protocol.seed, m * g), columns, m, g), speaks
+        return symbols_of(block.cells_of(protocol.seed, m * g), columns, m, g), speaks
 
 
 def table_of(kind: Kind) -> Published:
@@ -80,6 +94,12 @@ def table_of(kind: Kind) -> Published:
 
 def probe_kind(hub: Kind) -> Kind:
     return hub.probe(hub.protocol.k, hub.protocol.g, hub.protocol.seed)
+
+
+def probe_of(hub: Encoder) -> Probe:
+    return Probe(
+        probe_kind(hub.kind), hub.kind.measure, table_of(hub.kind).seed if hub.grain else None
+    )
 
 
 def in_second_lane(block: Block, values: Floats | None, noise: Noise) -> Mask:
@@ -97,7 +117,7 @@ class Hub(Answerer):
 
     @cached_property
     def probe(self) -> Encoder:
-        return Probe(probe_kind(self.kind), self.kind.measure)
+        return probe_of(self)
 
     def _place(self, values: Floats) -> Cells:
         """Among the levels, in fixed point."""
@@ -116,7 +136,7 @@ class Hub(Answerer):
         kind, table, keys = self.kind, table_of(self.kind), block.keys[0]
         values = values_of(kind.measure, block)
         second = in_second_lane(block, values, noise) if kind.lanes == 2 else None
-        cells = cells_of(keys, table.seed, table.cells) if table.spoke else np.zeros(1, np.intp)
+        cells = block.cells_of(table.seed, table.cells) if table.spoke else np.zeros(1, np.intp)
         if second is not None and len(table.scales) == 2:
             cells += second * table.cells
         shares = _times(block.shares, None if values is None else np.abs(values))

@@ -63,18 +63,19 @@ class Plus(Method):
     def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
         """Each role's phase-2 sketch, which holds both modes."""
         slices = [role.slice(protocol.share) for role in roles]
-        samples = [
+        firsts = [
             role.sample("phase 1", self.encoder(role.kind(protocol, part)), part)
             for role, part in zip(roles, slices, strict=True)
         ]
+        samples = [sample for sample, _ in firsts]
         roles[0].progress("Frequent keys", 0.0)
         second = self.refine(
             samples, [x.name for x in roles], wishes, roles[0].randomness.word("phase 2")
         )
         roles[0].progress("Frequent keys", 1.0)
         return [
-            role.report("phase 2", self.encoder(role.kind(second, x.rest)), x.rest, sample.reports)
-            for role, x, sample in zip(roles, slices, samples, strict=True)
+            role.report("phase 2", self.encoder(role.kind(second, rest)), rest, sample.reports)
+            for role, (sample, rest) in zip(roles, firsts, strict=True)
         ]
 
     @naming_memory()

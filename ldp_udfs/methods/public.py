@@ -1,27 +1,33 @@
 """Public tables: each is reduced to a weight for each key, which private rows look up exactly."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.grain import ByCell, Grain, Keys, Places
 from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import Fingerprints, combine
+from ldp_udfs.core.keys import BLANK, Fingerprints, combine
 from ldp_udfs.core.measure import MOST_BOUND, Measure
 from ldp_udfs.core.mechanism import Block, Encoder
 from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.sketch import Tally
 from ldp_udfs.core.spectrum import Exact
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.base import Advance, Role, Selection, Table
-from ldp_udfs.methods.groups import Columns, Sorter
+from ldp_udfs.methods.groups import Columns, Sorter, joined
 
 MOST_KEYS = 2**23  # every task gets a copy
 _DENSE = 1 << 18
+_MOST_COUNTED = 2**20  # keys of a public table that is matched before counting
+
+_Work = TypeVar("_Work", Encoder, Counter)
 
 
 @dataclass(frozen=True)
@@ -103,13 +109,58 @@ class _Weights:
             {position: spread(x) for position, x in table.groups.items()},
         )
 
-    def slots(self, block: Block) -> NDArray[np.intp]:
-        keys, missing = combine([block.keys[x] for x in self.columns]), len(self.shares) - 1
+    def slots(self, keys: Fingerprints) -> NDArray[np.intp]:
+        missing = len(self.shares) - 1
         if self.keys is None:
             offsets = (keys - np.int64(self.first)).view(np.uint64)
             return np.minimum(offsets, np.uint64(missing)).astype(np.intp)
         slots = np.searchsorted(self.keys, keys)
         return np.where(self.keys.take(slots, mode="clip") == keys, slots, missing)
+
+
+@dataclass(frozen=True, eq=False)
+class ByWeight:
+    """A `Grain`'s axis for one public table. Keys that weigh alike, in one group, are one class.
+
+    `classes` has that of each of the `keys`, whose columns are combined. Class 0 is all others.
+    """
+
+    weights: _Weights
+    keys: Fingerprints
+    classes: Places
+    examples: Keys
+
+    @classmethod
+    def of(cls, table: Reduced, weights: _Weights) -> "ByWeight":
+        keys = combine(table.keys)
+        amounts = (x.view(np.int64) for x in (weights.shares, weights.places) if x is not None)
+        slots = weights.slots(keys)
+        traits = joined([x.take(slots) for x in (*amounts, *weights.groups.values())])
+        _, firsts, classes = np.unique(traits, return_index=True, return_inverse=True)
+        tries = ([np.array([x])] * len(table.keys) for x in itertools.count(BLANK + 3))
+        absent = next(x for x in tries if combine(x)[0] not in keys)
+        examples = (np.r_[x, y[firsts]] for x, y in zip(absent, table.keys, strict=True))
+        return cls(weights, keys, classes.astype(np.uint32) + 1, tuple(examples))
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.weights.columns
+
+    @property
+    def size(self) -> int:
+        return len(self.examples[0])
+
+    @cached_property
+    def _by_slot(self) -> Places:
+        found = np.zeros(len(self.weights.shares), np.uint32)
+        found[self.weights.slots(self.keys)] = self.classes
+        return found
+
+    def places(self, keys: Keys) -> Places:
+        return self._by_slot.take(self.weights.slots(combine([keys[x] for x in self.columns])))
+
+    def stand_ins(self, places: Places) -> Keys:
+        return tuple(keys.take(places) for keys in self.examples)
 
 
 @dataclass(frozen=True)
@@ -128,7 +179,7 @@ class _Weigher:
         shares, places = np.ones(len(block)), block.weights
         columns = dict(zip(self.own[::-1], block.keys[::-1], strict=False))
         for table in self.tables:
-            slots = table.slots(block)
+            slots = table.slots(combine([block.keys[x] for x in table.columns]))
             shares *= table.shares.take(slots)
             places = places if table.places is None else table.places.take(slots)
             columns |= {position: x.take(slots) for position, x in table.groups.items()}
@@ -179,11 +230,35 @@ class Weighted:
             shares = np.quantile(products, np.linspace(0, 1, 64), method="lower")
         return shares
 
+    @cached_property
+    def _axes(self) -> list[ByWeight]:
+        """A grain that lacks one does not fit, and then the rows are not counted."""
+        pairs = zip(self._partners, self._weigh.tables, strict=True)
+        return [ByWeight.of(*pair) for pair in pairs if len(pair[0].rows) <= _MOST_COUNTED]
+
+    def _before_weighing(self, grain: Grain | None) -> Grain | None:
+        if grain is None:
+            return None
+        own = (x for x in grain.axes if isinstance(x, ByCell))
+        return Grain((*self._axes, *(replace(x, column=self._weigh.kept[x.column]) for x in own)))
+
+    def _weighing(self, work: _Work) -> _Work:
+        return replace(work, weigh=self._weigh, grain=self._before_weighing(work.grain))
+
+    @property
+    def divisible(self) -> bool:
+        return self._table.divisible
+
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
-        return self._table.scan(replace(encoder, weigh=self._weigh), stream, part, advance)
+        return self._table.scan(self._weighing(encoder), stream, part, advance)
+
+    def sample(
+        self, encoder: Encoder, stream: Stream, part: Slice, advance: Advance
+    ) -> tuple[Tally, Slice]:
+        return self._table.sample(self._weighing(encoder), stream, part, advance)
 
     def total(self, counter: Counter, stream: Stream) -> Tally:
-        return self._table.total(replace(counter, weigh=self._weigh), stream)
+        return self._table.total(self._weighing(counter), stream)
 
     def count(self) -> int:
         return self._table.count()

@@ -3,9 +3,8 @@
 import os
 import re
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import replace
-from functools import cached_property
+from contextlib import ExitStack
+from functools import cached_property, partial
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
@@ -29,11 +28,10 @@ from ldp_udfs.local.frames import FrameDataset
 from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.keys import type_of
-from ldp_udfs.spark.pinning import can_pin
 from ldp_udfs.spark.session import BATCH_ROWS, arrow_transfer, settings
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
-from ldp_udfs.storage.listing import LOCAL, FileEntry, check_unchanged
+from ldp_udfs.storage.listing import check_unchanged
 from ldp_udfs.storage.paths import escaped_uri, qualified
 from ldp_udfs.storage.spark import SparkStorage
 
@@ -130,16 +128,10 @@ def _verifier(spark: SparkSession, source: Source, local: bool) -> Callable[[], 
     return verify
 
 
-def _frame_verifier(dataset: SparkDataset, by_position: bool) -> Callable[[], None]:
-    if dataset.source and dataset.source.files:
-        return _verifier(
-            dataset.frame.sparkSession, dataset.source, os.path.isabs(dataset.source.files[0].path)
-        )
-    files: list[FileEntry] = []
-    for path in dataset.paths if by_position else []:
-        with suppress(InputError):
-            files += [replace(file, secret=True) for file in LOCAL.list(path)]
-    return _verifier(dataset.frame.sparkSession, Source("", "parquet", tuple(files)), local=True)
+def _frame_verifier(dataset: SparkDataset) -> Callable[[], None]:
+    if not (source := dataset.source) or not source.files:
+        return lambda: None
+    return _verifier(dataset.frame.sparkSession, source, os.path.isabs(source.files[0].path))
 
 
 def _from_memory(
@@ -186,8 +178,9 @@ def _from_files(
 ) -> SparkTable:
     source, pieces = dataset.source, dataset.source.pieces()
     verify = _verifier(spark, source, dataset.local)
+    own_reader = partial(PieceTable, spark, pieces, selection, verify, cleanup, scratch)
     if not dataset.local:
-        return PieceTable(spark, pieces, selection, verify, fetch=True)
+        return own_reader(fetch=True)
     seen = not pieces or executors_see(spark, pieces[0])
     # Only this package's reader knows text, --null-value, and stores that Spark cannot reach.
     own = source.format not in COLUMNAR or any(p.null_values or p.file.handle for p in pieces)
@@ -198,21 +191,14 @@ def _from_files(
         )
     # Spark gives some ORC columns other types than those that the keys' readings were chosen for.
     if seen and (direct or own or source.format == "orc"):
-        return PieceTable(spark, pieces, selection, verify)
+        return own_reader()
     try:
         frame = load(spark, source)
     except InputError:
         if not seen:
             raise
-        return PieceTable(spark, pieces, selection, verify)
-    return FrameTable(frame, selection, verify, cleanup, source.format == "parquet", scratch)
-
-
-def _trusts_ids(dataset: SparkDataset, column: str | None, scratch: str | None) -> bool:
-    """An id that changes between two scans would let rows report twice, so pin where in doubt."""
-    if column is None or dataset.stores(column):
-        return True
-    return dataset.keeps(column) and not can_pin(dataset.frame.sparkSession, scratch)
+        return own_reader()
+    return FrameTable(frame, selection, verify, cleanup, scratch, source.format == "parquet")
 
 
 def bind(
@@ -229,16 +215,18 @@ def bind(
     if isinstance(dataset, FileDataset):
         return _from_files(spark, dataset, selection, cleanup, direct, scratch)
     assert isinstance(dataset, SparkDataset)
-    loaded = dataset.source is not None and dataset.source.format == "parquet"
-    positioned = loaded or lineage.has_positions(dataset.frame)
-    verify = _frame_verifier(dataset, positioned)
+    positioned = dataset.source is not None and dataset.source.format == "parquet"
     if selection.person and not dataset.keeps(selection.person):
         raise InputError(
             f"Column {selection.person!r} of {dataset.label} is numbered or drawn anew in each "
             "scan, so it cannot name a person. Save the table with that column first."
         )
-    trusted = _trusts_ids(dataset, selection.row_id, scratch)
-    return FrameTable(dataset.frame, selection, verify, cleanup, positioned, scratch, trusted)
+    # An id that changes between two scans would let rows report twice.
+    trusted, verify = (
+        not selection.row_id or dataset.keeps(selection.row_id),
+        _frame_verifier(dataset),
+    )
+    return FrameTable(dataset.frame, selection, verify, cleanup, scratch, positioned, trusted)
 
 
 def _load_table(spark: SparkSession, source: Source) -> DataFrame:

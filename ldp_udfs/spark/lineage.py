@@ -9,7 +9,6 @@ from urllib.parse import unquote
 from pyspark.sql import DataFrame
 
 from ldp_udfs.inputs.dataset import Origins, origins_named, origins_of_files, origins_of_folders
-from ldp_udfs.spark.columns import FILE_POSITION
 from ldp_udfs.spark.keys import column
 
 _CLOCK = re.compile(r"\b(current_|now\(|localtimestamp|unix_timestamp\()")
@@ -28,7 +27,6 @@ _NAMED_RELATION = re.compile(
     re.MULTILINE,
 )
 _LEAF_IN_MEMORY = re.compile(r"^\W*((?:Range|LocalRelation) .*)$", re.MULTILINE)
-_ROW_FOR_ROW = ("Project", "Filter", "SubqueryAlias", "View")
 # Two of these with equal contents are still two tables, unless one derives from the other.
 _BUILT_IN_MEMORY = ("LocalRelation", "LogicalRDD", "Range", "OneRowRelation")
 
@@ -206,22 +204,4 @@ def same_rows(one: DataFrame, other: DataFrame) -> bool:
     with suppress(Exception):
         versioned = "RelationV2" in _explained(one, "Analyzed")
         return one.schema == other.schema and not versioned and one.sameSemantics(other)
-    return False
-
-
-def has_positions(frame: DataFrame) -> bool:
-    """Whether each row is one row of a plain Parquet file, and so has a stable identity.
-
-    A Delta table does not count: its files can be rewritten between two scans.
-    """
-    with suppress(Exception):
-        node = _plan(frame)
-        while node.nodeName() in _ROW_FOR_ROW:
-            node = node.children().head()
-        if node.relation().fileFormat().getClass().getSimpleName() != "ParquetFileFormat":
-            return False
-        # Asking for a missing column would log an error, so look first.
-        hidden = {each.name() for each in _items(_plan(frame).metadataOutput())}
-        if "_metadata" in hidden and "_metadata" not in frame.columns:
-            return bool(frame.selectExpr(FILE_POSITION).columns)
     return False

@@ -1,41 +1,40 @@
-"""Fixing rows that have no identity, so that two scans cut them into the same slices."""
+"""Keeping what is left of a table after its first slice, so that no row reports twice."""
 
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from operator import methodcaller
+from typing import Any
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.spark import tasks
 from ldp_udfs.spark.session import rdd_context
-from ldp_udfs.spark.shipping import apply
 from ldp_udfs.storage.spark import remove_folder
 
-_PACKED = "origin long, data binary"
+_Pinner = Callable[[DataFrame], DataFrame]
+
 _TWO_COPIES = StorageLevel.DISK_ONLY_2  # so that one lost executor loses nothing
 
 
-def _through_scratch(packed: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
-    spark, folder = packed.sparkSession, f"{scratch.rstrip('/')}/ldpjoin-{uuid.uuid4().hex}"
+def _through_scratch(rows: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
+    spark, folder = rows.sparkSession, f"{scratch.rstrip('/')}/ldpjoin-{uuid.uuid4().hex}"
     cleanup.callback(remove_folder, spark, folder)
-    packed.write.parquet(folder)
-    return spark.read.schema(_PACKED).parquet(folder)
+    rows.write.parquet(folder)
+    return spark.read.schema(rows.schema).parquet(folder)
 
 
-def _through_rdd(packed: DataFrame, cleanup: ExitStack) -> DataFrame:
-    """Spark 3.5 can replicate an RDD's checkpoint, but not a DataFrame's."""
-    blocks = packed.rdd.map(tuple).persist(_TWO_COPIES)
-    cleanup.callback(blocks.unpersist)
-    blocks.localCheckpoint()
-    blocks.count()
-    return packed.sparkSession.createDataFrame(blocks, _PACKED, verifySchema=False)
+def _through_rdd(rows: DataFrame, cleanup: ExitStack) -> DataFrame:
+    """Spark 3.5 can replicate an RDD's checkpoint, but not a DataFrame's. The next job fills it."""
+    spark: Any = rows.sparkSession
+    level = spark.sparkContext._getJavaStorageLevel(_TWO_COPIES)
+    blocks = rows._jdf.javaRDD().persist(level)
+    cleanup.callback(blocks.unpersist, False)
+    blocks.rdd().localCheckpoint()
+    return DataFrame(spark._jsparkSession.createDataFrame(blocks, rows._jdf.schema()), spark)
 
 
-def _checkpointer(spark: SparkSession) -> Callable[[DataFrame], DataFrame] | None:
+def _checkpointer(spark: SparkSession) -> _Pinner | None:
     """How a session without RDDs pins rows. Older clients keep one copy, and take no level."""
     for levels in ({"storageLevel": _TWO_COPIES}, {}):
         with suppress(Exception):
@@ -45,25 +44,14 @@ def _checkpointer(spark: SparkSession) -> Callable[[DataFrame], DataFrame] | Non
     return None
 
 
-def can_pin(spark: SparkSession, scratch: str | None) -> bool:
-    return bool(scratch or rdd_context(spark) or _checkpointer(spark))
+def pinner(spark: SparkSession, scratch: str | None, cleanup: ExitStack) -> _Pinner | None:
+    """What computes a DataFrame once, if anything here can. If its rows are lost, a job fails.
 
-
-def pin(rows: DataFrame, feed: tasks.Feed, scratch: str | None, cleanup: ExitStack) -> DataFrame:
-    """`rows`, computed once and packed. If pinned rows are lost, a scan fails.
-
-    `persist` would not do: Spark recomputes a lost block, perhaps in another order.
+    `persist` would not do: Spark recomputes a lost block, and the coins would fall otherwise.
     """
-    packed = apply(partial(tasks.pack, feed), rows, _PACKED)
     if scratch:
-        return _through_scratch(packed, scratch, cleanup)
-    if rdd_context(rows.sparkSession):
-        return _through_rdd(packed, cleanup)
-    if checkpoint := _checkpointer(rows.sparkSession):
-        # Connect frees a checkpoint when its DataFrame is collected as garbage.
-        return checkpoint(packed)
-    raise InputError(
-        "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name a "
-        "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
-        "or skip the pilot with a protocol file."
-    )
+        return lambda rows: _through_scratch(rows, scratch, cleanup)
+    if rdd_context(spark):
+        return lambda rows: _through_rdd(rows, cleanup)
+    # Connect frees a checkpoint when its DataFrame is collected as garbage.
+    return _checkpointer(spark)

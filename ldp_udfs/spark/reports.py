@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from ldp_udfs.core.errors import InputError, guarded
-from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import wire
 from ldp_udfs.formats.batches import KIND_COLUMN
 from ldp_udfs.inputs.columns import resolve_column

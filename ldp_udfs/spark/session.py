@@ -37,6 +37,7 @@ FOR_FINGERPRINTS = {BATCH_ROWS: str(1 << 18)}
 UNMEASURED = {BATCH_BYTES: str(2**31 - 1)}
 
 _EVERY = 0.5
+_CONNECT_SLOTS = 64
 
 
 def _configured() -> bool:
@@ -104,6 +105,12 @@ def rdd_context(spark: SparkSession) -> "SparkContext | None":
     return spark.sparkContext if _HAS_RDDS[spark] else None
 
 
+def slots_of(spark: SparkSession) -> int:
+    """How many tasks can run at once. Connect does not say."""
+    context = rdd_context(spark)
+    return context.defaultParallelism if context else _CONNECT_SLOTS
+
+
 @contextmanager
 def _setting(spark: SparkSession, name: str, value: str) -> Iterator[None]:
     """Jobs on several threads may end in any order, and the last puts back the user's value."""
@@ -141,6 +148,7 @@ def any_pandas() -> Iterator[None]:
     """Only numbers and bytes cross between Spark and pandas here, and pandas 3 left those alone."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+        warnings.filterwarnings("ignore", "The copy keyword is deprecated")
         yield
 
 

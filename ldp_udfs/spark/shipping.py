@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import ldp_udfs
-from ldp_udfs.core.sketch import Tally
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.spark import tasks
 from ldp_udfs.spark.session import any_pandas, rdd_context
 

@@ -2,44 +2,54 @@
 
 import datetime as dt
 import heapq
+import math
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import groupby
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampType
 
-from ldp_udfs.core.counting import Counter
-from ldp_udfs.core.errors import guarded
+from ldp_udfs.core.counting import Cells, Counter
+from ldp_udfs.core.errors import InputError, guarded
+from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.sketch import Tally
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.files import signature_of
-from ldp_udfs.local.table import READER_POSITIONS
+from ldp_udfs.local.table import READER_POSITIONS, ROWS_A_LOT
 from ldp_udfs.methods.base import Advance, Selection
 from ldp_udfs.methods.groups import Labels
-from ldp_udfs.spark import columns, tasks
-from ldp_udfs.spark.pinning import pin
+from ldp_udfs.spark import columns, dense, tasks
+from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
     FOR_FINGERPRINTS,
     FOR_PINNED,
     batching_for,
     rdd_context,
     settings,
+    slots_of,
     watch,
 )
 from ldp_udfs.spark.shipping import PARTIALS, apply, merge
 from ldp_udfs.storage.spark import file_contents
 
 _BYTES_PER_TASK = 256 << 20
-_CONNECT_SLOTS = 64
+_COLLECTED_CELLS = 2**12  # partial sketches of up to this size need no tree
+_CANNOT_PIN = (
+    "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name a "
+    "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
+    "or skip the pilot with a protocol file."
+)
+
+Input = tuple[DataFrame, tasks.Feed]  # a UDF's input, and how to read it
 
 
 def _salt(stream: Stream) -> int:
@@ -52,20 +62,37 @@ class SparkTable(ABC):
     route: str
     positions: str | None
 
-    def __init__(self, spark: SparkSession, selection: Selection, verify: Callable[[], None]):
+    def __init__(
+        self,
+        spark: SparkSession,
+        selection: Selection,
+        verify: Callable[[], None],
+        cleanup: ExitStack,
+        scratch: str | None,
+    ) -> None:
         self.spark, self.selection, self._verify = spark, selection, verify
+        self._cleanup, self._scratch = cleanup, scratch
 
     @abstractmethod
     def prepared(self) -> DataFrame:
         """The rows as `columns.prepare` gives them."""
 
     @abstractmethod
-    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
-        """A UDF's input for the rows in `part`, and how to read it."""
+    def _feed(self, part: Slice | None) -> Input:
+        """The rows in `part`, which needs their identity."""
 
     @abstractmethod
     def _batching(self) -> dict[str, str]:
         """The session's settings while rows go to Python."""
+
+    @abstractmethod
+    def _prefers_pinning(self, grain: Grain | None) -> bool:
+        """Whether to keep the rest of the rows, where they could also be read again."""
+
+    @property
+    @abstractmethod
+    def _identified(self) -> bool:
+        """Whether a row is the same row in every scan."""
 
     @abstractmethod
     def signature(self) -> str: ...
@@ -74,14 +101,23 @@ class SparkTable(ABC):
     def labels(self, most: int) -> Labels:
         """What occurs in the public columns of GROUP BY: all, or more than `most`."""
 
-    def _inputs(self, part: Slice | None, seed: int) -> tuple[DataFrame, tasks.Feed]:
+    @cached_property
+    def _pin(self) -> Callable[[DataFrame], DataFrame] | None:
+        return pinner(self.spark, self._scratch, self._cleanup)
+
+    @property
+    def divisible(self) -> bool:
+        return bool(self.selection.person or self._identified or self._pin)
+
+    def _columns(self, rows: DataFrame) -> Input:
+        return columns.for_udf(rows, self.selection), tasks.Columns(self.selection)
+
+    def _inputs(self, part: Slice | None, seed: int) -> Input:
         if not self.selection.person:
             return self._feed(part)
         rows = columns.where(self.prepared(), f"person != {BLANK}")
         rows = columns.sliced(rows, "person", part) if part else rows
-        return columns.one_for_each_person(rows, self.selection, seed), tasks.Columns(
-            self.selection
-        )
+        return self._columns(columns.one_for_each_person(rows, self.selection, seed))
 
     @contextmanager
     def job(self) -> Iterator[None]:
@@ -91,23 +127,62 @@ class SparkTable(ABC):
             yield
             self._verify()
 
+    @contextmanager
+    def _sending(self, given: Input, grain: Grain | None, spread: bool) -> Iterator[Input]:
+        """Rows that are in the JVM are counted there if they can be, and else sent in bulk."""
+        (rows, feed), grain = given, self.selection.counted_by(grain)
+        if isinstance(feed, tasks.Columns) and grain and dense.can_count(self.spark, grain):
+            yield dense.vectors(rows, grain, spread), tasks.Vectors(grain)
+            return
+        with settings(self.spark, FOR_PINNED if isinstance(feed, tasks.Kept) else self._batching()):
+            yield given
+
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
-        with self.job(), settings(self.spark, self._batching()), watch(self.spark, advance):
-            rows, feed = self._inputs(part, _salt(stream))
-            pinned = isinstance(feed, tasks.Packed)
-            with settings(self.spark, FOR_PINNED if pinned else {}):
+        with self.job(), watch(self.spark, advance):
+            given = part.kept if part and part.kept else self._inputs(part, _salt(stream))
+            with self._sending(given, encoder.grain, spread=True) as (rows, feed):
                 partials = apply(partial(tasks.report, feed, encoder, stream), rows, PARTIALS)
                 return merge(partials, encoder.cells)
 
+    def sample(
+        self, encoder: Encoder, stream: Stream, part: Slice, advance: Advance
+    ) -> tuple[Tally, Slice]:
+        """One scan, whose rest is pinned. Or else a slice by the rows' identity."""
+        if not self.divisible:
+            raise InputError(_CANNOT_PIN)
+        grain = self.selection.counted_by(encoder.grain)
+        if not (self._prefers_pinning(grain) and self._pin):
+            return self.scan(encoder, stream, part, advance), part.rest
+        with self.job(), watch(self.spark, advance):
+            with self._sending(self._inputs(None, _salt(stream)), grain, False) as (rows, feed):
+                udf = partial(tasks.sample, feed, replace(encoder, grain=grain), stream, part.rate)
+                pinned = self._pin(apply(udf, rows, tasks.SAMPLED))
+                firsts, small = pinned.where("first"), encoder.cells <= _COLLECTED_CELLS
+                found = firsts.select("draw", *["data"] * small).collect()
+            kept = tasks.Kept(self.selection, grain, frozenset(row.draw for row in found))
+            if small:
+                tally = reduce(
+                    Tally.add_bytes, (bytes(x.data) for x in found), Tally(encoder.cells)
+                )
+            else:
+                tally = merge(apply(partial(tasks.firsts, kept), firsts, PARTIALS), encoder.cells)
+        rest = pinned.where("NOT first")
+        if isinstance(feed, tasks.Vectors):
+            lots = math.ceil(max(tally.reports, 1) / part.rate / ROWS_A_LOT)
+            rest = rest.repartition(min(lots, slots_of(self.spark))) if lots > 1 else rest
+        return tally, replace(part.rest, kept=(rest, kept))
+
     def total(self, counter: Counter, stream: Stream) -> Tally:
         selection = self.selection
-        with self.job(), settings(self.spark, self._batching()):
-            rows, feed = self._feed(None)
+        with self.job():
             if selection.person or selection.measure.distinct:
-                rows = columns.units(self.prepared(), selection, _salt(stream))
-                feed = tasks.Columns(selection)
-            partials = apply(partial(tasks.total, feed, counter, stream), rows, PARTIALS)
-            return merge(partials, counter.size)
+                given = self._columns(columns.units(self.prepared(), selection, _salt(stream)))
+            else:
+                given = self._feed(None)
+            spread = bool(counter.weigh) or not isinstance(counter, Cells)
+            with self._sending(given, counter.grain, spread) as (rows, feed):
+                partials = apply(partial(tasks.total, feed, counter, stream), rows, PARTIALS)
+                return merge(partials, counter.size)
 
     def repeats(self) -> bool:
         """Whether many rows share a key. An exact answer would take a shuffle."""
@@ -126,7 +201,10 @@ class SparkTable(ABC):
 
 
 class FrameTable(SparkTable):
-    """The general path: the JVM reads, fingerprints and slices, and sends int64 columns."""
+    """The general path: the JVM reads, fingerprints and counts. It sends vectors or int64 columns.
+
+    A row's identity is its `row_id`, or else its place in a Parquet file, `by_position`.
+    """
 
     route = "general path"
 
@@ -136,16 +214,14 @@ class FrameTable(SparkTable):
         selection: Selection,
         verify: Callable[[], None],
         cleanup: ExitStack,
-        by_position: bool = False,
         scratch: str | None = None,
+        by_position: bool = False,
         trusts_ids: bool = True,
     ) -> None:
-        super().__init__(frame.sparkSession, selection, verify)
+        super().__init__(frame.sparkSession, selection, verify, cleanup, scratch)
         self._frame, self._rows = frame, columns.prepare(frame, selection)
         self.positions = "Spark's row index" if by_position else None
         self._by_id = trusts_ids and bool(selection.row_id)
-        self.has_identity = by_position or self._by_id
-        self._cleanup, self._scratch = cleanup, scratch
 
     def prepared(self) -> DataFrame:
         return self._rows
@@ -153,22 +229,19 @@ class FrameTable(SparkTable):
     def _batching(self) -> dict[str, str]:
         return batching_for(self._rows)
 
-    @cached_property
-    def _identified(self) -> DataFrame:
-        """The rows with their `id`. Spark reads `_metadata` once it is named, even if unused."""
-        selection = self.selection if self._by_id else replace(self.selection, row_id=None)
-        return columns.prepare(self._frame, selection, by_position=bool(self.positions))
+    def _prefers_pinning(self, grain: Grain | None) -> bool:
+        return True
 
-    @cached_property
-    def _pinned(self) -> DataFrame:
-        rows = columns.for_udf(self._rows, self.selection)
-        return pin(rows, tasks.Columns(self.selection), self._scratch, self._cleanup)
+    @property
+    def _identified(self) -> bool:
+        return self._by_id or bool(self.positions)
 
-    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
-        if part and not self.has_identity:
-            return self._pinned, tasks.Packed(self.selection, part)
-        rows = columns.sliced(self._identified, "id", part) if part else self._rows
-        return columns.for_udf(rows, self.selection), tasks.Columns(self.selection)
+    def _feed(self, part: Slice | None) -> Input:
+        if part is None:
+            return self._columns(self._rows)
+        # Spark reads `_metadata` once it is named, even if unused, so only a slice names it.
+        rows = columns.prepare(self._frame, self.selection, by_position=bool(self.positions))
+        return self._columns(columns.sliced(rows, "id", part))
 
     def labels(self, most: int) -> Labels:
         keys = tasks.key_columns(self.selection)
@@ -196,12 +269,6 @@ class FrameTable(SparkTable):
         return self._content
 
 
-def _slots(spark: SparkSession) -> int:
-    """How many tasks can run at once. Connect does not say."""
-    context = rdd_context(spark)
-    return context.defaultParallelism if context else _CONNECT_SLOTS
-
-
 def _balanced(pieces: Sequence[Piece], count: int) -> list[list[Piece]]:
     """The pieces in `count` tasks of about equal size."""
     groups: list[list[Piece]] = [[] for _ in range(count)]
@@ -225,9 +292,11 @@ class PieceTable(SparkTable):
         pieces: Sequence[Piece],
         selection: Selection,
         verify: Callable[[], None],
+        cleanup: ExitStack,
+        scratch: str | None = None,
         fetch: bool = False,
     ) -> None:
-        super().__init__(spark, selection, verify)
+        super().__init__(spark, selection, verify, cleanup, scratch)
         self.route = "general path" if fetch else "direct path"
         self.positions = READER_POSITIONS
         self._pieces, self._fetch = pieces, fetch
@@ -239,14 +308,22 @@ class PieceTable(SparkTable):
             by_path: dict[int | str, list[Piece]] = {x.path: own for x, own in files.items()}
             rows = file_contents(self.spark, list(files))
             return rows, tasks.Pieces(by_path, self.selection, part)
-        slots = _slots(self.spark)
+        slots = slots_of(self.spark)
         waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
         count = max(min(len(pieces), slots * waves), 1)
         rows = self.spark.range(0, count, 1, count).toDF("task")
         return rows, tasks.Pieces(dict(enumerate(_balanced(pieces, count))), self.selection, part)
 
-    def _feed(self, part: Slice | None) -> tuple[DataFrame, tasks.Feed]:
+    def _feed(self, part: Slice | None) -> Input:
         return self._tasks(part)
+
+    def _prefers_pinning(self, grain: Grain | None) -> bool:
+        """Counts are small, but all the rows would take the executors' disks."""
+        return bool(grain or self.selection.person)
+
+    @property
+    def _identified(self) -> bool:
+        return True
 
     def _batching(self) -> dict[str, str]:
         # Fingerprints pass through the JVM only to be grouped.

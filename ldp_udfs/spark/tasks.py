@@ -1,6 +1,7 @@
 """What runs on executors: the Pandas UDFs and the merge. It needs NumPy, pandas and pyarrow."""
 
 import pickle
+import struct
 import traceback
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,20 +10,34 @@ from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pyspark import TaskContext
 
 from ldp_udfs.core.counting import Counter
-from ldp_udfs.core.errors import InputError, marked
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
-from ldp_udfs.core.randomness import Slice, Stream
-from ldp_udfs.core.sketch import Tally
+from ldp_udfs.core.errors import InputError, JobError, marked
+from ldp_udfs.core.grain import Counted, Grain
+from ldp_udfs.core.mechanism import Block, Encoder, perturb, standing_in
+from ldp_udfs.core.randomness import Randomness, Slice, Stream
+from ldp_udfs.core.tally import Tally
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.files import read_selection
-from ldp_udfs.local.table import Batches, blocks, labelled, prepare, weigh
+from ldp_udfs.local.table import (
+    ROWS_A_LOT,
+    Batches,
+    blocks,
+    count_into,
+    labelled,
+    prepare,
+    sampled,
+    weigh,
+)
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.storage.listing import check_unchanged
 
 Frames = Iterator[pd.DataFrame]
+
+SAMPLED = "draw long, first boolean, data binary"
+_HEADER = struct.Struct(">iqiiq")  # version, total, depth, width and the hash's multiplier
 
 
 def key_columns(selection: Selection) -> list[str]:
@@ -56,20 +71,60 @@ class Columns:
             yield weigh(Block(keys, values), self.selection)
 
 
+def dense_counts(data: bytes, size: int) -> NDArray[np.int64]:
+    """The counts in one of Spark's count-min sketches, if it is the histogram that it should be."""
+    version, total, *shape = _HEADER.unpack_from(data)
+    counts = np.frombuffer(data, ">i8", offset=_HEADER.size).astype(np.int64)
+    if (version, total, *shape, len(counts)) != (1, counts.sum(), 1, size, 1, size):
+        raise JobError("Spark's counts are not laid out as they were in a trial. Report this.")
+    return counts
+
+
 @dataclass(frozen=True)
-class Packed:
-    """Pinned chunks, as `pack` wrote them. A row's identity is its place in its chunk."""
+class Vectors:
+    """Rows that the JVM has counted by a grain."""
+
+    grain: Grain
+
+    def counted(self, frames: Frames) -> Counted:
+        counts = np.zeros(self.grain.size, np.int64)
+        for data in (data for frame in frames for data in frame["counts"]):
+            counts += dense_counts(data, len(counts))
+        return Counted.of(counts)
+
+    def blocks(self, frames: Frames) -> Iterator[Block]:
+        return standing_in(self.counted(frames), self.grain)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """The rest of a table, as `sample` left it: counted by the `grain`, or else row by row.
+
+    `draws` names the attempts whose first slices were used. Another's coins fell otherwise.
+    """
 
     selection: Selection
-    part: Slice | None
+    grain: Grain | None
+    draws: frozenset[int]
+
+    def lots(self, frames: Frames) -> Iterator[bytes]:
+        for frame in frames:
+            if not self.draws.issuperset(frame["draw"].tolist()):
+                raise JobError(
+                    "Spark ran a task twice and kept both results, so a row might report twice. "
+                    "Run again, with spark.speculation off or with --scratch (scratch=)."
+                )
+            yield from frame["data"]
 
     def blocks(self, frames: Frames) -> Iterator[Block]:
         keys, summed = self.selection.width, bool(self.selection.value)
-        for frame in frames:
-            for origin, data in zip(frame["origin"], frame["data"], strict=True):
+        for data in self.lots(frames):
+            if self.grain:
+                places, counts = np.frombuffer(data, np.uint32).reshape(2, -1)
+                yield from standing_in(Counted(places, counts.astype(np.int64)), self.grain)
+            else:
                 table = np.frombuffer(data, np.int64).reshape(keys + summed, -1)
-                block = Block(tuple(table[:keys]), table[-1].view(np.float64) if summed else None)
-                yield block[self.part.holds_run(origin, 0, len(block))] if self.part else block
+                yield Block(tuple(table[:keys]), table[-1].view(np.float64) if summed else None)
 
 
 @dataclass(frozen=True)
@@ -110,8 +165,11 @@ def total(feed: Feed, counter: Counter, stream: Stream, frames: Frames) -> Frame
     """The same under holder noise. Its partial is exact, so it may not leave the holder."""
     partition = _partition()
     noise, tally = stream.noise(partition), Tally(counter.size)
-    for block in feed.blocks(frames):
-        counter.add(tally, block, noise)
+    if isinstance(feed, Vectors):
+        counter.add_counted(tally, feed.counted(frames), noise)
+    else:
+        for block in feed.blocks(frames):
+            counter.add(tally, block, noise)
     if not tally.is_empty:
         yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
 
@@ -120,13 +178,43 @@ def count(feed: Feed, frames: Frames) -> Frames:
     yield pd.DataFrame({"n": [sum(map(len, feed.blocks(frames)))]})
 
 
-def pack(feed: Feed, frames: Frames) -> Frames:
-    """Each chunk as one row of bytes, which Spark stores and moves far faster than its rows."""
-    chunks = (chunk for block in feed.blocks(frames) for chunk in block.chunks())
-    for index, block in enumerate(chunks):
-        arrays = [*block.keys, *([] if block.weights is None else [block.weights])]
-        data = b"".join(array.tobytes() for array in arrays)
-        yield pd.DataFrame({"origin": [(_partition() << 32) + index], "data": [data]})
+def _counted(feed: Feed, grain: Grain, frames: Frames) -> Counted:
+    if isinstance(feed, Vectors):
+        return feed.counted(frames)
+    tally = Tally(grain.size)
+    for block in feed.blocks(frames):
+        count_into(tally, block, grain)
+    return tally.occupied()
+
+
+def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Frames) -> Frames:
+    """Coins choose a first slice, which reports. Its partial sketch follows the lots of the rest.
+
+    A lot is one row of bytes, which Spark stores and moves far faster than its rows.
+    """
+    noise, tally = stream.noise(_partition()), Tally(encoder.cells)
+    draw = Randomness().word() >> 1
+
+    def row(data: bytes, first: bool = False) -> pd.DataFrame:
+        return pd.DataFrame({"draw": [draw], "first": [first], "data": [data]})
+
+    if encoder.grain:
+        for lot in _counted(feed, encoder.grain, frames).lots(ROWS_A_LOT):
+            rest = sampled(lot, encoder, rate, noise, tally)
+            yield row(np.array([rest.places, rest.counts], np.uint32).tobytes())
+    else:
+        for chunk in (chunk for block in feed.blocks(frames) for chunk in block.chunks()):
+            chosen = noise.chosen(rate, len(chunk))
+            tally.add(perturb(encoder, chunk[chosen], noise))
+            arrays = [*chunk.keys, *([] if chunk.weights is None else [chunk.weights])]
+            yield row(b"".join(array[~chosen].tobytes() for array in arrays))
+    yield row(tally.to_bytes(), first=True)
+
+
+def firsts(kept: Kept, frames: Frames) -> Frames:
+    """The partial sketches of `sample`, for a tree."""
+    for data in kept.lots(frames):
+        yield pd.DataFrame({"node": [_partition()], "partial": [data]})
 
 
 def fingerprint(feed: Pieces, frames: Frames) -> Frames:
@@ -178,8 +266,8 @@ def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:
     try:
         yield from udf(frames)
         return
-    except InputError as error:
-        kind, text = "input", str(error)
+    except (InputError, JobError) as error:
+        kind, text = "input" if isinstance(error, InputError) else "job", str(error)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{PurePath(place.filename).name}:{place.lineno}"

@@ -119,7 +119,7 @@ def test_the_levels_are_as_good_as_any_choice_of_the_values(epsilon):
 
 
 def test_a_pilot_s_slice_is_the_same_however_the_rows_are_batched():
-    part = Slice(7, 5 / 256, bytewise=True)
+    part = Slice(7, 5 / 256)
     whole = part.holds_run(3, 0, 200_001)
     ends = [0, 0, 1, 9, 16, 70_003, 200_001]
     rest = [part.rest.holds_run(3, first, last - first) for first, last in pairwise(ends)]

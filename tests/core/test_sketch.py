@@ -1,4 +1,5 @@
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ from ldp_udfs.core import estimators, planner
 from ldp_udfs.core.intervals import Floor, student_margin, summarise
 from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind, Sketch, Tally
+from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.core.spectrum import hadamard, spectrum
+from ldp_udfs.core.tally import Tally
 from tests import reference
 
 PAPER = Protocol(2, 5, 16, 2, 99, "paper")
@@ -80,14 +82,24 @@ def test_a_small_partial_is_small_and_large_counts_survive():
     assert Tally(2).add_bytes(large.to_bytes()).counts().tolist() == [2**40, 1]
 
 
-@pytest.mark.parametrize("add_at", [True, False])
-def test_a_count_passes_32_bits_one_report_at_a_time(monkeypatch, add_at):
-    monkeypatch.setattr("ldp_udfs.core.sketch._FAST_ADD_AT", add_at)
+@pytest.mark.parametrize("by_sorting", [True, False])
+def test_a_count_passes_32_bits_one_report_at_a_time(monkeypatch, by_sorting):
+    monkeypatch.setattr("ldp_udfs.core.tally._FAST_SORT", by_sorting)
     tally = Tally(2)
     tally.add_counts(np.array([2**32 - 2, 0]))
     for expected in range(2**32 - 1, 2**32 + 2):
         tally.add(np.zeros(1, np.uint32))
         assert tally.counts().tolist() == [expected, 0]
+
+
+@pytest.mark.parametrize("size", [100, 2**20, 2**22])
+def test_threads_that_share_a_tally_lose_nothing(size):
+    cells = (np.random.default_rng(0).zipf(1.2, 5_000_000) % size).astype(np.uint32)
+    tally, expected = Tally(size), np.bincount(cells, minlength=size)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(tally.add, np.array_split(cells, 200)))
+    np.testing.assert_array_equal(tally.counts(), expected)
+    assert tally.reports == len(cells)
 
 
 def test_too_large_a_sketch_is_refused_before_any_allocation():

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.sketch import Kind, Tally
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.tally import Tally
 
 HERE = Path(__file__).parent
 KIND = Kind(ldp.Protocol(4, 2, 1, 2, 1), 4)

@@ -1,6 +1,7 @@
 """Method lookup, and auto's choice of it, against exact answers over many seeded runs."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -94,9 +95,17 @@ def test_the_smaller_table_publishes_if_its_keys_repeat_more():
     assert result.details["lookups"][0]["spoke"] == "right"
 
 
+@pytest.mark.parametrize("epsilon", [0.1, 1, 4, auto._ALWAYS_LOOKUP])
+def test_where_auto_always_looks_up_the_folded_sketch_is_never_forecast_to_be_better(epsilon):
+    for rows, share, skew in product((1e3, 1e6, 1e9), (1, 0.01), (0, 1e-5, 1e-3, 0.2)):
+        tables = [Profile(x, max(x, skew * x * x), epsilon) for x in (rows, share * rows)]
+        assert auto.lookup_error(tables) <= auto.standard_error(tables)
+
+
 @pytest.mark.slow
 def test_auto_is_sound_where_it_forecasts_that_the_folded_sketch_is_better(monkeypatch):
     monkeypatch.setattr(auto, "lookup_error", lambda tables: np.inf)
+    monkeypatch.setattr(auto, "_ALWAYS_LOOKUP", 0)
     results = [ldp.join_size(*TABLES.values(), "key", 4, seed=seed) for seed in range(100)]
     assert not any(result.details for result in results)
     assert_sound(

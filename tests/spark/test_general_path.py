@@ -7,9 +7,11 @@ import pytest
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from ldp_udfs.inputs.source import describe
+from ldp_udfs.local.files import FileDataset
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark import lineage
-from ldp_udfs.spark.datasets import SparkDataset, bind
+from ldp_udfs.spark.datasets import bind
 from ldp_udfs.spark.session import BATCH_BYTES, BATCH_ROWS, settings
 from ldp_udfs.spark.shipping import merge
 from ldp_udfs.storage.paths import escaped_uri
@@ -26,9 +28,10 @@ def stored(spark, tmp_path):
 
 def test_a_scan_of_all_rows_reads_the_key_and_no_metadata(spark, stored):
     with ExitStack() as cleanup:
-        table = bind(spark, SparkDataset(stored, "t"), Selection((("key", ("id",)),)), cleanup)
+        dataset = FileDataset(describe(stored.inputFiles()[0].replace("%20", " ")))
+        table = bind(spark, dataset, Selection((("key", ("id",)),)), cleanup, direct=False)
         rows, _ = table._feed(None)
-    assert table.has_identity
+    assert table.positions
     scan = rows._jdf.queryExecution().executedPlan().collectLeaves().head()
     assert scan.output().size() == 1
 

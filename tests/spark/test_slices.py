@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,8 +11,8 @@ import pytest
 import xxhash
 from pyspark.sql import functions as F
 
-from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.mechanism import Encoder
+from ldp_udfs import InputError, JobError, Protocol
+from ldp_udfs.core.mechanism import Block, Encoder, perturb
 from ldp_udfs.core.randomness import Randomness, Slice
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.inputs.source import describe
@@ -26,11 +27,12 @@ ROWS = 20_000
 KEY = Selection((("key", ("x",)),))
 PILOT = Slice(12345, 0.3)
 KIND = Kind(Protocol(4, 64, 1, 16, 5), 4)
+CLEAR = Kind(Protocol(20, 2, 1, 65_536, 5), 20)
 
 
 def keys_in(table, part):
     """The keys that a scan would perturb."""
-    rows, feed = table._feed(part)
+    rows, feed = part.kept or table._feed(part)
 
     def show(frames):
         for block in feed.blocks(frames):
@@ -39,15 +41,23 @@ def keys_in(table, part):
     return [row.x for row in rows.mapInPandas(show, "x long").collect()]
 
 
-def assert_split(spark, table):
+def assert_split(spark, table, monkeypatch):
+    """The two slices hold each row once, whatever the parallelism of each scan."""
     few = {"spark.sql.files.maxPartitionBytes": "1g", "spark.sql.files.minPartitionNum": "1"}
     many = {"spark.sql.files.maxPartitionBytes": "40k", "spark.sql.shuffle.partitions": "5"}
+    encoder, stream = Encoder(CLEAR), Randomness(1).stream()
+    monkeypatch.setattr("ldp_udfs.spark.table.slots_of", lambda spark: 1)
     with settings(spark, few):
-        pilot = keys_in(table, PILOT)
+        pilot, rest = table.sample(encoder, stream, PILOT, lambda done: None)
+    monkeypatch.setattr("ldp_udfs.spark.table.slots_of", lambda spark: 3)
     with settings(spark, many | {"spark.sql.execution.arrow.maxRecordsPerBatch": "777"}):
-        main = keys_in(table, PILOT.rest)
-    assert sorted(pilot + main) == list(range(ROWS))
-    assert len(pilot) == pytest.approx(0.3 * ROWS, abs=450)  # seven standard deviations
+        main = keys_in(table, rest)
+    assert len(set(main)) == len(main) == ROWS - pilot.reports
+    assert pilot.reports == pytest.approx(0.3 * ROWS, abs=450)  # seven standard deviations
+    # At this ε each report shows its key's symbol in one of two hash rows.
+    others = np.setdiff1d(np.arange(ROWS), main)
+    possible = perturb(encoder, Block((others.repeat(40),)), stream.noise())
+    assert np.isin(np.flatnonzero(pilot.counts()), possible).mean() > 0.995
 
 
 @pytest.fixture
@@ -68,14 +78,18 @@ def folder(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["checkpoint", "scratch", "row id"])
-def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, how):
+def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, monkeypatch, how):
     # Unlike rand(), this has no seed in the plan, so every scan has another order.
     fresh = F.expr("reflect('java.util.UUID', 'randomUUID')")
     frame = spark.range(0, ROWS, 1, 2).toDF("x").sortWithinPartitions(fresh)
     assert frame.take(20) != frame.take(20)
     selection = Selection(KEY.keys, row_id="x" if how == "row id" else None)
     scratch = str(tmp_path) if how == "scratch" else None
-    assert_split(spark, bind(spark, SparkDataset(frame, "t"), selection, cleanup, True, scratch))
+    if how == "row id":
+        frame = spark.range(ROWS).toDF("x").repartition("x")
+        monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+    table = bind(spark, SparkDataset(frame, "t"), selection, cleanup, True, scratch)
+    assert_split(spark, table, monkeypatch)
     cleanup.close()
     assert not os.listdir(tmp_path)
 
@@ -83,17 +97,16 @@ def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, how):
 @pytest.mark.parametrize(("name", "direct"), [("parquet", True), ("parquet", False), ("csv", True)])
 def test_files_when_the_parallelism_changes(spark, cleanup, folder, monkeypatch, name, direct):
     dataset = FileDataset(describe(str(folder / name), wanted=["x"]))
-    slots = iter([1, 3])
-    monkeypatch.setattr("ldp_udfs.spark.table._slots", lambda spark: next(slots))
-    assert_split(spark, bind(spark, dataset, KEY, cleanup, direct))
+    monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+    assert_split(spark, bind(spark, dataset, KEY, cleanup, direct), monkeypatch)
 
 
-def test_a_dataframe_of_parquet_files_needs_no_pinning(spark, cleanup, folder):
-    frame = spark.read.parquet(str(folder / "parquet")).where("x >= 0").select("x")
-    table = bind(spark, SparkDataset(frame, "t"), KEY, cleanup)
-    assert table.has_identity
-    assert_split(spark, table)
-    assert not bind(spark, SparkDataset(frame.union(frame), "t"), KEY, cleanup).has_identity
+def test_the_rest_of_another_attempt_is_refused(spark, cleanup):
+    table = bind(spark, SparkDataset(spark.range(100).toDF("x"), "t"), KEY, cleanup)
+    given = Encoder(KIND), Randomness().stream()
+    one, other = (table.sample(*given, PILOT, lambda done: None)[1] for _ in range(2))
+    with pytest.raises(JobError, match="might report twice"):
+        table.scan(*given, replace(one, kept=(other.kept[0], one.kept[1])), lambda done: None)
 
 
 def test_sparks_row_index_cuts_the_slices_that_state_files_depend_on(spark, cleanup, folder):

@@ -1,0 +1,111 @@
+"""Counts while they are summed: of reports, or of rows."""
+
+import threading
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.grain import Counted
+from ldp_udfs.core.sketch import Cells, narrowest
+
+_BATCH = 1 << 21
+_FAST_SORT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+
+
+def _runs(cells: Cells) -> Counted:
+    """It sorts `cells` in place."""
+    cells.sort()
+    ends = np.flatnonzero(np.r_[cells[1:] != cells[:-1], len(cells) > 0])
+    return Counted(cells.take(ends), np.diff(ends, prepend=-1))
+
+
+class Tally:
+    """A list of cells while that is smaller, and counts after. Threads may add at the same time."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.reports = 0
+        self._counts: NDArray[np.integer] | None = None
+        self._listed: list[Cells] = []
+        self._waiting = 0
+        self._signed = False
+        self._lock = threading.Lock()
+
+    def add(self, cells: Cells) -> None:
+        with self._lock:
+            self.reports += len(cells)
+            self._listed.append(cells)
+            self._waiting += len(cells)
+            # Counting pulls the sketch into the cache, so wait until that pays.
+            if self._waiting < max(min(2 * self.size, _BATCH), self.size // 4):
+                return
+            listed, self._listed, self._waiting = self._listed, [], 0
+        self._count(listed)
+
+    def _count(self, listed: list[Cells]) -> None:
+        """Both ways work outside the GIL, which `np.add.at` does not."""
+        if _FAST_SORT and sum(map(len, listed)) < self.size:
+            runs = _runs(np.concatenate(listed))
+            places = runs.places.astype(np.intp)
+            with self._lock:
+                total = self._array()
+                total[places] = total.take(places) + runs.counts.astype(total.dtype)
+        else:
+            counts = np.bincount(np.concatenate(listed, dtype=np.intp), minlength=self.size)
+            with self._lock:
+                np.add(total := self._array(), counts, out=total, casting="unsafe")
+
+    def add_counts(self, counts: NDArray[np.integer]) -> None:
+        with self._lock:
+            self.reports += int(counts.sum(dtype=np.int64))
+            self._signed |= counts.dtype.kind == "i" and bool(counts.min(initial=0) < 0)
+            total = self._array()
+            total += counts.astype(total.dtype, copy=False)
+
+    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
+        """Add amounts of either sign, which are no reports."""
+        with self._lock:
+            self._signed = True
+            np.add.at(self._array(), places, amounts)
+
+    @property
+    def is_empty(self) -> bool:
+        return self._counts is None and not self._waiting
+
+    def _array(self) -> NDArray[np.integer]:
+        """The counts, in 32 bits for as long as all the reports would fit in one cell."""
+        width = np.uint32 if self.reports < 2**32 and not self._signed else np.int64
+        counts = np.zeros(self.size, width) if self._counts is None else self._counts
+        self._counts = counts.astype(width, copy=False)
+        return self._counts
+
+    def _cells(self) -> Cells:
+        return np.concatenate([np.empty(0, np.uint32), *self._listed])
+
+    def _counted(self) -> NDArray[np.integer]:
+        if self._listed:
+            self._count(self._listed)
+        self._listed, self._waiting = [], 0
+        return self._array()
+
+    def counts(self) -> NDArray[np.int64]:
+        return self._counted().astype(np.int64)
+
+    def occupied(self) -> Counted:
+        if self._counts is None and self._waiting < self.size // 4:
+            return _runs(self._cells())
+        return Counted.of(self._counted())
+
+    def to_bytes(self) -> bytes:
+        """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data."""
+        if self._counts is None and self._waiting < self.size // 4:
+            return b"at" + self._cells().astype("<u4").tobytes()
+        counts = narrowest(self._counted())
+        return counts.dtype.str[1:].encode() + counts.tobytes()
+
+    def add_bytes(self, data: bytes) -> "Tally":
+        if data[:2] == b"at":
+            self.add(np.frombuffer(data, "<u4", offset=2))
+        else:
+            self.add_counts(np.frombuffer(data, f"<{data[:2].decode()}", offset=2))
+        return self

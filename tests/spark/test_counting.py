@@ -1,0 +1,122 @@
+"""Counting first on Spark: the JVM's counts, one scan, and sessions that refuse things."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+import ldp_udfs as ldp
+from ldp_udfs.core.errors import JobError
+from ldp_udfs.core.grain import ByCell, Grain
+from ldp_udfs.spark import dense, tasks
+from ldp_udfs.spark.table import SparkTable
+from tests.counting import QUESTIONS
+
+ROWS = 60_000
+TRUTH = 6 * (ROWS // 6) ** 2
+
+
+def keyed(spark, partitions=3):
+    return spark.range(0, ROWS, 1, partitions).selectExpr("id % 6 AS key")
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    """The rows, grain and vectors of each count in the JVM."""
+    calls, real = [], dense.vectors
+
+    def spy(rows, grain, spread):
+        calls.append((rows, grain, real(rows, grain, spread)))
+        return calls[-1][2]
+
+    monkeypatch.setattr(dense, "vectors", spy)
+    return calls
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "star" else pytest.param(x, marks=pytest.mark.slow) for x in QUESTIONS]
+)
+def test_the_jvm_counts_as_numpy_does(spark, counted, name):
+    query, tables, options = QUESTIONS[name]
+    sizes = tuple(len(x) for name, x in tables.items() if name not in options["public_tables"])
+    found = ldp.sql(query, tables, 8, engine="spark", **options)
+    assert (found.rows[: len(sizes)], len(counted)) == (sizes, len(sizes))
+    for rows, grain, vectors in counted:
+        keys = tuple(np.array(rows.collect(), np.int64).T.copy())
+        counts = sum(tasks.dense_counts(x.counts, grain.size) for x in vectors.collect())
+        np.testing.assert_array_equal(counts, np.bincount(grain.places(keys), minlength=grain.size))
+
+
+@pytest.mark.parametrize("noise", ["rows", pytest.param("holder", marks=pytest.mark.slow)])
+def test_each_table_is_scanned_once(spark, counted, noise):
+    """The estimate's tolerance is over ten standard errors."""
+    seen = spark.sparkContext.accumulator(0)
+
+    def watch(frames):
+        for rows in frames:
+            seen.add(len(rows))
+            yield rows
+
+    tables = [keyed(spark).mapInPandas(watch, "key long") for _ in "ab"]
+    pinned = spark.sparkContext._jsc.getPersistentRDDs().size()
+    found = ldp.join_size(*tables, "key", 8, noise=noise)
+    assert spark.sparkContext._jsc.getPersistentRDDs().size() <= pinned
+    assert (seen.value, len(counted)) == (2 * ROWS, 2)
+    assert found.estimate == pytest.approx(TRUTH, rel=0.2)
+
+
+def test_files_are_decoded_once(spark, tmp_path, monkeypatch):
+    for name in "ab":
+        pd.DataFrame({"key": np.arange(ROWS) % 6}).to_parquet(tmp_path / name)
+    scans, real = [], SparkTable._inputs
+    monkeypatch.setattr(SparkTable, "_inputs", lambda *x: scans.append(x) or real(*x))
+    found = ldp.join_size(tmp_path / "a", tmp_path / "b", "key", 8, engine="spark")
+    assert (found.routes, found.rows, len(scans)) == (("direct path",) * 2, (ROWS, ROWS), 2)
+    assert found.estimate == pytest.approx(TRUTH, rel=0.2)
+
+
+def test_a_session_that_refuses_pinning_and_settings_runs_without_a_pilot(
+    spark, counted, monkeypatch, caplog
+):
+    def refuse(*_):
+        raise RuntimeError("[CONFIG_NOT_AVAILABLE]")
+
+    monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+    monkeypatch.setattr(type(spark.conf), "set", refuse)
+    found = ldp.join_size(keyed(spark), keyed(spark), "key", 8)
+    assert (found.rows, len(counted)) == ((ROWS, ROWS), 2)
+    assert found.estimate == pytest.approx(TRUTH, rel=0.2)
+    assert "without a pilot" in caplog.text
+    with pytest.raises(ldp.InputError, match="cannot pin rows"):
+        ldp.join_size(keyed(spark), keyed(spark), "key", 8, method="folded")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["another hash", "a small heap"])
+def test_where_the_jvm_cannot_count_the_rows_go_to_python(spark, counted, monkeypatch, fault):
+    monkeypatch.setattr(dense, "_WORKS", {})
+    if fault == "another hash":
+        monkeypatch.setattr(dense, "_IDENTITY", 1)
+    else:
+        monkeypatch.setattr(dense, "_heap_of_a_task", lambda spark: 32 << 20)
+    found = ldp.join_size(keyed(spark), keyed(spark), "key", 8)
+    assert (found.rows, counted) == ((ROWS, ROWS), [])
+    assert found.estimate == pytest.approx(TRUTH, rel=0.2)
+
+
+def test_a_vector_under_another_hash_is_refused(spark):
+    other = F.expr("count_min_sketch(id, 0.45D, 0.25D, 1)")
+    with pytest.raises(JobError, match="not laid out"):
+        tasks.dense_counts(spark.range(5).agg(other).collect()[0][0], 5)
+
+
+def test_the_heap_of_a_task_follows_the_session(spark):
+    assert dense._heap_of_a_task(spark) == 512 << 20
+
+
+@pytest.mark.parametrize(("tasks_", "vectors"), [(8, 1), (70, 3)])
+def test_few_vectors_meet_in_one_task(spark, monkeypatch, tasks_, vectors):
+    monkeypatch.setattr(dense, "_most_tasks", lambda spark: tasks_)
+    grain, rows = Grain((ByCell(0, 1, 16),)), keyed(spark, 2000).toDF("k0")
+    found = [tasks.dense_counts(x.counts, 17) for x in dense.vectors(rows, grain, False).collect()]
+    assert (len(found), np.sum(found)) == (vectors, ROWS)
