@@ -179,7 +179,7 @@ class Engines(ExitStack):
             asked = source.format == "orc" and options.engine == "spark" and not options.direct
             if asked or source.calls_for_spark(wanted):
                 return self._on_spark(source)
-        return FileDataset(source, storage.direct)
+        return FileDataset(source, storage.direct, splits=self._options.state is None)
 
     def _on_spark(self, source: Source) -> Dataset:
         spark = self.spark(source.path)

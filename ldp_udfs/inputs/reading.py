@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import BinaryIO
 
@@ -10,17 +11,22 @@ import pyarrow as pa
 
 from ldp_udfs.inputs.columnar import Span, read_columnar
 from ldp_udfs.inputs.columns import fold, resolve_column
+from ldp_udfs.inputs.text.decoding import MAX_LINE, stored_blocks
 from ldp_udfs.inputs.text.files import Form, Run, text_runs
 from ldp_udfs.inputs.text.records import Dialect
+from ldp_udfs.inputs.text.splitting import Stretch, stretch_at
 from ldp_udfs.inputs.text.values import nullify
 from ldp_udfs.storage.listing import FileEntry, check_unchanged
+
+TEXT_PART = 2 * MAX_LINE  # bytes. A header lies within the first MAX_LINE.
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A unit of work: a run of Parquet row groups, or a whole file of another format.
+    """A unit of work: a run of Parquet row groups, a stretch of text, or a whole file.
 
-    `size` is roughly its stored bytes, and `names` are the columns in the file itself.
+    `size` is roughly its stored bytes, and `names` are the columns in the file itself. A text
+    file in `parts` is cut after every `size` bytes.
     """
 
     file: FileEntry
@@ -31,6 +37,19 @@ class Piece:
     dialect: Dialect | None = None
     span: Span | None = None
     null_values: tuple[str, ...] = ()
+    part: int | None = None
+
+    @property
+    def origin(self) -> int:
+        """With a row's index it makes the row's identity. Each part counts its rows from 0."""
+        return self.file_index + ((self.part or 0) << 32)
+
+    def parts(self) -> list["Piece"]:
+        """Itself, or those of a large text file. They cannot tell a row's place in the file."""
+        if not (self.dialect and self.dialect.splits) or self.size < 2 * TEXT_PART:
+            return [self]
+        count = -(-self.size // TEXT_PART)
+        return [replace(self, size=TEXT_PART, part=part) for part in range(count)]
 
 
 def read_piece(
@@ -38,14 +57,14 @@ def read_piece(
     columns: Sequence[str],
     *,
     forms: Sequence[Form] | None = None,
-    data: bytes | Callable[[], BinaryIO] | None = None,
+    data: bytes | Callable[[], BinaryIO] | Stretch | None = None,
     on_bad_row: Callable[[], None] | None = None,
 ) -> Generator[tuple[int, pa.RecordBatch], None, None]:
     """Stream batches of `columns`, each with the index in the file of its first row.
 
     Text and partition columns are strings, spelled as keys unless `forms` says otherwise. `data`
-    is the whole file as stored, or opens it, in place of the path. With `on_bad_row`, a malformed
-    line calls it once and is skipped; without, it is an InputError that names the line.
+    is the whole file as stored, or opens it, or is some of its text, in place of the path. With
+    `on_bad_row`, a malformed line calls it once and is skipped; without, it is an InputError.
     """
     if data is None:
         check_unchanged(piece.file)
@@ -64,9 +83,10 @@ def read_piece(
         if fold(column) not in folders
     ]
     if piece.dialect is None:
+        assert not isinstance(source, Stretch)
         runs = _columnar_runs(piece, [name for name, _ in stored], source)
     else:
-        runs = text_runs(piece.file, piece.dialect, stored, piece.null_values, source, on_bad_row)
+        runs = _text_runs(piece, piece.dialect, stored, source, on_bad_row)
     for first_row, count, arrays in runs:
         found = iter(arrays)
         ordered = [
@@ -85,6 +105,24 @@ def _own_name(piece: Piece, column: str) -> str:
     if piece.format == "jsonl":
         return next((name for name in piece.names if fold(name) == fold(column)), column)
     return resolve_column(column, piece.names, piece.file.label, quotable=piece.dialect is None)
+
+
+def _text_runs(
+    piece: Piece,
+    dialect: Dialect,
+    columns: Sequence[tuple[str, Form]],
+    source: Callable[[], BinaryIO] | Stretch | None,
+    on_bad_row: Callable[[], None] | None,
+) -> Iterator[Run]:
+    entry = piece.file
+    with ExitStack() as opened:
+        if not isinstance(source, Stretch):
+            file = opened.enter_context((source or entry.open)())
+            if piece.part is None:
+                source = Stretch(stored_blocks(file, entry.label), True, lambda: 0)
+            else:
+                source = stretch_at(file, entry.size, piece.part * piece.size, piece.size, dialect)
+        yield from text_runs(entry, dialect, columns, piece.null_values, source, on_bad_row)
 
 
 def _columnar_runs(

@@ -17,6 +17,7 @@ from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import ColumnProfile
 from ldp_udfs.inputs.text.files import Form
+from ldp_udfs.inputs.text.splitting import Stretch
 from ldp_udfs.local.table import Batches, LocalTable, cores, read_ahead
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.storage.listing import FileEntry
@@ -41,7 +42,9 @@ def hiding_lines(hide: bool) -> Iterator[None]:
         ) from None
 
 
-def read_selection(piece: Piece, selection: Selection, data: bytes | None = None) -> Batches:
+def read_selection(
+    piece: Piece, selection: Selection, data: bytes | Stretch | None = None
+) -> Batches:
     hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
     forms: list[Form] = [
         "numeric key"
@@ -68,17 +71,20 @@ class FileReader:
     def read(self, piece: int, selection: Selection) -> tuple[int, Batches]:
         batches = read_selection(self.pieces[piece], selection)
         idle_cores = len(self.pieces) < cores()
-        return self.pieces[piece].file_index, read_ahead(batches) if idle_cores else batches
+        return self.pieces[piece].origin, read_ahead(batches) if idle_cores else batches
 
     def signature(self) -> str:
         return signature_of([piece.file for piece in self.pieces])
 
 
 class FileDataset(Dataset):
-    """Files that this package's reader reads. They are `local` if Python can open them."""
+    """Files that this package's reader reads. They are `local` if Python can open them.
 
-    def __init__(self, source: Source, local: bool = True) -> None:
-        self.source, self.local, self.needs_spark = source, local, not local
+    Without `splits`, a text file is one piece, so that each row has its place in the file.
+    """
+
+    def __init__(self, source: Source, local: bool = True, splits: bool = True) -> None:
+        self.source, self.local, self.needs_spark, self.splits = source, local, not local, splits
         self.label, self.columns = source.path, source.columns
         self.files, self.untyped = source.files, source.format not in COLUMNAR
 
@@ -106,5 +112,11 @@ class FileDataset(Dataset):
     def doubts(self, columns: list[str]) -> list[str]:
         return self.source.warnings(columns)
 
+    def pieces(self) -> list[Piece]:
+        pieces = self.source.pieces()
+        return (
+            [x for piece in pieces for x in piece.parts()] if self.splits and self.local else pieces
+        )
+
     def table(self, selection: Selection) -> LocalTable:
-        return LocalTable(FileReader(self.source.pieces()), selection)
+        return LocalTable(FileReader(self.pieces()), selection)

@@ -176,11 +176,11 @@ def _from_files(
     direct: bool,
     scratch: str | None,
 ) -> SparkTable:
-    source, pieces = dataset.source, dataset.source.pieces()
+    source, pieces = dataset.source, dataset.pieces()
     verify = _verifier(spark, source, dataset.local)
     own_reader = partial(PieceTable, spark, pieces, selection, verify, cleanup, scratch)
     if not dataset.local:
-        return own_reader(fetch=True)
+        return own_reader(fetch=True, splits=dataset.splits)
     seen = not pieces or executors_see(spark, pieces[0])
     # Only this package's reader knows text, --null-value, and stores that Spark cannot reach.
     own = source.format not in COLUMNAR or any(p.null_values or p.file.handle for p in pieces)

@@ -81,6 +81,13 @@ def apply(udf: Callable[[tasks.Frames], tasks.Frames], rows: DataFrame, schema: 
         return rows.mapInPandas(lambda frames: call(frames), schema)
 
 
+def apply_to_arrow(udf: Callable[[Any], Any], rows: DataFrame, schema: str) -> DataFrame:
+    """The same for text, of which pandas would make an object for each value."""
+    call = shipped(partial(tasks.discreetly, udf))
+    with any_pandas():
+        return rows.mapInArrow(lambda batches: call(batches), schema)
+
+
 def _fan_in(size: int) -> int:
     """How many partials one node may take, at four bytes a cell."""
     return min(max(_BYTES_PER_NODE // (4 * size), 2), 64)

@@ -27,7 +27,7 @@ from ldp_udfs.local.files import signature_of
 from ldp_udfs.local.table import READER_POSITIONS, ROWS_A_LOT
 from ldp_udfs.methods.base import Advance, Selection
 from ldp_udfs.methods.groups import Labels
-from ldp_udfs.spark import columns, dense, tasks
+from ldp_udfs.spark import columns, dense, lines, tasks
 from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
     FOR_FINGERPRINTS,
@@ -38,7 +38,8 @@ from ldp_udfs.spark.session import (
     slots_of,
     watch,
 )
-from ldp_udfs.spark.shipping import PARTIALS, apply, merge
+from ldp_udfs.spark.shipping import PARTIALS, apply, apply_to_arrow, merge
+from ldp_udfs.storage.paths import within
 from ldp_udfs.storage.spark import file_contents
 
 _BYTES_PER_TASK = 256 << 20
@@ -283,7 +284,8 @@ def _balanced(pieces: Sequence[Piece], count: int) -> list[list[Piece]]:
 class PieceTable(SparkTable):
     """The direct path: each task gets pieces of files, and reads the key columns itself.
 
-    With `fetch`, Python cannot open the files, so the JVM hands it their bytes.
+    With `fetch`, Python cannot open the files, so the JVM hands it their bytes. It `splits` large
+    text files, but not always at the same places, so their rows have no identity.
     """
 
     def __init__(
@@ -295,19 +297,35 @@ class PieceTable(SparkTable):
         cleanup: ExitStack,
         scratch: str | None = None,
         fetch: bool = False,
+        splits: bool = False,
     ) -> None:
         super().__init__(spark, selection, verify, cleanup, scratch)
         self.route = "general path" if fetch else "direct path"
-        self.positions = READER_POSITIONS
         self._pieces, self._fetch = pieces, fetch
+        self._large = {within(x.file.path): x for x in pieces if splits and lines.is_split(x)}
+        self.positions = None if self._large else READER_POSITIONS
+
+    def _fetched(self) -> DataFrame:
+        """The files as `lines.CHUNKS`."""
+        spark, large, found = self.spark, self._large, []
+        if whole := [x.file for x in self._pieces if within(x.file.path) not in large]:
+            contents = file_contents(spark, list(dict.fromkeys(whole)))
+            found.append(
+                contents.selectExpr("task", "true ends", "-1L split", "0L turn", "content")
+            )
+        if large:
+            rows = lines.lines_of(spark, large.values())
+            found.append(
+                lines.gathered(apply_to_arrow(partial(lines.recut, large), rows, lines.CHUNKS))
+            )
+        return reduce(lambda one, other: one.union(other), found)
 
     def _tasks(self, part: Slice | None) -> tuple[DataFrame, tasks.Pieces]:
         pieces = self._pieces
         if self._fetch and pieces:
-            files = {file: list(own) for file, own in groupby(pieces, lambda piece: piece.file)}
-            by_path: dict[int | str, list[Piece]] = {x.path: own for x, own in files.items()}
-            rows = file_contents(self.spark, list(files))
-            return rows, tasks.Pieces(by_path, self.selection, part)
+            files = groupby(pieces, lambda piece: piece.file.path)
+            by_path: dict[int | str, list[Piece]] = {path: list(own) for path, own in files}
+            return self._fetched(), tasks.Pieces(by_path, self.selection, part, fetched=True)
         slots = slots_of(self.spark)
         waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
         count = max(min(len(pieces), slots * waves), 1)
@@ -319,15 +337,16 @@ class PieceTable(SparkTable):
 
     def _prefers_pinning(self, grain: Grain | None) -> bool:
         """Counts are small, but all the rows would take the executors' disks."""
-        return bool(grain or self.selection.person)
+        return bool(grain or self.selection.person) or not self._identified
 
     @property
     def _identified(self) -> bool:
-        return True
+        return bool(self.positions or self.selection.row_id)
 
     def _batching(self) -> dict[str, str]:
         # Fingerprints pass through the JVM only to be grouped.
-        return FOR_FINGERPRINTS if self.selection.person or self.selection.measure.distinct else {}
+        grouped = self.selection.person or self.selection.measure.distinct
+        return FOR_FINGERPRINTS if grouped and not self._large else {}
 
     def prepared(self) -> DataFrame:
         rows, feed = self._tasks(None)

@@ -32,6 +32,7 @@ from ldp_udfs.local.table import (
     weigh,
 )
 from ldp_udfs.methods.base import Selection
+from ldp_udfs.spark import lines
 from ldp_udfs.storage.listing import check_unchanged
 
 Frames = Iterator[pd.DataFrame]
@@ -131,20 +132,19 @@ class Kept:
 class Pieces:
     """Files that the task reads itself. A row's identity is its file and its position there.
 
-    Each input row names a `task` in `tasks`. If it has `content`, that is its one file's bytes.
+    Each input row names a `task` in `tasks`. Or they are `fetched`, and hold the files' bytes.
     """
 
     tasks: Mapping[int | str, Sequence[Piece]]
     selection: Selection
     part: Slice | None = None
+    fetched: bool = False
 
     def read(self, frames: Frames) -> Iterator[tuple[int, Batches]]:
-        for frame in frames:
-            contents = frame["content"] if "content" in frame else [None] * len(frame)
-            for task, content in zip(frame["task"], contents, strict=True):
-                data = None if content is None else bytes(content)
-                for piece in self.tasks[task]:
-                    yield piece.file_index, read_selection(piece, self.selection, data)
+        named = ((task, None) for frame in frames for task in frame["task"])
+        for task, data in lines.contents(frames) if self.fetched else named:
+            for piece in self.tasks[task]:
+                yield piece.origin, read_selection(piece, self.selection, data)
 
     def blocks(self, frames: Frames) -> Iterator[Block]:
         for origin, batches in self.read(frames):

@@ -132,6 +132,11 @@ def qualified(path: str) -> str:
     return f"file:{path}"
 
 
+def within(uri: str) -> str:
+    """The path on a URI's file system."""
+    return re.sub(r"^[A-Za-z][\w+.-]*:(//[^/]*)?", "", uri)
+
+
 def escaped(path: str) -> str:
     """Spark takes every path for a glob."""
     return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)

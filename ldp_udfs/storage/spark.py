@@ -1,7 +1,6 @@
 """Files that only Spark can reach, such as those on HDFS or in an object store."""
 
 import io
-import re
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,6 +16,7 @@ from ldp_udfs.storage.paths import (
     escaped_uri,
     hive_partition,
     temporary_name,
+    within,
     without_file_scheme,
 )
 
@@ -38,8 +38,9 @@ def file_contents(spark: SparkSession, files: Sequence[FileEntry]) -> DataFrame:
     for file in files:
         if file.size > _LARGEST_FETCH:
             raise InputError(
-                f"{file.label} is above 2 GB, and executors cannot open it themselves. Split it, "
-                "convert it to Parquet that Spark reads, or pass a DataFrame."
+                f"{file.label} is above 2 GB, and executors cannot open it themselves. Only plain "
+                "text is split, and not with --state. Split or unpack it, convert it to Parquet "
+                "that Spark reads, or pass a DataFrame."
             )
     rows = spark.read.format("binaryFile").load([escaped_uri(file.path) for file in files])
     return rows.select(F.col("path").alias("task"), "content")
@@ -92,7 +93,7 @@ class SparkStorage(Storage):
         entries = []
         for name, size, modified in sorted(map(tuple, rows)):
             # Spark respells the scheme and authority, so take those from the listing.
-            root = name[: len(name) - len(_within(name))] + _within(path)
+            root = name[: len(name) - len(within(name))] + within(path)
             entries.append(FileEntry(name, size, modified, hive_partition(root, name)))
         return entries
 
@@ -133,8 +134,8 @@ class ConnectStore:
 
     def names(self, path: str) -> list[str] | None:
         found = self._storage.list(escaped_uri(path)) if self.exists(path) else []
-        depth = len(_within(path).rstrip("/")) + 1
-        return sorted({_within(x.path)[depth:].partition("/")[0] for x in found} - {""}) or None
+        depth = len(within(path).rstrip("/")) + 1
+        return sorted({within(x.path)[depth:].partition("/")[0] for x in found} - {""}) or None
 
     def exists(self, path: str) -> bool:
         return self._storage.exists(path)
@@ -154,10 +155,6 @@ class ConnectStore:
 
     def remove(self, path: str) -> None:
         """Nothing was written."""
-
-
-def _within(path: str) -> str:
-    return re.sub(r"^[A-Za-z][\w+.-]*:(//[^/]*)?", "", path)
 
 
 class HadoopStore:

@@ -7,6 +7,7 @@ import json
 import re
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import BinaryIO
 
 from ldp_udfs.core.errors import InputError
@@ -109,10 +110,13 @@ def decode_head(head: bytes, encoding: str, complete: bool, array: bool = False)
 
 
 def line_blocks(
-    file: BinaryIO, path: str, encoding: str, skip: int, array: bool = False
+    stored: Iterable[bytes], path: str, encoding: str, skip: int, array: bool, first: bool
 ) -> Iterator[bytes]:
-    """Blocks of whole UTF-8 lines, after `skip` lines. Line ends and bad bytes stay as they are."""
-    blocks = _utf8_blocks(file, path, encoding)
+    """Blocks of whole UTF-8 lines, after `skip` lines. Line ends and bad bytes stay as they are.
+
+    Only the `first` bytes of a file can be a byte-order mark.
+    """
+    blocks = _utf8_blocks(stored, encoding, first)
     for lines in _whole_lines(_array_as_lines(blocks, path, MAX_LINE) if array else blocks):
         if skip:
             split = lines.splitlines(keepends=True)
@@ -184,21 +188,23 @@ def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
         yield pending + b"\n"
 
 
-def _utf8_blocks(file: BinaryIO, path: str, encoding: str) -> Iterator[bytes]:
+def stored_blocks(file: BinaryIO, path: str) -> Iterator[bytes]:
+    """A whole file, unpacked if it is gzip."""
     zipped = file.read(2) == GZIP
     file.seek(0)
     stream = gzip.GzipFile(fileobj=file) if zipped else file
-    decoder, first = _decoder(encoding), True
-    while True:
-        try:
-            raw = stream.read(BLOCK)
-        except (OSError, EOFError, zlib.error):
-            raise _damaged(path) from None
+    try:
+        yield from iter(lambda: stream.read(BLOCK), b"")
+    except (OSError, EOFError, zlib.error):
+        raise _damaged(path) from None
+
+
+def _utf8_blocks(stored: Iterable[bytes], encoding: str, first: bool) -> Iterator[bytes]:
+    decoder = _decoder(encoding)
+    for raw in chain(filter(None, stored), [b""]):
         text = decoder.decode(raw, not raw)
         yield (text.removeprefix("\ufeff") if first else text).encode("utf-8", _errors(encoding))
         first = False
-        if not raw:
-            return
 
 
 def _damaged(path: str) -> InputError:

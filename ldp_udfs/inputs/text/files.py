@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import BinaryIO, Literal
+from typing import Literal
 
 import pyarrow as pa
 
@@ -26,6 +26,7 @@ from ldp_udfs.inputs.text.delimited import parse_delimited
 from ldp_udfs.inputs.text.detection import Detection, detect_delimited, detect_jsonl
 from ldp_udfs.inputs.text.jsonl import parse_jsonl
 from ldp_udfs.inputs.text.records import Dialect
+from ldp_udfs.inputs.text.splitting import Stretch, can_split
 from ldp_udfs.inputs.text.values import as_keys, as_numbers, as_numeric_keys, nullify, tidy
 from ldp_udfs.storage.listing import FileEntry, Storage
 
@@ -87,6 +88,8 @@ def detect(
             f"{label} has too few whole rows in its first 16 MB. A line above 16 MB or a field "
             "above 1 MB is refused. Check --format and --encoding."
         )
+    splits = not zipped and can_split(found.dialect, head)
+    found = replace(found, dialect=replace(found.dialect, splits=splits))
     return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if encoding == EITHER else found
 
 
@@ -101,50 +104,49 @@ def text_runs(
     dialect: Dialect,
     columns: Sequence[tuple[str, Form]],
     null_values: Sequence[str],
-    source: Callable[[], BinaryIO] | None,
+    stretch: Stretch,
     on_bad_row: Callable[[], None] | None,
 ) -> Iterator[Run]:
     """Strings for `columns`, which have the file's own names. A name may come in several forms."""
 
     def reject(line: int, fault: str) -> None:
-        if on_bad_row is None:
-            raise InputError(f"{entry.label}, {'row' if dialect.array else 'line'} {line} {fault}.")
-        on_bad_row()
+        if on_bad_row is not None:
+            return on_bad_row()
+        if stretch.lines_before is None:
+            raise InputError(f"{entry.label} has a line that {fault}.")
+        line += stretch.lines_before()
+        raise InputError(f"{entry.label}, {'row' if dialect.array else 'line'} {line} {fault}.")
 
     if dialect.refusal:
         raise InputError(f"{entry.label} {dialect.refusal}.")
     names, is_json = [name for name, _ in columns], not dialect.delimiter
-    row = 0
-    with (source or entry.open)() as file:
-        blocks = line_blocks(
-            file, entry.label, dialect.encoding, dialect.data_line - 1, dialect.array
-        )
-        if is_json:
-            members = [(name, form.endswith("key")) for name, form in columns]
-            parsed = parse_jsonl(blocks, dialect, members, reject)
-        else:
-            parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
-        for rows in parsed:
-            arrays, faults = [], dict[int, str]()
-            for (name, form), values in zip(columns, rows.arrays, strict=True):
-                values = (nullify if is_json and form != "number" else tidy)(values, null_values)
-                if form == "number" or (form == "numeric key" and not is_json):
-                    read = as_numbers if form == "number" else as_numeric_keys
-                    values, bad = read(
-                        values, dialect.decimal, dialect.delimiter, dialect.decimal_seen
-                    )
-                    faults |= dict.fromkeys(bad, name)
-                elif form == "key" and not is_json:
-                    values = as_keys(values, dialect.decimal, dialect.delimiter)
-                arrays.append(values)
-            # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
-            lines, start = rows.lines() if faults else (), 0
-            for index in sorted(faults):
-                reject(lines[index], _not_a_number(faults[index]))
-                yield row + start, index - start, [array[start:index] for array in arrays]
-                start = index + 1
-            yield row + start, rows.count - start, [array[start:] for array in arrays]
-            row += rows.count
+    row, dialect = 0, dialect if stretch.first else replace(dialect, data_line=1)
+    layout = dialect.encoding, dialect.data_line - 1, dialect.array
+    blocks = line_blocks(stretch.blocks, entry.label, *layout, stretch.first)
+    if is_json:
+        members = [(name, form.endswith("key")) for name, form in columns]
+        parsed = parse_jsonl(blocks, dialect, members, reject)
+    else:
+        parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
+    for rows in parsed:
+        arrays, faults = [], dict[int, str]()
+        for (name, form), values in zip(columns, rows.arrays, strict=True):
+            values = (nullify if is_json and form != "number" else tidy)(values, null_values)
+            if form == "number" or (form == "numeric key" and not is_json):
+                read = as_numbers if form == "number" else as_numeric_keys
+                values, bad = read(values, dialect.decimal, dialect.delimiter, dialect.decimal_seen)
+                faults |= dict.fromkeys(bad, name)
+            elif form == "key" and not is_json:
+                values = as_keys(values, dialect.decimal, dialect.delimiter)
+            arrays.append(values)
+        # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
+        lines, start = rows.lines() if faults else (), 0
+        for index in sorted(faults):
+            reject(lines[index], _not_a_number(faults[index]))
+            yield row + start, index - start, [array[start:index] for array in arrays]
+            start = index + 1
+        yield row + start, rows.count - start, [array[start:] for array in arrays]
+        row += rows.count
 
 
 def _not_a_number(column: str) -> str:

@@ -22,7 +22,7 @@ class Dialect:
     where it cannot be a row. JSON Lines has no delimiter, and its names are those in the head.
 
     `sure_header` says that the header cannot be a row in a file that differs in one row. `decimal`
-    is the user's. The last three fields come from rows, so they may decide whether a line is
+    is the user's. The last four fields come from rows, so they may decide whether a line is
     refused, but never how it is read: `decimal_seen` is the mark that the head shows, and
     `refusal` says why the file's names may be listed but its rows not read.
     """
@@ -41,6 +41,7 @@ class Dialect:
     decimal_seen: str | None = None
     starts_with_number: bool = False
     refusal: str | None = None
+    splits: bool = False  # whether a reader may start in the middle of the file
 
     @property
     def remarks(self) -> tuple[str, ...]:
