@@ -50,10 +50,29 @@ class _Perturbing(Contribution):
         super().__init__(options)
         self.protocol.for_reports()
 
-    def write(self, sketch: Sketch, out: PathLike) -> None:
-        self.options.progress("Writing reports", 0.0)
-        stores.write_folder(out, batches.encode(sketch, Randomness(self.options.seed)))
-        self.options.progress("Writing reports", 1.0)
+    def write(self, sketch: Sketch, out: PathLike, engines: Engines) -> None:
+        batch = batches.Batch(sketch, Randomness(self.options.seed))
+        advance = partial(self.options.progress, "Writing reports")
+        shared = engines.name == "spark" and len(batch.names) > 1
+        advance(0.0)
+        with stores.new_folder(out) as (store, folder):
+            if shared:
+                from ldp_udfs.spark.writing import write_batch
+
+                write_batch(engines.spark("perturb"), batch, store, folder, advance)
+            written = set(store.names(folder) or ())
+            for stray in written - set(batch.names):
+                store.remove(f"{folder}/{stray}")
+            missing = [(i, name) for i, name in enumerate(batch.names) if name not in written]
+            if shared and missing:
+                log.warning(
+                    f"Not all executors can write to {out}, so the driver does, which is slower. "
+                    "Give --out a folder or URI that they share."
+                )
+            for done, (number, name) in enumerate(missing, 1):
+                store.write(f"{folder}/{name}", batch.file(number), overwrite=True)
+                advance(done / len(missing))
+        advance(1.0)
 
 
 @known_options

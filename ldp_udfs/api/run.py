@@ -396,10 +396,10 @@ class Contribution(Goal[Sketch]):
 
     def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
         if self.options.out is not None:
-            self.write(sketches[0], self.options.out)
+            self.write(sketches[0], self.options.out, engines)
         return sketches[0]
 
-    def write(self, sketch: Sketch, out: PathLike) -> None:
+    def write(self, sketch: Sketch, out: PathLike, engines: Engines) -> None:
         save(sketch, out, overwrite=self.options.overwrite)
 
 

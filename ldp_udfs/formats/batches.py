@@ -6,7 +6,6 @@ table's order or partitions, so neither have they, and a retried task cannot add
 
 import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +15,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.grain import Counted
 from ldp_udfs.core.hashing import CHUNK, hash_keys
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol
@@ -109,25 +109,30 @@ def _parquet(kind: Kind, cells: NDArray[np.intp], stamp: Stamp) -> bytes:
     return bytes(sink.getvalue())
 
 
-def encode(sketch: Sketch, randomness: Randomness) -> Iterator[tuple[str, bytes]]:
-    """The name and bytes of each file."""
-    (batch,), total, kind = sketch.streams, sketch.reports, sketch.kind
-    files = max(-(-total // REPORTS_PER_FILE), 1)
-    keys = [randomness.word("shuffle", batch, turn) for turn in range(_ROUNDS)]
-    ends = np.cumsum(sketch.counts)
-    stamp = Stamp(
-        kind.protocol.digest, protocols.kind_fields(kind), batch, 0, files, 0, 0, sketch.private
-    )
-    for file in range(files):
+class Batch:
+    """The files of one sketch's reports. Each can be made apart from the others, anywhere."""
+
+    def __init__(self, sketch: Sketch, randomness: Randomness) -> None:
+        (batch,), kind, counted = sketch.streams, sketch.kind, Counted.of(sketch.counts.ravel())
+        files = max(-(-sketch.reports // REPORTS_PER_FILE), 1)
+        self.names = [f"reports-{batch[:8]}-{file:05}.parquet" for file in range(files)]
+        self._kind, self._total, self._silent = kind, sketch.reports, sketch.rows - sketch.reports
+        self._cells, self._ends = counted.places, np.cumsum(counted.counts)
+        self._keys = [randomness.word("shuffle", batch, turn) for turn in range(_ROUNDS)]
+        described = kind.protocol.digest, protocols.kind_fields(kind), batch
+        self._stamp = Stamp(*described, 0, files, 0, 0, sketch.private)
+
+    def file(self, file: int) -> bytes:
+        total, silent, files = self._total, self._silent, len(self.names)
         start, stop = total * file // files, total * (file + 1) // files
         cells = np.empty(stop - start, np.intp)
         for first in range(start, stop, CHUNK):
-            places = _shuffled(np.arange(first, min(first + CHUNK, stop)), total, keys)
-            cells[first - start : first - start + CHUNK] = np.searchsorted(ends, places, "right")
-        silent = sketch.rows - total
+            places = _shuffled(np.arange(first, min(first + CHUNK, stop)), total, self._keys)
+            found = np.searchsorted(self._ends, places, "right")
+            cells[first - start : first - start + CHUNK] = self._cells.take(found)
         rows = len(cells) + silent * (file + 1) // files - silent * file // files
-        own = replace(stamp, file=file, reports=len(cells), rows=rows, checksum=checksum(cells))
-        yield f"reports-{batch[:8]}-{file:05}.parquet", _parquet(kind, cells, own)
+        stamp = replace(self._stamp, file=file, reports=len(cells), rows=rows)
+        return _parquet(self._kind, cells, replace(stamp, checksum=checksum(cells)))
 
 
 def read_stamp(tail: bytes, label: str) -> Stamp | None:

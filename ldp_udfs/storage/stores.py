@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 import typing
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -48,7 +48,8 @@ class Store(typing.Protocol):
 
     def move(self, source: str, target: str) -> None: ...
 
-    def remove(self, path: str) -> None: ...
+    def remove(self, path: str) -> None:
+        """A file or a folder, if it is there."""
 
 
 class _LocalStore:
@@ -72,6 +73,8 @@ class _LocalStore:
 
     def remove(self, path: str) -> None:
         shutil.rmtree(path, ignore_errors=True)
+        with suppress(OSError):
+            os.unlink(path)
 
 
 class _ArrowStore:
@@ -111,7 +114,10 @@ class _ArrowStore:
 
     def remove(self, path: str) -> None:
         with suppress(OSError):
-            self._system.delete_dir(path)
+            if self.names(path) is None:
+                self._system.delete_file(path)
+            else:
+                self._system.delete_dir(path)
 
 
 def spark_reaches(spark: Any, path: str) -> bool:
@@ -209,14 +215,14 @@ def write(path: PathLike, data: bytes, overwrite: bool, secret: bool = False) ->
             store.write(name, data, overwrite)
 
 
-def write_folder(path: PathLike, files: Iterable[tuple[str, bytes]]) -> None:
-    """Fill a hidden folder, then put it in the place of `path`, which `check_free` has passed."""
+@contextmanager
+def new_folder(path: PathLike) -> Iterator[tuple[Store, str]]:
+    """A hidden folder to fill. It then takes the place of `path`, which `check_free` has passed."""
     with opened(path, "write") as (store, name):
         name = name.rstrip("/")
         fresh, old = temporary_name(name), temporary_name(name)
         try:
-            for file, data in files:
-                store.write(f"{fresh}/{file}", data, overwrite=True)
+            yield store, fresh
             if store.exists(name):
                 store.move(name, old)
             store.move(fresh, name)

@@ -12,6 +12,8 @@ from scipy import stats
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.formats import batches
+from ldp_udfs.spark import writing
+from ldp_udfs.spark.writing import write_batch
 from tests.checks import frame
 
 PROTOCOL = Protocol(8, 16, 1, 64, 7)
@@ -79,6 +81,26 @@ def test_report_files_do_not_show_a_table_s_partitions(tmp_path, monkeypatch, en
         common = cells[cells.map(cells.value_counts()) > 40]
         assert stats.chi2_contingency(pd.crosstab(common.index // 1000, common.values))[1] > 1e-9
     assert layouts[0] == layouts[1]
+
+
+@pytest.mark.parametrize("place", ["shared", "URI", pytest.param("apart", marks=pytest.mark.slow)])
+def test_executors_write_the_files_that_the_driver_would(
+    spark, remote, tmp_path, monkeypatch, caplog, place
+):
+    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
+    made, on_driver, real = [], [], batches.Batch.file
+    monkeypatch.setattr(batches.Batch, "file", lambda *x: on_driver.append(x) or real(*x))
+    monkeypatch.setattr(writing, "write_batch", lambda *x: made.append(x[1]) or write_batch(*x))
+    if place == "apart":
+        monkeypatch.setattr(writing, "_SIGN", "unseen")
+    out = tmp_path / "r"
+    found = ldp.perturb(
+        spark.range(10_000), "id", PROTOCOL, out=remote(out) if place == "URI" else out
+    )
+    assert (found["reports"], len(on_driver)) == (10_000, 3 * (place == "apart"))
+    assert ("so the driver does" in caplog.text) == (place == "apart")
+    files = {x.name: x.read_bytes() for x in out.iterdir() if x.suffix != ".crc"}
+    assert files == {name: real(made[0], index) for index, name in enumerate(made[0].names)}
 
 
 def test_overwrite_never_deletes_other_data(reports):
