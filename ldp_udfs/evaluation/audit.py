@@ -21,7 +21,7 @@ from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import FrequentSet, Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
-from ldp_udfs.evaluation import audit_groups, audit_holder
+from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
 from ldp_udfs.methods.base import Progress
 
@@ -175,6 +175,11 @@ def group_attacks(route: str) -> dict[str, Callable[..., float]]:
     return audit_groups.attacks(route, second.protocol, partial(_reports_needed, slack=4))
 
 
+def counted_attacks(route: str) -> dict[str, Callable[..., float]]:
+    first, second = (_lookups([], [])[name].protocol for name in ("round 1", "round 2"))
+    return audit_counted.attacks(route, first, second, partial(_reports_needed, slack=4))
+
+
 def noise_is_independent(route: str) -> bool:
     """Whether identical partitions send different reports. If not, nearly no count is odd."""
     with tempfile.TemporaryDirectory() as folder:
@@ -198,7 +203,7 @@ def audit(
             for name, each in every.items()
             if route != "client" or not each.options
         }
-        chosen |= audit_holder.attacks(route) | group_attacks(route)
+        chosen |= counted_attacks(route) | audit_holder.attacks(route) | group_attacks(route)
         for done, (name, run) in enumerate(chosen.items()):
             progress(f"Attacking: {route}", done / len(chosen))
             yield route, name, [run(each, risk=risk) for each in EPSILONS]

@@ -12,6 +12,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from ldp_udfs.formats import batches
 from ldp_udfs.spark.session import settings
 
 HOME = Path.cwd()
@@ -65,13 +66,20 @@ def killing_at(spark, step):
 
 
 def failures(spark):
+    batches.REPORTS_PER_FILE = 30_000
     ldp.perturb(troubled(spark, "perturb"), "key", CLEAR, out=HOME / "reports")
     counted = ldp.frequent(ldp.aggregate(HOME / "reports", CLEAR), range(PARTS))
     other = pd.DataFrame({"key": [0] * 1000, "id": range(1000)})
     by_id = ldp.join_size(troubled(spark, "ids"), other, "key", 8, row_id="id")
+    # At this ε holder noise is nearly always 0. Under this seed each key has its own cell.
+    held = ldp.sketch(troubled(spark, "holder"), "key", ldp.plan(20, noise="holder", seed=1))
     shuffled = spark.range(0, ROWS, 1, PARTS).selectExpr("id % 8 AS key").repartition(4)
     pinned = ldp.join_size(shuffled, shuffled, "key", 8, progress=killing_at(spark, "reports"))
+    apart = spark.range(0, ROWS, 1, PARTS).selectExpr("id % 8 AS key")
+    rounds = ldp.join_size(shuffled, apart, "key", 8, progress=killing_at(spark, "round 1"))
     return {
+        "held": sorted(held.counts[held.counts > 5].tolist()),
+        "counted": rounds.to_dict(),
         "report rows": len(pd.read_parquet(HOME / "reports")),
         "counts": [item.count for item in counted.items],
         "by id": by_id.to_dict(),
@@ -82,7 +90,11 @@ def failures(spark):
 
 def partitions(spark):
     rows = spark.range(0, 200_000, 1, 2000)
-    return {"reports": ldp.sketch(rows, "id", ldp.Protocol(4, 2**14, 1, 64, 1)).reports}
+    other = spark.range(0, 200_000, 1, 2000)
+    return {
+        "reports": ldp.sketch(rows, "id", ldp.Protocol(4, 2**14, 1, 64, 1)).reports,
+        "counted": ldp.join_size(rows, other, "id", 4).rows,
+    }
 
 
 def marker(spark):
@@ -172,6 +184,7 @@ def connect(spark):
         "chain": ldp.sql(query, frames | {"t2": paths["t2"]}, 4),
     }
     shared = ldp.join_size(left.where("k0 > 1"), paths["t0"], "k0", protocol=protocol).spent
+    batches.REPORTS_PER_FILE = 80_000
     ldp.perturb(left, "k0", protocol, out=HOME / "connect-reports")
     reports = ldp.aggregate(HOME / "connect-reports", protocol, engine="spark").reports
 
@@ -185,9 +198,10 @@ def connect(spark):
 
     type(left).localCheckpoint = type(left).persist = unsupported
     try:
-        refusal = str(ldp.join_size(left, right, "k0", 4))
+        refusal = str(ldp.join_size(left, right, "k0", 4, method="folded"))
     except ldp.InputError as error:
         refusal = str(error)
+    found["no pilot"] = ldp.join_size(left, right, "k0", 4)
     found["scratch"] = ldp.join_size(left, right, "k0", 4, scratch=HOME / "scratch")
     found["holder"] = ldp.sql(query, frames, 4, noise="holder")
     found["overlap"] = ldp.overlap(left, paths["t1"], "k0", 20, match="text", exact=True)

@@ -69,12 +69,14 @@ def application(cluster):
 
 def test_lost_executors_and_failed_tasks_leave_each_row_counted_once(application):
     found = application[0]["failures"]
-    assert found["killed"] == 3
+    assert found["killed"] == 5
     assert found["report rows"] == 80_000
     assert found["counts"] == pytest.approx([10_000] * 8, abs=20)
     assert found["by id"]["rows"] == [80_000, 1000]
-    assert found["pinned"]["rows"] == [80_000, 80_000]
-    assert found["pinned"]["estimate"] == pytest.approx(8 * 10_000**2, rel=0.1)
+    assert found["held"] == pytest.approx([10_000] * 8, abs=2)
+    for name in ("pinned", "counted"):
+        assert found[name]["rows"] == [80_000, 80_000]
+        assert found[name]["estimate"] == pytest.approx(8 * 10_000**2, rel=0.1)
 
 
 def test_a_planted_key_is_in_no_log_error_result_or_file(cluster, application):
@@ -98,7 +100,7 @@ def test_a_planted_key_is_in_no_log_error_result_or_file(cluster, application):
 @pytest.mark.large
 def test_2000_partitions_and_a_four_way_grid_fit_a_1_gb_driver(cluster):
     found, _ = cluster.answer(SCENARIOS, "partitions", "grid")
-    assert found["partitions"]["reports"] == 200_000
+    assert found["partitions"] == {"reports": 200_000, "counted": [200_000] * 2}
     assert found["grid"]["protocol"]["m"] == 1024
     assert found["grid"]["estimate"] == pytest.approx(found["grid"]["exact"], rel=0.15)
 
@@ -127,7 +129,7 @@ def test_inputs_on_spark_connect(connected):
 
 def test_spark_connect(connected, exact):
     found = connected["connect"]
-    for name in ("auto", "plus", "one copy", "scratch", "chain"):
+    for name in ("auto", "plus", "one copy", "no pilot", "scratch", "chain"):
         assert_right(found[name], exact.get(name, exact["pair"]))
     assert (found["shared"], found["reports"]) == ([2, 2], 200_000)
     assert "--row-id" in found["refusal"]

@@ -37,10 +37,21 @@ def test_through_spark(spark):
     assert 0.9 < audit.attack(MECHANISMS["sum"], 1, "spark", RISK) <= 1
 
 
-@pytest.mark.parametrize("name", ["paper", "auto", "plus", "round 1", "round 2"])
+@pytest.mark.parametrize("name", ["paper", "auto", "plus", "round 1"])
 @pytest.mark.slow
 def test_through_the_direct_path(spark, name):
     assert 0.9 < audit.attack(MECHANISMS[name], 1, "direct", RISK) <= 1
+
+
+@pytest.mark.parametrize("name", ["round 1", "round 2", "probe"])
+def test_counted_rows_spend_their_epsilon_and_no_more(name):
+    assert 0.9 < audit.counted_attacks("local")[f"counted, {name}"](1, RISK) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("route", "name"), [("spark", "round 1"), ("direct", "round 2")])
+def test_counted_rows_through_spark(spark, route, name):
+    assert 0.9 < audit.counted_attacks(route)[f"counted, {name}"](1, RISK) <= 1
 
 
 def test_it_catches_a_skipped_flip(monkeypatch):
@@ -90,7 +101,8 @@ def test_it_catches_noise_shared_between_partitions(monkeypatch, engine, route):
 def test_the_command_fails_on_a_leak(cli, monkeypatch):
     monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
     monkeypatch.setattr(audit_holder, "attacks", lambda route: {})
-    monkeypatch.setattr(audit, "group_attacks", lambda route: {})
+    for name in ("group_attacks", "counted_attacks"):
+        monkeypatch.setattr(audit, name, lambda route: {})
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
     monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
     outcome = cli("audit", "--route", "local")
