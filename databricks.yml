@@ -23,7 +23,7 @@ variables:
     description: COL, or LEFT_COL=RIGHT_COL.
     default: c_nationkey=s_nationkey
   left_id:
-    description: A unique column of the left table, since serverless compute cannot pin rows.
+    description: A unique column of the left table, for the pilot, since serverless compute cannot pin rows.
     default: c_custkey
   right_id:
     description: A unique column of the right table.

@@ -1,6 +1,6 @@
 """Time and memory against the exact join, side by side in one warm Spark session.
 
-python -m benchmarks.speed --data FOLDER [--rows 40000000] [--only direct general ...]
+python -m benchmarks.speed --data FOLDER [--rows 40000000] [--only zipf unique paths ...]
 """
 
 import argparse
@@ -11,9 +11,11 @@ import shutil
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -42,10 +44,12 @@ Work = Callable[[], object]
 
 def make_tables(folder: Path, rows: int) -> None:
     for seed, side in enumerate("ab"):
-        if (folder / f"text-{side}").exists():
+        if (folder / f"unique-{side}").exists():
             continue
-        keys = zipf_keys(1.1, rows, DOMAIN, np.random.default_rng(seed))
-        for kind in ("int", "text"):
+        generator = np.random.default_rng(seed)
+        skewed = zipf_keys(1.1, rows, DOMAIN, generator)
+        half_shared = generator.permutation(rows) + seed * (rows // 2)
+        for kind, keys in (("int", skewed), ("text", skewed), ("unique", half_shared)):
             (folder / f"{kind}-{side}").mkdir(parents=True, exist_ok=True)
             for index, part in enumerate(np.array_split(keys, FILES)):
                 column = pa.array(part)
@@ -67,12 +71,17 @@ def race(label: str, repeats: int, **contenders: Work) -> None:
     print(label)
     for name, median in medians.items():
         spread = f"{min(times[name][1:]):.3g} to {max(times[name][1:]):.3g}"
-        print(f"  {name}: {median:.3g} s ({median / first:.2f}×), {spread}", flush=True)
+        print(f"  {name}: {median:.3g} s ({first / median:.2f}× as fast), {spread}", flush=True)
 
 
-def exact_join(spark: SparkSession, left: str, right: str) -> int:
-    a, b = (spark.read.parquet(path).groupBy("key").count() for path in (left, right))
+def exact_join(left: DataFrame, right: DataFrame) -> int:
+    a, b = (rows.groupBy("key").count() for rows in (left, right))
     return a.join(b, "key").agg(F.sum(a["count"] * b["count"])).collect()[0][0]
+
+
+def spark_scan(*tables: DataFrame) -> None:
+    for rows in tables:
+        rows.agg(F.max("key")).collect()
 
 
 def duckdb_join(left: str, right: str) -> int:
@@ -82,34 +91,76 @@ def duckdb_join(left: str, right: str) -> int:
     return database.execute(query, [f"{left}/*", f"{right}/*"]).fetchone()[0]
 
 
-def direct(spark: SparkSession, folder: Path, repeats: int) -> None:
+def arrow_scan(*paths: str) -> None:
+    def decode(file: Path) -> int:
+        return sum(map(len, pq.ParquetFile(file).iter_batches(1 << 18, use_threads=False)))
+
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        list(pool.map(decode, (file for path in paths for file in Path(path).iterdir())))
+
+
+def private(*tables: object, **options: Any) -> dict[str, Work]:
+    join = partial(ldp.join_size, *tables, "key", **options)
+    return {"row_noise": partial(join, 4), "holder_noise": partial(join, 1, noise="holder")}
+
+
+def computed(spark: SparkSession, *paths: Path) -> DataFrame:
+    return spark.read.parquet(*map(str, paths)).selectExpr("3 * key + 1 AS key")
+
+
+def race_frames(label: str, repeats: int, tables: list[DataFrame]) -> None:
+    exact, scan = partial(exact_join, *tables), partial(spark_scan, *tables)
+    race(f"DataFrames, {label}", repeats, exact=exact, scan=scan, **private(*tables))
+
+
+def zipf(spark: SparkSession, folder: Path, repeats: int) -> None:
+    race_frames("Zipf", repeats, [computed(spark, folder / f"int-{side}") for side in "ab"])
+
+
+def union(spark: SparkSession, folder: Path, repeats: int) -> None:
+    files = (sorted((folder / f"int-{side}").iterdir()) for side in "ab")
+    tables = [computed(spark, *x[::2]).union(computed(spark, *x[1::2])) for x in files]
+    race_frames("Zipf after a union", repeats, tables)
+
+
+def shuffle(spark: SparkSession, folder: Path, repeats: int) -> None:
+    """By something else than the key, as after an earlier join."""
+    stored = (computed(spark, folder / f"int-{side}") for side in "ab")
+    race_frames("Zipf after a shuffle", repeats, [x.repartition(4, x.key % 1001) for x in stored])
+
+
+def unique(spark: SparkSession, folder: Path, repeats: int) -> None:
+    race_frames("unique", repeats, [computed(spark, folder / f"unique-{side}") for side in "ab"])
+
+
+def paths(spark: SparkSession, folder: Path, repeats: int) -> None:
     for kind in ("int", "text"):
-        paths = [str(folder / f"{kind}-{side}") for side in "ab"]
-        private = partial(ldp.join_size, *paths, "key", 4)
-        race(
-            f"The whole join, {kind} keys",
-            repeats,
-            direct_path=partial(private, engine="spark"),
-            exact_in_spark=partial(exact_join, spark, *paths),
-            folded_direct=partial(private, engine="spark", method="folded"),
-            in_process=partial(private, engine="local"),
-            folded_in_process=partial(private, engine="local", method="folded"),
-            exact_in_duckdb=partial(duckdb_join, *paths),
+        given = [str(folder / f"{kind}-{side}") for side in "ab"]
+        exact, scan = (
+            partial(exact_join, *map(spark.read.parquet, given)),
+            partial(arrow_scan, *given),
         )
+        ours = private(*given, engine="spark")
+        race(f"Spark by path, {kind} keys", repeats, exact=exact, scan=scan, **ours)
 
 
-def frames(spark: SparkSession, folder: Path, repeats: int) -> None:
-    paths = [str(folder / f"int-{side}") for side in "ab"]
-    stored = [spark.read.parquet(path) for path in paths]
-    # A union has no row identity, so its rows are pinned.
-    derived = [rows.union(rows.limit(0)) for rows in stored]
-    race(
-        "The whole join of DataFrames, int keys",
-        repeats,
-        exact_in_spark=partial(exact_join, spark, *paths),
-        by_row_index=partial(ldp.join_size, *stored, "key", 4),
-        pinned=partial(ldp.join_size, *derived, "key", 4),
-    )
+def process(spark: SparkSession, folder: Path, repeats: int) -> None:
+    for kind in ("int", "text"):
+        given = [str(folder / f"{kind}-{side}") for side in "ab"]
+        exact, scan = partial(duckdb_join, *given), partial(arrow_scan, *given)
+        ours = private(*given, engine="local")
+        race(f"In process, {kind} keys", repeats, exact=exact, scan=scan, **ours)
+
+
+def partitions(spark: SparkSession, folder: Path, repeats: int) -> None:
+    tables = [spark.range(0, 2_000_000, 1, 2000).selectExpr("id % 1000 AS key") for _ in "ab"]
+    race_frames("2 M rows in 2,000 partitions", repeats, tables)
+
+
+def perturbing(spark: SparkSession, folder: Path, repeats: int) -> None:
+    write = partial(ldp.perturb, folder / "int-a", "key", LARGEST, out=folder / "r", overwrite=True)
+    engines = {name: partial(write, engine=name) for name in ("local", "spark")}
+    race("Writing one table's reports", repeats, **engines)
 
 
 def on_one_core(work: Work) -> None:
@@ -225,23 +276,34 @@ def scale(spark: SparkSession, folder: Path, repeats: int) -> None:
                 # Hard links would be read once, as one file.
                 (target := large / f"{copy}-{file.name}").unlink(missing_ok=True)
                 shutil.copyfile(file, target)
-    peaks: dict[str, list[int]] = {"int": [], "large": []}
 
-    def run(name: str) -> None:
-        for worker in workers():
-            (worker / "clear_refs").write_text("5")  # starts a new peak
-        ldp.join_size(folder / f"{name}-a", folder / f"{name}-b", "key", 4, engine="spark")
-        statuses = ((worker / "status").read_text() for worker in workers())
-        peaks[name].append(max(int(x.split("VmHWM:")[1].split()[0]) for x in statuses) >> 10)
+    def measured(work: Work) -> str:
+        for process in (own := Path("/proc/self"), *workers()):
+            (process / "clear_refs").write_text("5")  # starts a new peak
+        start = time.perf_counter()
+        work()
+        seconds = time.perf_counter() - start
+        driver, *others = (
+            int((x / "status").read_text().split("VmHWM:")[1].split()[0]) >> 10
+            for x in (own, *workers())
+        )
+        return f"{seconds:.3g} s, driver {driver} MB, worker {max(others, default=0)} MB"
 
-    race("Ten times the rows", repeats, once=partial(run, "int"), ten_times=partial(run, "large"))
-    print("  peak MB of a Python worker:", *(max(each[1:]) for each in peaks.values()))
+    print("Ten times the rows, one turn each, with the peak memory of Python")
+    for route in ("local", "spark", "DataFrames"):
+        for index, name in enumerate(("int", "int", "large")):
+            tables: list[Any] = [folder / f"{name}-{side}" for side in "ab"]
+            tables = [computed(spark, x) for x in tables] if route == "DataFrames" else tables
+            ours = private(*tables, engine="local" if route == "local" else "spark")
+            for noise, work in ours.items():
+                found = measured(work)
+                if index:
+                    print(f"  {route}, {noise}, {name}: {found}", flush=True)
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (kernel, cores, direct, scale, general, frames, aggregate)
-    }
+    joins = zipf, union, shuffle, unique, paths, process, partitions, scale
+    parts = {x.__name__: x for x in (*joins, general, cores, kernel, perturbing, aggregate)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="where the tables are generated")
     parser.add_argument("--rows", type=int, default=40_000_000)

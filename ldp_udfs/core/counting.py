@@ -81,6 +81,11 @@ class Counter(ABC):
                 tally.add_at(np.array([self.size - 1]), np.array([len(rows)]))
             self._add(tally, self.weigh(rows) if self.weigh else rows, noise)
 
+    @property
+    def by_row(self) -> bool:
+        """Whether it must take counted rows one by one, so that a count saves it no work."""
+        return True
+
     def add_counted(self, tally: Tally, counted: Counted, noise: Noise) -> None:
         assert self.grain is not None
         for block in standing_in(counted, self.grain):
@@ -102,8 +107,12 @@ class Cells(Counter):
     def size(self) -> int:
         return lanes_of(self.measure) * MOST_WIDTH + 1
 
+    @property
+    def by_row(self) -> bool:
+        return bool(self.weigh)
+
     def add_counted(self, tally: Tally, counted: Counted, noise: Noise) -> None:
-        if self.weigh:
+        if self.by_row:
             super().add_counted(tally, counted, noise)
             return
         # The places are the cells, and then the blanks.

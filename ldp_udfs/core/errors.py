@@ -25,7 +25,7 @@ _MISSING = re.compile(
 _ERROR_CLASS = re.compile(r"\[([A-Z]{3,}(?:_[A-Z]+)+)(?:\.[A-Z_]+)?\](?=.*SQLSTATE)", re.DOTALL)
 _KNOWN_FAILURES = {
     "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND": "An executor that held pinned rows was lost. Run again, "
-    "with --row-id COL or --scratch PATH so that a run survives this.",
+    "with --scratch FOLDER (scratch=) so that a run survives this.",
     "OutOfMemoryError": "The JVM ran out of memory. Raise spark.executor.memory, or "
     "spark.driver.memory on one machine.",
     "maxResultSize": "The sketch is too large for the driver. Raise spark.driver.maxResultSize.",

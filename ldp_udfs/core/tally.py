@@ -97,9 +97,12 @@ class Tally:
         return Counted.of(self._counted())
 
     def to_bytes(self) -> bytes:
-        """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data."""
+        """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data.
+
+        A list is sorted, since counted rows report in the order of their secret places.
+        """
         if self._counts is None and self._waiting < self.size // 4:
-            return b"at" + self._cells().astype("<u4").tobytes()
+            return b"at" + np.sort(self._cells()).astype("<u4").tobytes()
         counts = narrowest(self._counted())
         return counts.dtype.str[1:].encode() + counts.tobytes()
 

@@ -20,6 +20,7 @@ from ldp_udfs.core.keys import BLANK, Fingerprints, combine
 from ldp_udfs.core.mechanism import Block, Encoder, perturb, standing_in
 from ldp_udfs.core.randomness import Noise, Slice, Stream
 from ldp_udfs.core.tally import Tally
+from ldp_udfs.local.counting import ROWS_A_LOT, Counting, sampled
 from ldp_udfs.local.filters import numbers, passes
 from ldp_udfs.local.rules import matched
 from ldp_udfs.local.units import Units
@@ -33,7 +34,6 @@ _T = TypeVar("_T")
 ROWS_A_PIECE = 1 << 18  # of a table in memory
 
 READER_POSITIONS = "file and row"
-ROWS_A_LOT = 1 << 21  # of counted rows
 
 
 @dataclass(frozen=True)
@@ -114,20 +114,6 @@ def blocks(
             yield weigh(prepare(batch.take(np.flatnonzero(mask)), selection).block, selection)
         else:
             yield weigh(prepare(batch, selection).block[mask], selection)
-
-
-def count_into(tally: Tally, block: Block, grain: Grain) -> None:
-    for chunk in block.chunks():
-        tally.add(grain.places(chunk.keys))
-
-
-def sampled(lot: Counted, encoder: Encoder, rate: float, noise: Noise, tally: Tally) -> Counted:
-    """Coins choose some of the counted rows, which report to `tally`. It returns the others."""
-    assert encoder.grain is not None
-    first, rest = lot.parted(noise.chosen(rate, int(lot.counts.sum())))
-    for block in standing_in(first, encoder.grain):
-        tally.add(perturb(encoder, block, noise))
-    return rest
 
 
 def concatenate(parts: list[Block], selection: Selection) -> Block:
@@ -279,16 +265,16 @@ class LocalTable:
         each_piece([1] * len(lots) if grain else self.reader.sizes, report, advance)
         return tally
 
-    def _counted(self, grain: Grain, advance: Advance) -> Counted:
-        tally = Tally(grain.size)
+    def _counted(self, grain: Grain, advance: Advance | None = None) -> Counted:
+        counting = Counting(grain)
 
         def count(piece: int) -> Iterator[None]:
             for block in self._blocks(piece, None):
-                count_into(tally, block, grain)
+                counting.add(block)
                 yield
 
         each_piece(self.reader.sizes, count, advance)
-        return tally.occupied()
+        return counting.counted()
 
     def sample(
         self, encoder: Encoder, stream: Stream, part: Slice, advance: Advance
@@ -310,6 +296,9 @@ class LocalTable:
     def total(self, counter: Counter, stream: Stream) -> Tally:
         tally, selection = Tally(counter.size), self.selection
         grouped = selection.person or selection.measure.distinct
+        if not (grouped or counter.by_row) and (grain := selection.counted_by(counter.grain)):
+            counter.add_counted(tally, self._counted(grain), stream.noise())
+            return tally
         with Units(selection) as units:
 
             def read(piece: int) -> Iterator[None]:

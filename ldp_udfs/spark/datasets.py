@@ -28,6 +28,7 @@ from ldp_udfs.local.frames import FrameDataset
 from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.keys import type_of
+from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import BATCH_ROWS, arrow_transfer, settings
 from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
 from ldp_udfs.spark.tasks import key_columns
@@ -139,6 +140,7 @@ def _from_memory(
     dataset: FrameDataset | ArrowDataset,
     selection: Selection,
     cleanup: ExitStack,
+    scratch: str | None,
 ) -> SparkTable:
     """Fingerprint here, so that no key is lost in conversion: an int64 is its own fingerprint."""
     rows = dataset.table(selection).rows()
@@ -165,7 +167,9 @@ def _from_memory(
         BATCH_ROWS: str(_PANDAS_PARTITION),
     }
     with arrow_transfer(spark), settings(spark, shipping):
-        return FrameTable(spark.createDataFrame(frame, schema), plain, lambda: None, cleanup)
+        return FrameTable(
+            spark.createDataFrame(frame, schema), plain, lambda: None, cleanup, scratch
+        )
 
 
 def _from_files(
@@ -211,7 +215,7 @@ def bind(
 ) -> SparkTable:
     """The table that reports `selection` of `dataset` by the fastest route that is safe."""
     if isinstance(dataset, FrameDataset | ArrowDataset):
-        return _from_memory(spark, dataset, selection, cleanup)
+        return _from_memory(spark, dataset, selection, cleanup, scratch)
     if isinstance(dataset, FileDataset):
         return _from_files(spark, dataset, selection, cleanup, direct, scratch)
     assert isinstance(dataset, SparkDataset)
@@ -221,11 +225,11 @@ def bind(
             f"Column {selection.person!r} of {dataset.label} is numbered or drawn anew in each "
             "scan, so it cannot name a person. Save the table with that column first."
         )
-    # An id that changes between two scans would let rows report twice.
-    trusted, verify = (
-        not selection.row_id or dataset.keeps(selection.row_id),
-        _frame_verifier(dataset),
-    )
+    # An id that changes between two scans would let rows report twice, so pin where in doubt.
+    column, verify = selection.row_id, _frame_verifier(dataset)
+    trusted = column is None or dataset.stores(column)
+    if column and not trusted:
+        trusted = dataset.keeps(column) and not pinner(spark, scratch, cleanup)
     return FrameTable(dataset.frame, selection, verify, cleanup, scratch, positioned, trusted)
 
 

@@ -93,27 +93,31 @@ def _fan_in(size: int) -> int:
     return min(max(_BYTES_PER_NODE // (4 * size), 2), 64)
 
 
-def _by_rdd(partials: DataFrame, size: int) -> list[bytes]:
-    leaves = partials.rdd.map(itemgetter(1))
-    depth = math.ceil(math.log(max(leaves.getNumPartitions(), 2), _fan_in(size)))
-    add = shipped(partial(tasks.add, size))
-    return [leaves.treeAggregate(b"", add, add, depth)]
+def _by_rdd(partials: DataFrame, size: int) -> bytes:
+    nodes, add = partials.rdd.map(itemgetter(1)), shipped(partial(tasks.add, size))
+    while (width := math.ceil(nodes.getNumPartitions() / _fan_in(size))) > 1:
+        keyed = nodes.mapPartitionsWithIndex(shipped(partial(tasks.to_parents, width)))
+        nodes = keyed.foldByKey(b"", add, width).values()
+    # Left alone, `treeAggregate` would run its last level on the driver.
+    root = nodes.repartition(1) if nodes.getNumPartitions() > 1 else nodes
+    return root.treeAggregate(b"", add, add)
 
 
-def _by_dataframe(partials: DataFrame, size: int) -> list[bytes]:
+def _by_dataframe(partials: DataFrame, size: int) -> bytes:
     # The number of leaves is unknown without RDDs, so the tree has a fixed width at each level.
     fan_in = _fan_in(size)
-    for width in (fan_in**2, fan_in) if fan_in < 64 else (fan_in,):
+    for width in (fan_in**2, fan_in, 1) if fan_in < 64 else (fan_in, 1):
         # With no number of partitions given, Spark runs no task for an empty node.
-        nodes = partials.repartition(F.col("node") % width)
+        nodes = partials.repartition(F.col("node") % width if width > 1 else 1)
         partials = apply(partial(tasks.add_neighbours, size), nodes, PARTIALS)
-    return [row.partial for row in partials.collect()]
+    return b"".join(row.partial for row in partials.collect())
 
 
 def merge(partials: DataFrame, size: int) -> Tally:
-    """The sum of a DataFrame of partial sketches with `size` cells. This is its only action."""
+    """The sum of a DataFrame of partial sketches with `size` cells. This is its only action.
+
+    The driver gets the sum alone: which task had a row may follow from the keys of all the others.
+    """
     tree = _by_rdd if rdd_context(partials.sparkSession) else _by_dataframe
-    tally = Tally(size)
-    for data in filter(None, tree(partials, size)):
-        tally.add_bytes(bytes(data))
-    return tally
+    data, tally = tree(partials, size), Tally(size)
+    return tally.add_bytes(bytes(data)) if data else tally

@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampType
 
-from ldp_udfs.core.counting import Cells, Counter
+from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import InputError, guarded
 from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.keys import BLANK
@@ -23,8 +23,9 @@ from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.inputs.reading import Piece
+from ldp_udfs.local.counting import ROWS_A_LOT
 from ldp_udfs.local.files import signature_of
-from ldp_udfs.local.table import READER_POSITIONS, ROWS_A_LOT
+from ldp_udfs.local.table import READER_POSITIONS
 from ldp_udfs.methods.base import Advance, Selection
 from ldp_udfs.methods.groups import Labels
 from ldp_udfs.spark import columns, dense, lines, tasks
@@ -43,7 +44,6 @@ from ldp_udfs.storage.paths import within
 from ldp_udfs.storage.spark import file_contents
 
 _BYTES_PER_TASK = 256 << 20
-_COLLECTED_CELLS = 2**12  # partial sketches of up to this size need no tree
 _CANNOT_PIN = (
     "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name a "
     "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
@@ -85,10 +85,6 @@ class SparkTable(ABC):
     @abstractmethod
     def _batching(self) -> dict[str, str]:
         """The session's settings while rows go to Python."""
-
-    @abstractmethod
-    def _prefers_pinning(self, grain: Grain | None) -> bool:
-        """Whether to keep the rest of the rows, where they could also be read again."""
 
     @property
     @abstractmethod
@@ -152,25 +148,24 @@ class SparkTable(ABC):
         if not self.divisible:
             raise InputError(_CANNOT_PIN)
         grain = self.selection.counted_by(encoder.grain)
-        if not (self._prefers_pinning(grain) and self._pin):
+        # Counts are small, but all the rows would take the executors' disks.
+        if (not grain and (self._identified or self.selection.person)) or not self._pin:
             return self.scan(encoder, stream, part, advance), part.rest
         with self.job(), watch(self.spark, advance):
             with self._sending(self._inputs(None, _salt(stream)), grain, False) as (rows, feed):
                 udf = partial(tasks.sample, feed, replace(encoder, grain=grain), stream, part.rate)
                 pinned = self._pin(apply(udf, rows, tasks.SAMPLED))
-                firsts, small = pinned.where("first"), encoder.cells <= _COLLECTED_CELLS
-                found = firsts.select("draw", *["data"] * small).collect()
-            kept = tasks.Kept(self.selection, grain, frozenset(row.draw for row in found))
-            if small:
-                tally = reduce(
-                    Tally.add_bytes, (bytes(x.data) for x in found), Tally(encoder.cells)
-                )
-            else:
+                firsts, alone = pinned.where("first"), F.when(F.count("*") == 1, F.first("data"))
+                draws, only = firsts.agg(F.collect_list("draw"), alone).collect()[0]
+            kept = tasks.Kept(self.selection, grain, frozenset(draws))
+            if only is None:
                 tally = merge(apply(partial(tasks.firsts, kept), firsts, PARTIALS), encoder.cells)
-        rest = pinned.where("NOT first")
-        if isinstance(feed, tasks.Vectors):
-            lots = math.ceil(max(tally.reports, 1) / part.rate / ROWS_A_LOT)
-            rest = rest.repartition(min(lots, slots_of(self.spark))) if lots > 1 else rest
+            else:
+                tally = Tally(encoder.cells).add_bytes(bytes(only))
+        rest, lots = pinned.where("NOT first"), math.ceil(tally.reports / part.rate / ROWS_A_LOT)
+        if isinstance(feed, tasks.Vectors) and lots > 1:
+            # The order is for seeded runs.
+            rest = rest.repartition(min(lots, slots_of(self.spark))).sortWithinPartitions("data")
         return tally, replace(part.rest, kept=(rest, kept))
 
     def total(self, counter: Counter, stream: Stream) -> Tally:
@@ -180,8 +175,8 @@ class SparkTable(ABC):
                 given = self._columns(columns.units(self.prepared(), selection, _salt(stream)))
             else:
                 given = self._feed(None)
-            spread = bool(counter.weigh) or not isinstance(counter, Cells)
-            with self._sending(given, counter.grain, spread) as (rows, feed):
+            counter = replace(counter, grain=selection.counted_by(counter.grain))
+            with self._sending(given, counter.grain, spread=counter.by_row) as (rows, feed):
                 partials = apply(partial(tasks.total, feed, counter, stream), rows, PARTIALS)
                 return merge(partials, counter.size)
 
@@ -230,9 +225,6 @@ class FrameTable(SparkTable):
     def _batching(self) -> dict[str, str]:
         return batching_for(self._rows)
 
-    def _prefers_pinning(self, grain: Grain | None) -> bool:
-        return True
-
     @property
     def _identified(self) -> bool:
         return self._by_id or bool(self.positions)
@@ -241,7 +233,8 @@ class FrameTable(SparkTable):
         if part is None:
             return self._columns(self._rows)
         # Spark reads `_metadata` once it is named, even if unused, so only a slice names it.
-        rows = columns.prepare(self._frame, self.selection, by_position=bool(self.positions))
+        selection = self.selection if self._by_id else replace(self.selection, row_id=None)
+        rows = columns.prepare(self._frame, selection, by_position=bool(self.positions))
         return self._columns(columns.sliced(rows, "id", part))
 
     def labels(self, most: int) -> Labels:
@@ -334,10 +327,6 @@ class PieceTable(SparkTable):
 
     def _feed(self, part: Slice | None) -> Input:
         return self._tasks(part)
-
-    def _prefers_pinning(self, grain: Grain | None) -> bool:
-        """Counts are small, but all the rows would take the executors' disks."""
-        return bool(grain or self.selection.person) or not self._identified
 
     @property
     def _identified(self) -> bool:

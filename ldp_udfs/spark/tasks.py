@@ -4,7 +4,7 @@ import pickle
 import struct
 import traceback
 import typing
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -17,20 +17,12 @@ from ldp_udfs.core.counting import Counter
 from ldp_udfs.core.errors import InputError, JobError, marked
 from ldp_udfs.core.grain import Counted, Grain
 from ldp_udfs.core.mechanism import Block, Encoder, perturb, standing_in
-from ldp_udfs.core.randomness import Randomness, Slice, Stream
+from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.inputs.reading import Piece
+from ldp_udfs.local.counting import ROWS_A_LOT, Counting, sampled
 from ldp_udfs.local.files import read_selection
-from ldp_udfs.local.table import (
-    ROWS_A_LOT,
-    Batches,
-    blocks,
-    count_into,
-    labelled,
-    prepare,
-    sampled,
-    weigh,
-)
+from ldp_udfs.local.table import Batches, blocks, labelled, prepare, weigh
 from ldp_udfs.methods.base import Selection
 from ldp_udfs.spark import lines
 from ldp_udfs.storage.listing import check_unchanged
@@ -165,8 +157,8 @@ def total(feed: Feed, counter: Counter, stream: Stream, frames: Frames) -> Frame
     """The same under holder noise. Its partial is exact, so it may not leave the holder."""
     partition = _partition()
     noise, tally = stream.noise(partition), Tally(counter.size)
-    if isinstance(feed, Vectors):
-        counter.add_counted(tally, feed.counted(frames), noise)
+    if counter.grain and (isinstance(feed, Vectors) or not counter.by_row):
+        counter.add_counted(tally, _counted(feed, counter.grain, frames), noise)
     else:
         for block in feed.blocks(frames):
             counter.add(tally, block, noise)
@@ -181,10 +173,10 @@ def count(feed: Feed, frames: Frames) -> Frames:
 def _counted(feed: Feed, grain: Grain, frames: Frames) -> Counted:
     if isinstance(feed, Vectors):
         return feed.counted(frames)
-    tally = Tally(grain.size)
+    counting = Counting(grain)
     for block in feed.blocks(frames):
-        count_into(tally, block, grain)
-    return tally.occupied()
+        counting.add(block)
+    return counting.counted()
 
 
 def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Frames) -> Frames:
@@ -193,7 +185,7 @@ def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Fr
     A lot is one row of bytes, which Spark stores and moves far faster than its rows.
     """
     noise, tally = stream.noise(_partition()), Tally(encoder.cells)
-    draw = Randomness().word() >> 1
+    draw = int.from_bytes(noise.words(2).data, "big") >> 1
 
     def row(data: bytes, first: bool = False) -> pd.DataFrame:
         return pd.DataFrame({"draw": [draw], "first": [first], "data": [data]})
@@ -249,6 +241,10 @@ def add(size: int, left: bytes, right: bytes) -> bytes:
     if not left or not right:
         return left or right
     return Tally(size).add_bytes(left).add_bytes(right).to_bytes()
+
+
+def to_parents(width: int, index: int, partials: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    return ((index % width, data) for data in partials)
 
 
 def add_neighbours(size: int, frames: Frames) -> Frames:

@@ -72,7 +72,9 @@ def failures(spark):
     other = pd.DataFrame({"key": [0] * 1000, "id": range(1000)})
     by_id = ldp.join_size(troubled(spark, "ids"), other, "key", 8, row_id="id")
     # At this ε holder noise is nearly always 0. Under this seed each key has its own cell.
-    held = ldp.sketch(troubled(spark, "holder"), "key", ldp.plan(20, noise="holder", seed=1))
+    held = ldp.sketch(
+        troubled(spark, "holder"), "key", ldp.Protocol(20, 1, 1, 1, 1, noise="holder")
+    )
     shuffled = spark.range(0, ROWS, 1, PARTS).selectExpr("id % 8 AS key").repartition(4)
     pinned = ldp.join_size(shuffled, shuffled, "key", 8, progress=killing_at(spark, "reports"))
     apart = spark.range(0, ROWS, 1, PARTS).selectExpr("id % 8 AS key")

@@ -8,10 +8,11 @@ import ldp_udfs as ldp
 from ldp_udfs.core.grain import ByCell, Counted, Grain
 from ldp_udfs.core.hashing import seeded_hash, seeded_key
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import perturb, standing_in
+from ldp_udfs.core.mechanism import Block, perturb, standing_in
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.local.table import LocalTable, count_into
+from ldp_udfs.local.counting import Counting
+from ldp_udfs.local.table import LocalTable
 from tests.checks import assert_follows, frame
 from tests.counting import QUESTIONS
 
@@ -30,6 +31,25 @@ def test_blanks_and_marks_are_counted_apart_from_their_cells():
     (back,) = grain.stand_ins(places)
     assert back[:2].tolist() == [BLANK, mark]
     np.testing.assert_array_equal(grain.places((back,)), places)
+
+
+@pytest.mark.parametrize("rows", [100, 300_000])
+@pytest.mark.parametrize("others", [[], [-1, 2**22, BLANK]])
+def test_small_keys_are_counted_like_any_others(rows, others):
+    grain = Grain((ByCell(0, 3, 2**12),))
+    blocks, counting = [np.arange(rows) ** 2 % 2**22, np.array(others, np.int64)], Counting(grain)
+    for keys in blocks:
+        counting.add(Block((keys,)))
+    found = counting.counted()
+    expected = np.unique(grain.places((np.concatenate(blocks),)), return_counts=True)
+    np.testing.assert_array_equal((found.places, found.counts), expected)
+
+
+def test_a_partial_sketch_does_not_keep_the_order_of_its_reports():
+    one, other, cells = Tally(2**20), Tally(2**20), np.array([9, 3, 700], np.uint32)
+    one.add(cells)
+    other.add(cells[::-1])
+    assert one.to_bytes() == other.to_bytes()
 
 
 @pytest.mark.parametrize("most", [1, 3, 10, 1000])
@@ -69,16 +89,16 @@ def test_on_the_same_coins_stand_ins_send_what_their_rows_send(monkeypatch, name
     assert len(fitting) == len(seen) or noise == "holder"
     assert fitting
     for table, work in fitting:
-        rows, counts = table.rows().block, Tally(work.grain.size)
+        rows, counts = table.rows().block, Counting(work.grain)
         rows = rows[np.argsort(work.grain.places(rows.keys))]
-        count_into(counts, rows, work.grain)
+        counts.add(rows)
         coins = Noise(b"1"), Noise(b"1")
         if noise == "rows":
-            (counted,) = standing_in(counts.occupied(), work.grain)
+            (counted,) = standing_in(counts.counted(), work.grain)
             one, other = perturb(work, rows, coins[0]), perturb(work, counted, coins[1])
         else:
             work.add(one := Tally(work.size), rows, coins[0])
-            work.add_counted(other := Tally(work.size), counts.occupied(), coins[1])
+            work.add_counted(other := Tally(work.size), counts.counted(), coins[1])
             one, other = one.counts(), other.counts()
         np.testing.assert_array_equal(one, other)
 

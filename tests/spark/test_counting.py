@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 import ldp_udfs as ldp
 from ldp_udfs.core.errors import JobError
 from ldp_udfs.core.grain import ByCell, Grain
-from ldp_udfs.spark import dense, tasks
+from ldp_udfs.core.tally import Tally
+from ldp_udfs.spark import dense, shipping, tasks
 from ldp_udfs.spark.table import SparkTable
 from tests.counting import QUESTIONS
 
@@ -73,6 +74,25 @@ def test_files_are_decoded_once(spark, tmp_path, monkeypatch):
     found = ldp.join_size(tmp_path / "a", tmp_path / "b", "key", 8, engine="spark")
     assert (found.routes, found.rows, len(scans)) == (("direct path",) * 2, (ROWS, ROWS), 2)
     assert found.estimate == pytest.approx(TRUTH, rel=0.2)
+
+
+@pytest.mark.parametrize(("leaves", "rdds"), [(2, True), (7, True), (7, False)])
+def test_the_driver_gets_no_partial_sketch_but_the_sum(spark, monkeypatch, leaves, rdds):
+    monkeypatch.setattr(shipping, "_fan_in", lambda size: 2)
+    if not rdds:
+        monkeypatch.setattr(shipping, "rdd_context", lambda spark: None)
+    rows, arrived, real = spark.range(0, leaves, 1, leaves), [], Tally.add_bytes
+    monkeypatch.setattr(Tally, "add_bytes", lambda x, data: arrived.append(data) or real(x, data))
+    partials = rows.select(F.col("id").alias("node"), F.lit(b"u1\0\1\2").alias("partial"))
+    assert shipping.merge(partials, 3).counts().tolist() == [0, leaves, 2 * leaves]
+    assert arrived == [b"u1" + bytes([0, leaves, 2 * leaves])]
+
+
+@pytest.mark.slow
+def test_a_seeded_run_repeats_when_the_counts_are_spread_over_tasks(spark):
+    rows = spark.range(0, 5 << 20, 1, 2).selectExpr("id % 1000 AS key")
+    found = {ldp.join_size(rows, keyed(spark), "key", 4, seed=1).estimate for _ in range(3)}
+    assert len(found) == 1
 
 
 def test_a_session_that_refuses_pinning_and_settings_runs_without_a_pilot(

@@ -87,7 +87,7 @@ def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, monkey
     scratch = str(tmp_path) if how == "scratch" else None
     if how == "row id":
         frame = spark.range(ROWS).toDF("x").repartition("x")
-        monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+        monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: pytest.fail("it pinned"))
     table = bind(spark, SparkDataset(frame, "t"), selection, cleanup, True, scratch)
     assert_split(spark, table, monkeypatch)
     cleanup.close()
