@@ -4,7 +4,7 @@ import glob
 import importlib.util
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -266,6 +266,18 @@ class Engines(ExitStack):
         if scratch and scratch != without_file_scheme(scratch):
             scratch = qualified(scratch)  # Hadoop takes no host in a file: URI
         return [bind(spark, *each, self, options.direct, scratch) for each in inputs]
+
+    def at_once(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        """`map` for scans. In process, one scan already fills the cores.
+
+        On Spark, jobs that run together share the session's settings, so they must want the same.
+        """
+        tables: list[Any] = self.tables
+        if self.name != "spark" or any(x.batching != tables[0].batching for x in tables):
+            return map(work, items)
+        from ldp_udfs.spark.session import side_by_side
+
+        return side_by_side(self._spark, work, list(items))
 
     def labels(self, dataset: Dataset, selection: Selection, most: int) -> Labels:
         """The values of public columns. What is in this process's memory is read here."""

@@ -144,6 +144,7 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
             Role(place.name, table, kind.epsilon, randomness, options.progress, position)
             for position, ((place, table), kind) in enumerate(zip(private, kinds, strict=False))
         ]
+        roles = [replace(role, at_once=engines.at_once) for role in roles]
         roles = [replace(role, drawing=bill.drawing) for role in roles] if bill else roles
         sketches = goal.collect(roles, bound)
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from ldp_udfs.core.grain import Counted
 from ldp_udfs.core.sketch import Cells, narrowest
 
-_BATCH = 1 << 21
-_FAST_SORT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+_BATCH, _LARGE = 1 << 21, 1 << 17
+_NUMPY_2 = np.lib.NumpyVersion(np.__version__) >= "2.0.0"  # its sort and add.at are quick
 
 
 def _runs(cells: Cells) -> Counted:
@@ -29,6 +29,7 @@ class Tally:
         self._listed: list[Cells] = []
         self._waiting = 0
         self._signed = False
+        self._even = size >= _LARGE  # until a batch overflows a byte
         self._lock = threading.Lock()
 
     def add(self, cells: Cells) -> None:
@@ -43,17 +44,26 @@ class Tally:
         self._count(listed)
 
     def _count(self, listed: list[Cells]) -> None:
-        """Both ways work outside the GIL, which `np.add.at` does not."""
-        if _FAST_SORT and sum(map(len, listed)) < self.size:
+        """Bytes are quickest, since they stay in the cache. The others work outside the GIL."""
+        if self._even and _NUMPY_2:
+            counts = np.zeros(self.size, np.uint8)
+            for cells in listed:
+                np.add.at(counts, cells.astype(np.intp), np.uint8(1))
+            if counts.sum(dtype=np.int64) == sum(map(len, listed)):
+                with self._lock:
+                    np.add(total := self._array(), counts, out=total)
+                return
+            self._even = False
+        if _NUMPY_2 and sum(map(len, listed)) < self.size:
             runs = _runs(np.concatenate(listed))
             places = runs.places.astype(np.intp)
             with self._lock:
                 total = self._array()
                 total[places] = total.take(places) + runs.counts.astype(total.dtype)
         else:
-            counts = np.bincount(np.concatenate(listed, dtype=np.intp), minlength=self.size)
+            wide = np.bincount(np.concatenate(listed, dtype=np.intp), minlength=self.size)
             with self._lock:
-                np.add(total := self._array(), counts, out=total, casting="unsafe")
+                np.add(total := self._array(), wide, out=total, casting="unsafe")
 
     def add_counts(self, counts: NDArray[np.integer]) -> None:
         with self._lock:

@@ -3,7 +3,7 @@
 import math
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -198,6 +198,7 @@ class Role:
     progress: Progress = no_progress
     position: int = 0
     drawing: Callable[[], None] = lambda: None  # is told before any noise is drawn
+    at_once: Callable[..., Iterable[Any]] = map  # the engine's `map` for scans of several tables
 
     def _labels(self) -> tuple[object, ...]:
         if self.randomness.private:

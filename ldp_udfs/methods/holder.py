@@ -301,7 +301,8 @@ class Holder(Method):
         self, budgets: list[_Budget], hubs: dict[int, dict[str, int]], protocol: Protocol
     ) -> list[Sketch]:
         """The flattest of the `hubs` is chosen, since its norm multiplies the spokes' noise."""
-        counted = {i: _Counted(x) for i, x in enumerate(budgets) if list(hubs) != [i]}
+        wanted = {i: x for i, x in enumerate(budgets) if list(hubs) != [i]}
+        counted = dict(zip(wanted, budgets[0].role.at_once(_Counted, wanted.values()), strict=True))
         index = min(hubs, key=lambda i: counted[i].weight if i in counted else 0)
         spokes = [x.publish(holder.SPOKE_WIDENING) for i, x in counted.items() if i != index]
         budget = budgets[index]

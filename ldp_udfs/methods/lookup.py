@@ -69,15 +69,18 @@ class Pilot:
     @classmethod
     def of(cls, roles: Sequence[Role], protocol: Protocol, by_cell: bool = True) -> "Pilot":
         """`by_cell`, the rest is good for a lookup alone: its keys may be gone."""
-        seed, samples = roles[0].randomness.word("pilot"), []
+        seed = roles[0].randomness.word("pilot")
         cells = ByCell(0, protocol.seed, MOST_CELLS, tuple(null_tokens(protocol.rule)))
-        for role in roles:
+
+        def sample(role: Role) -> tuple[Sketch, Slice]:
             kind = role.kind(protocol, part := role.slice(_PILOT_RATE))
             probe = Probe(kind.probe(*planner.probe_shape(role.epsilon), seed), kind.measure)
             if by_cell:
                 own = replace(cells, marks=()) if isinstance(role.table, Weighted) else cells
                 probe = replace(probe, cell_seed=protocol.seed, grain=Grain((own,)))
-            samples.append(role.sample("pilot", probe, part))
+            return role.sample("pilot", probe, part)
+
+        samples = list(roles[0].at_once(sample, roles))
         return cls(samples, [pilot_profile(sketch, sketch.rows) for sketch, _ in samples])
 
 

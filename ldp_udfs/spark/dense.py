@@ -34,11 +34,11 @@ def _histogram(size: int) -> Column:
 
 def _works(spark: SparkSession) -> bool:
     if spark not in _WORKS:
-        _WORKS[spark] = False
+        found = []
         with suppress(Exception):
             rows = spark.range(0, 6, 1, 1).selectExpr("int(id * id % 5) AS place")
-            found = dense_counts(rows.agg(_histogram(5)).collect()[0][0], 5)
-            _WORKS[spark] = found.tolist() == [2, 2, 0, 0, 2]
+            found = dense_counts(rows.agg(_histogram(5)).collect()[0][0], 5).tolist()
+        _WORKS[spark] = found == [2, 2, 0, 0, 2]
     return _WORKS[spark]
 
 

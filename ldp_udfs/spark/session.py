@@ -5,12 +5,15 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary, WeakSet
 
+import pyspark
+from pyspark import inheritable_thread_target
 from pyspark.sql import DataFrame, SparkSession
 
 from ldp_udfs.core.errors import JobError
@@ -168,6 +171,21 @@ def batching_for(rows: DataFrame) -> dict[str, str]:
     if not rdd_context(spark) or spark.conf.get(BATCH_BYTES, None) is not None:
         return FOR_FINGERPRINTS
     return FOR_FINGERPRINTS | UNMEASURED
+
+
+def side_by_side(spark: SparkSession, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """Several tables' jobs at once, so that one fills the cores that another leaves idle.
+
+    Threads inherit the caller's job group, by which a notebook cancels. Connect's would not.
+    """
+    if len(items) < 2 or not rdd_context(spark):
+        return list(map(work, items))
+    inherit: Any = inheritable_thread_target
+    inherit = inherit if pyspark.__version__.startswith("3.") else inherit(spark)
+    # Threads restore the warning filters in any order, so each must find these there.
+    with any_pandas(), ThreadPoolExecutor(len(items)) as pool:
+        tasks = [pool.submit(inherit(work), item) for item in items]
+        return [task.result() for task in tasks]
 
 
 @contextmanager

@@ -10,7 +10,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import groupby
+from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampType
@@ -33,6 +35,7 @@ from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
     FOR_FINGERPRINTS,
     FOR_PINNED,
+    arrow_transfer,
     batching_for,
     rdd_context,
     settings,
@@ -82,8 +85,9 @@ class SparkTable(ABC):
     def _feed(self, part: Slice | None) -> Input:
         """The rows in `part`, which needs their identity."""
 
+    @property
     @abstractmethod
-    def _batching(self) -> dict[str, str]:
+    def batching(self) -> dict[str, str]:
         """The session's settings while rows go to Python."""
 
     @property
@@ -131,7 +135,7 @@ class SparkTable(ABC):
         if isinstance(feed, tasks.Columns) and grain and dense.can_count(self.spark, grain):
             yield dense.vectors(rows, grain, spread), tasks.Vectors(grain)
             return
-        with settings(self.spark, FOR_PINNED if isinstance(feed, tasks.Kept) else self._batching()):
+        with settings(self.spark, FOR_PINNED if isinstance(feed, tasks.Kept) else self.batching):
             yield given
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
@@ -152,17 +156,18 @@ class SparkTable(ABC):
         if (not grain and (self._identified or self.selection.person)) or not self._pin:
             return self.scan(encoder, stream, part, advance), part.rest
         with self.job(), watch(self.spark, advance):
-            with self._sending(self._inputs(None, _salt(stream)), grain, False) as (rows, feed):
+            given = self._inputs(None, _salt(stream))
+            with self._sending(given, grain, spread=False) as (rows, feed):
                 udf = partial(tasks.sample, feed, replace(encoder, grain=grain), stream, part.rate)
                 pinned = self._pin(apply(udf, rows, tasks.SAMPLED))
-                firsts, alone = pinned.where("first"), F.when(F.count("*") == 1, F.first("data"))
-                draws, only = firsts.agg(F.collect_list("draw"), alone).collect()[0]
-            kept = tasks.Kept(self.selection, grain, frozenset(draws))
-            if only is None:
-                tally = merge(apply(partial(tasks.firsts, kept), firsts, PARTIALS), encoder.cells)
-            else:
-                tally = Tally(encoder.cells).add_bytes(bytes(only))
-        rest, lots = pinned.where("NOT first"), math.ceil(tally.reports / part.rate / ROWS_A_LOT)
+                with arrow_transfer(self.spark):
+                    sums: Any = pinned.groupBy("cell").sum("reports").toPandas()
+        cells, reports = sums.to_numpy(np.int64).T
+        counts, first = np.zeros(encoder.cells, np.int64), cells >= 0
+        counts[cells[first]] = reports[first]
+        (tally := Tally(encoder.cells)).add_counts(counts)
+        kept = tasks.Kept(self.selection, grain, frozenset(cells[~first].tolist()))
+        rest, lots = pinned.where("cell < 0"), math.ceil(tally.reports / part.rate / ROWS_A_LOT)
         if isinstance(feed, tasks.Vectors) and lots > 1:
             # The order is for seeded runs.
             rest = rest.repartition(min(lots, slots_of(self.spark))).sortWithinPartitions("data")
@@ -222,7 +227,8 @@ class FrameTable(SparkTable):
     def prepared(self) -> DataFrame:
         return self._rows
 
-    def _batching(self) -> dict[str, str]:
+    @cached_property
+    def batching(self) -> dict[str, str]:
         return batching_for(self._rows)
 
     @property
@@ -332,7 +338,8 @@ class PieceTable(SparkTable):
     def _identified(self) -> bool:
         return bool(self.positions or self.selection.row_id)
 
-    def _batching(self) -> dict[str, str]:
+    @cached_property
+    def batching(self) -> dict[str, str]:
         # Fingerprints pass through the JVM only to be grouped.
         grouped = self.selection.person or self.selection.measure.distinct
         return FOR_FINGERPRINTS if grouped and not self._large else {}

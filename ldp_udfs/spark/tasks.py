@@ -29,7 +29,8 @@ from ldp_udfs.storage.listing import check_unchanged
 
 Frames = Iterator[pd.DataFrame]
 
-SAMPLED = "draw long, first boolean, data binary"
+# A first slice's reports in each cell; and lots of the rest, with their task's draw as the cell.
+SAMPLED = "cell long, reports long, data binary"
 _HEADER = struct.Struct(">iqiiq")  # version, total, depth, width and the hash's multiplier
 
 
@@ -100,18 +101,14 @@ class Kept:
     grain: Grain | None
     draws: frozenset[int]
 
-    def lots(self, frames: Frames) -> Iterator[bytes]:
-        for frame in frames:
-            if not self.draws.issuperset(frame["draw"].tolist()):
+    def blocks(self, frames: Frames) -> Iterator[Block]:
+        keys, summed = self.selection.width, bool(self.selection.value)
+        for draw, data in (x for y in frames for x in zip(y["cell"], y["data"], strict=True)):
+            if draw not in self.draws:
                 raise JobError(
                     "Spark ran a task twice and kept both results, so a row might report twice. "
                     "Run again, with spark.speculation off or with --scratch (scratch=)."
                 )
-            yield from frame["data"]
-
-    def blocks(self, frames: Frames) -> Iterator[Block]:
-        keys, summed = self.selection.width, bool(self.selection.value)
-        for data in self.lots(frames):
             if self.grain:
                 places, counts = np.frombuffer(data, np.uint32).reshape(2, -1)
                 yield from standing_in(Counted(places, counts.astype(np.int64)), self.grain)
@@ -180,33 +177,30 @@ def _counted(feed: Feed, grain: Grain, frames: Frames) -> Counted:
 
 
 def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Frames) -> Frames:
-    """Coins choose a first slice, which reports. Its partial sketch follows the lots of the rest.
+    """Coins choose a first slice, which reports. The rest is kept in lots.
 
     A lot is one row of bytes, which Spark stores and moves far faster than its rows.
     """
     noise, tally = stream.noise(_partition()), Tally(encoder.cells)
-    draw = int.from_bytes(noise.words(2).data, "big") >> 1
+    draw = -1 - (int.from_bytes(noise.words(2).data, "big") >> 1)
 
-    def row(data: bytes, first: bool = False) -> pd.DataFrame:
-        return pd.DataFrame({"draw": [draw], "first": [first], "data": [data]})
+    def lot_of(data: bytes) -> pd.DataFrame:
+        return pd.DataFrame({"cell": [draw], "reports": [0], "data": [data]})
 
     if encoder.grain:
         for lot in _counted(feed, encoder.grain, frames).lots(ROWS_A_LOT):
             rest = sampled(lot, encoder, rate, noise, tally)
-            yield row(np.array([rest.places, rest.counts], np.uint32).tobytes())
+            yield lot_of(np.array([rest.places, rest.counts], np.uint32).tobytes())
     else:
         for chunk in (chunk for block in feed.blocks(frames) for chunk in block.chunks()):
             chosen = noise.chosen(rate, len(chunk))
             tally.add(perturb(encoder, chunk[chosen], noise))
             arrays = [*chunk.keys, *([] if chunk.weights is None else [chunk.weights])]
-            yield row(b"".join(array[~chosen].tobytes() for array in arrays))
-    yield row(tally.to_bytes(), first=True)
-
-
-def firsts(kept: Kept, frames: Frames) -> Frames:
-    """The partial sketches of `sample`, for a tree."""
-    for data in kept.lots(frames):
-        yield pd.DataFrame({"node": [_partition()], "partial": [data]})
+            yield lot_of(b"".join(array[~chosen].tobytes() for array in arrays))
+    if tally.reports:
+        first = tally.occupied()
+        cells = first.places.astype(np.int64)
+        yield pd.DataFrame({"cell": cells, "reports": first.counts, "data": b""})
 
 
 def fingerprint(feed: Pieces, frames: Frames) -> Frames:

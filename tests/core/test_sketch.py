@@ -84,7 +84,7 @@ def test_a_small_partial_is_small_and_large_counts_survive():
 
 @pytest.mark.parametrize("by_sorting", [True, False])
 def test_a_count_passes_32_bits_one_report_at_a_time(monkeypatch, by_sorting):
-    monkeypatch.setattr("ldp_udfs.core.tally._FAST_SORT", by_sorting)
+    monkeypatch.setattr("ldp_udfs.core.tally._NUMPY_2", by_sorting)
     tally = Tally(2)
     tally.add_counts(np.array([2**32 - 2, 0]))
     for expected in range(2**32 - 1, 2**32 + 2):
@@ -94,7 +94,9 @@ def test_a_count_passes_32_bits_one_report_at_a_time(monkeypatch, by_sorting):
 
 @pytest.mark.parametrize("size", [100, 2**20, 2**22])
 def test_threads_that_share_a_tally_lose_nothing(size):
-    cells = (np.random.default_rng(0).zipf(1.2, 5_000_000) % size).astype(np.uint32)
+    draw = np.random.default_rng(0)
+    even, skewed = draw.integers(0, size, 3_000_000), draw.zipf(1.2, 3_000_000) % size
+    cells = np.concatenate([even, skewed]).astype(np.uint32)
     tally, expected = Tally(size), np.bincount(cells, minlength=size)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(tally.add, np.array_split(cells, 200)))

@@ -61,6 +61,8 @@ def test_a_users_udf_keeps_the_batch_size_that_they_chose(spark, stored, pinned)
     with settings(spark, {BATCH_ROWS: "50"}):
         if pinned:
             assert ldp.join_size(rows, rows, "id", 4).rows == (1000, 1000)
+            other = spark.range(9).selectExpr("id", "1 AS v")
+            assert ldp.join_size(other, rows, "id", 4, sum="v", bounds=(0, 1)).rows == (9, 1000)
         else:
             assert ldp.sketch(rows, "id", PROTOCOL).reports == 1000
 
