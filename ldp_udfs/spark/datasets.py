@@ -28,9 +28,10 @@ from ldp_udfs.local.frames import FrameDataset
 from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.keys import type_of
+from ldp_udfs.spark.pieces import PieceTable, executors_see
 from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import BATCH_ROWS, arrow_transfer, settings
-from ldp_udfs.spark.table import FrameTable, PieceTable, SparkTable, executors_see
+from ldp_udfs.spark.table import FrameTable, SparkTable
 from ldp_udfs.spark.tasks import key_columns
 from ldp_udfs.storage.listing import check_unchanged
 from ldp_udfs.storage.paths import escaped_uri, qualified

@@ -1,15 +1,12 @@
 """Tables that report on Spark: a Pandas UDF perturbs each partition, and a tree sums them."""
 
 import datetime as dt
-import heapq
 import math
-import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial, reduce
-from itertools import groupby
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,29 +21,21 @@ from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.counting import ROWS_A_LOT
-from ldp_udfs.local.files import signature_of
-from ldp_udfs.local.table import READER_POSITIONS
 from ldp_udfs.methods.base import Advance, Selection
 from ldp_udfs.methods.groups import Labels
-from ldp_udfs.spark import columns, dense, lines, tasks
+from ldp_udfs.spark import columns, dense, tasks
 from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
-    FOR_FINGERPRINTS,
     FOR_PINNED,
     arrow_transfer,
     batching_for,
-    rdd_context,
     settings,
     slots_of,
     watch,
 )
-from ldp_udfs.spark.shipping import PARTIALS, apply, apply_to_arrow, merge
-from ldp_udfs.storage.paths import within
-from ldp_udfs.storage.spark import file_contents
+from ldp_udfs.spark.shipping import PARTIALS, apply, merge
 
-_BYTES_PER_TASK = 256 << 20
 _CANNOT_PIN = (
     "This session cannot pin rows, so it cannot keep the pilot apart from the rest. Name a "
     "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
@@ -267,110 +256,3 @@ class FrameTable(SparkTable):
 
     def signature(self) -> str:
         return self._content
-
-
-def _balanced(pieces: Sequence[Piece], count: int) -> list[list[Piece]]:
-    """The pieces in `count` tasks of about equal size."""
-    groups: list[list[Piece]] = [[] for _ in range(count)]
-    loads = [(0, index) for index in range(count)]
-    for piece in sorted(pieces, key=lambda piece: -piece.size):
-        load, index = heapq.heappop(loads)
-        groups[index].append(piece)
-        heapq.heappush(loads, (load + max(piece.size, 1), index))
-    return groups
-
-
-class PieceTable(SparkTable):
-    """The direct path: each task gets pieces of files, and reads the key columns itself.
-
-    With `fetch`, Python cannot open the files, so the JVM hands it their bytes. It `splits` large
-    text files, but not always at the same places, so their rows have no identity.
-    """
-
-    def __init__(
-        self,
-        spark: SparkSession,
-        pieces: Sequence[Piece],
-        selection: Selection,
-        verify: Callable[[], None],
-        cleanup: ExitStack,
-        scratch: str | None = None,
-        fetch: bool = False,
-        splits: bool = False,
-    ) -> None:
-        super().__init__(spark, selection, verify, cleanup, scratch)
-        self.route = "general path" if fetch else "direct path"
-        self._pieces, self._fetch = pieces, fetch
-        self._large = {within(x.file.path): x for x in pieces if splits and lines.is_split(x)}
-        self.positions = None if self._large else READER_POSITIONS
-
-    def _fetched(self) -> DataFrame:
-        """The files as `lines.CHUNKS`."""
-        spark, large, found = self.spark, self._large, []
-        if whole := [x.file for x in self._pieces if within(x.file.path) not in large]:
-            contents = file_contents(spark, list(dict.fromkeys(whole)))
-            found.append(
-                contents.selectExpr("task", "true ends", "-1L split", "0L turn", "content")
-            )
-        if large:
-            rows = lines.lines_of(spark, large.values())
-            found.append(
-                lines.gathered(apply_to_arrow(partial(lines.recut, large), rows, lines.CHUNKS))
-            )
-        return reduce(lambda one, other: one.union(other), found)
-
-    def _tasks(self, part: Slice | None) -> tuple[DataFrame, tasks.Pieces]:
-        pieces = self._pieces
-        if self._fetch and pieces:
-            files = groupby(pieces, lambda piece: piece.file.path)
-            by_path: dict[int | str, list[Piece]] = {path: list(own) for path, own in files}
-            return self._fetched(), tasks.Pieces(by_path, self.selection, part, fetched=True)
-        slots = slots_of(self.spark)
-        waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
-        count = max(min(len(pieces), slots * waves), 1)
-        rows = self.spark.range(0, count, 1, count).toDF("task")
-        return rows, tasks.Pieces(dict(enumerate(_balanced(pieces, count))), self.selection, part)
-
-    def _feed(self, part: Slice | None) -> Input:
-        return self._tasks(part)
-
-    @property
-    def _identified(self) -> bool:
-        return bool(self.positions or self.selection.row_id)
-
-    @cached_property
-    def batching(self) -> dict[str, str]:
-        # Fingerprints pass through the JVM only to be grouped.
-        grouped = self.selection.person or self.selection.measure.distinct
-        return FOR_FINGERPRINTS if grouped and not self._large else {}
-
-    def prepared(self) -> DataFrame:
-        rows, feed = self._tasks(None)
-        schema = [f"{name} long" for name in tasks.key_columns(self.selection)]
-        schema += ["v double"] * bool(self.selection.value)
-        schema += ["person long"] * bool(self.selection.person)
-        return apply(partial(tasks.fingerprint, feed), rows, ", ".join(schema))
-
-    def labels(self, most: int) -> Labels:
-        found: Labels = {}
-        with self.job():
-            rows, feed = self._tasks(None)
-            for row in apply(partial(tasks.label, feed, most), rows, "labels binary").collect():
-                found |= pickle.loads(row.labels)
-        return found
-
-    def signature(self) -> str:
-        return signature_of([piece.file for piece in self._pieces])
-
-
-def executors_see(spark: SparkSession, piece: Piece) -> bool:
-    """Whether executors find the driver's file under the same path."""
-    context = rdd_context(spark)
-    if context and (context.master or "").startswith("local"):
-        return True
-    count = min(context.defaultParallelism, 32) if context else 2
-    with guarded():
-        seen = apply(
-            partial(tasks.reachable, piece), spark.range(0, count, 1, count), "seen boolean"
-        )
-        return all(row.seen for row in seen.collect())

@@ -46,10 +46,10 @@ def assert_split(spark, table, monkeypatch):
     few = {"spark.sql.files.maxPartitionBytes": "1g", "spark.sql.files.minPartitionNum": "1"}
     many = {"spark.sql.files.maxPartitionBytes": "40k", "spark.sql.shuffle.partitions": "5"}
     encoder, stream = Encoder(CLEAR), Randomness(1).stream()
-    monkeypatch.setattr("ldp_udfs.spark.table.slots_of", lambda spark: 1)
+    monkeypatch.setattr("ldp_udfs.spark.pieces.slots_of", lambda spark: 1)
     with settings(spark, few):
         pilot, rest = table.sample(encoder, stream, PILOT, lambda done: None)
-    monkeypatch.setattr("ldp_udfs.spark.table.slots_of", lambda spark: 3)
+    monkeypatch.setattr("ldp_udfs.spark.pieces.slots_of", lambda spark: 3)
     with settings(spark, many | {"spark.sql.execution.arrow.maxRecordsPerBatch": "777"}):
         main = keys_in(table, rest)
     assert len(set(main)) == len(main) == ROWS - pilot.reports
