@@ -90,6 +90,7 @@ class Cluster:
             "spark.driver.host": "127.0.0.1",
             "spark.scheduler.minRegisteredResourcesRatio": 1,
             "spark.cores.max": 2,
+            "spark.storage.cachedPeersTtl": 0,  # so that a new executor gets copies at once
             "spark.sql.shuffle.partitions": 2,
         }
         command = [f"{self.environment['SPARK_HOME']}/bin/spark-submit", "--master", self.url]

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -47,8 +48,14 @@ def troubled(spark, name):
 
 
 def killing_at(spark, step):
-    """A progress callback that kills an executor between two scans, as `step` begins."""
-    done = []
+    """A progress callback that kills an executor between two scans, as `step` begins.
+
+    It first waits until both executors are back, since one alone keeps a single copy.
+    """
+    done, deadline = [], time.monotonic() + 120
+    while spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() < 3:
+        assert time.monotonic() < deadline, "no second executor came"
+        time.sleep(0.2)
 
     def strike(_):
         try:
