@@ -13,8 +13,9 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.source import Source, describe
 from ldp_udfs.local import foreign
 from ldp_udfs.local.files import FileDataset, hiding_lines
-from ldp_udfs.methods.base import Selection, Table, no_progress
+from ldp_udfs.methods.base import Table, no_progress
 from ldp_udfs.methods.groups import Labels
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.query.options import Options
 from ldp_udfs.storage import object_stores
 from ldp_udfs.storage.listing import LOCAL, Storage

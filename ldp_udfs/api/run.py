@@ -24,7 +24,7 @@ from ldp_udfs.local.files import hiding_lines
 from ldp_udfs.methods.base import Method, Role, Wishes
 from ldp_udfs.methods.result import Result, units_of
 from ldp_udfs.methods.table import DEFAULT_METHOD, concluding, method_for, method_of
-from ldp_udfs.query import budget, question
+from ldp_udfs.query import budget, matching
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import Ask, Place
 from ldp_udfs.storage import stores
@@ -128,12 +128,12 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
         kinds = goal.budget(places)
 
         zone = engines.time_zone([place.dataset for place in places])
-        places = question.matched(places, zone)
+        places = matching.matched(places, zone)
         if bill := goal.billed(places, kinds):
             goal.bill = bill
             engines.enter_context(bill.charged())
 
-        for doubt in question.doubts(places, zone):
+        for doubt in matching.doubts(places, zone):
             log.warning(doubt)
         _warn_of_idle_options(goal, places, engines)
         engines.bind([(place.dataset, place.selection) for place in places])

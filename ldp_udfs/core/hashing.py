@@ -4,6 +4,7 @@ The `xxhash` package hashes one string a call, and executors and devices may not
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,6 @@ _P1, _P2, _P3, _P4, _P5 = (
     )
 )
 SPARK_SEED = 42  # the seed of Spark's xxhash64
-_STRINGS = 1 << 15  # hashed at a time
 
 Words = NDArray[np.uint64]
 
@@ -36,18 +36,40 @@ def _rotate(words: Words, bits: int) -> Words:
     return (words << np.uint64(bits)) | (words >> np.uint64(64 - bits))
 
 
-def _round(lane: Words | np.uint64, words: Words) -> Words:
-    return _rotate(lane + words * _P2, 31) * _P1
+def _stir(words: Words, bits: int, factor: np.uint64, spare: Words) -> None:
+    """Rotate and multiply, in place."""
+    np.right_shift(words, np.uint64(64 - bits), out=spare)
+    words <<= np.uint64(bits)
+    words |= spare
+    words *= factor
+
+
+def _round(words: Words, spare: Words, lane: Words | None = None) -> Words:
+    """A new array. `spare` may be `words`, if those are no longer needed."""
+    words = words * _P2
+    if lane is not None:
+        words += lane
+    _stir(words, 31, _P1, spare)
+    return words
 
 
 def _absorb(state: Words, words: Words) -> Words:
-    return _rotate(state ^ _round(np.uint64(0), words), 27) * _P1 + _P4
+    """Eight more bytes, as a new state."""
+    words = _round(words, spare := np.empty_like(words))
+    words ^= state
+    _stir(words, 27, _P1, spare)
+    words += _P4
+    return words
 
 
 def _avalanche(state: Words) -> Words:
-    state = (state ^ (state >> np.uint64(33))) * _P2
-    state = (state ^ (state >> np.uint64(29))) * _P3
-    return state ^ (state >> np.uint64(32))
+    """In place."""
+    spare = np.empty_like(state)
+    for bits, factor in ((33, _P2), (29, _P3)):
+        state ^= np.right_shift(state, np.uint64(bits), out=spare)
+        state *= factor
+    state ^= np.right_shift(state, np.uint64(32), out=spare)
+    return state
 
 
 def _read(words: Words, at: NDArray[np.int64]) -> Words:
@@ -68,54 +90,57 @@ def _stripes(words: Words, starts: NDArray[np.int64], turns: NDArray[np.int64], 
     live = np.arange(len(starts))
     for turn in range(int(turns.max())):
         live = live[turns[live] > turn]
-        lanes[:, live] = _round(lanes[:, live], _read(words, starts[live] + within + 32 * turn))
+        stripe = _read(words, starts[live] + within + 32 * turn)
+        lanes[:, live] = _round(stripe, stripe, lanes[:, live])
     state = _rotate(lanes[0], 1) + _rotate(lanes[1], 7)
     state += _rotate(lanes[2], 12) + _rotate(lanes[3], 18)
     for lane in lanes:
-        state = (state ^ _round(np.uint64(0), lane)) * _P1 + _P4
+        state = (state ^ _round(lane, lane)) * _P1 + _P4
     return state
 
 
-def _update(state: Words, mask: NDArray[np.bool_], changed: Words) -> None:
-    """Take `changed` where `mask` holds. Arithmetic is faster here than indexing or `where`."""
-    changed ^= state
-    changed *= mask
-    state ^= changed
+def _absorb_rest(state: Words, words: Words, at: NDArray[np.int64], left: int) -> None:
+    """The last `left` bytes of each string, in place."""
+    spare = np.empty_like(state)
+    for _ in range(left >> 3):
+        state[:] = _absorb(state, _read(words, at))
+        at += 8
+    if left & 7:
+        tail = _read(words, at).astype("<u8", copy=False).view(np.uint8).reshape(-1, 8)
+        if left & 4:
+            state ^= np.multiply(tail.view("<u4")[:, 0], _P1, out=spare, dtype=np.uint64)
+            _stir(state, 23, _P2, spare)
+            state += _P3
+        for index in range(left & 4, left & 7):
+            state ^= np.multiply(tail[:, index], _P5, out=spare, dtype=np.uint64)
+            _stir(state, 11, _P1, spare)
 
 
-def _hash_chunk(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int) -> Words:
-    at, lengths = offsets[:-1] - offsets[0], np.diff(offsets)
-    size = int(offsets[-1] - offsets[0])
+def _hash_chunk(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int, out: Words) -> None:
+    """Strings are sorted by the bytes after their last stripe, so that neighbours take one path."""
+    lengths, size = np.diff(offsets), int(offsets[-1] - offsets[0])
     words = np.zeros(size // 8 + 2, "<u8")
     words.view(np.uint8)[:size] = data[offsets[0] : offsets[-1]]
+    left = lengths.astype(np.uint8) & 31
+    order = np.argsort(left, kind="stable")
+    at, lengths = offsets.take(order) - offsets[0], lengths.take(order)
     state = np.full(len(at), (seed + int(_P5)) % 2**64, np.uint64)
     if len(rows := np.flatnonzero(lengths >= 32)):
         state[rows] = _stripes(words, at[rows], lengths[rows] >> 5, seed)
         at += lengths & ~31
     state += lengths.view(np.uint64)
-    left = lengths.astype(np.uint8) & 31
-    for needed in (8, 16, 24):
-        if (mask := left >= needed).any():
-            _update(state, mask, _absorb(state, _read(words, at)))
-            at += mask.view(np.uint8) << 3
-    tail = _read(words, at)
-    if (mask := (left & 4) > 0).any():
-        half = tail & np.uint64(0xFFFFFFFF)
-        _update(state, mask, _rotate(state ^ (half * _P1), 23) * _P2 + _P3)
-        tail >>= mask.view(np.uint8) << 5
-    for index in range(3):
-        if (mask := (left & 3) > index).any():
-            byte = (tail >> np.uint64(8 * index)) & np.uint64(0xFF)
-            _update(state, mask, _rotate(state ^ (byte * _P5), 11) * _P1)
-    return _avalanche(state)
+    starts = np.searchsorted(left.take(order), np.arange(33, dtype=np.uint8)).tolist()
+    for count, (start, stop) in enumerate(pairwise(starts)):
+        if start < stop:
+            _absorb_rest(state[start:stop], words, at[start:stop], count)
+    out[order] = _avalanche(state)
 
 
 def hash_strings(data: NDArray[np.uint8], offsets: NDArray[np.int64], seed: int) -> Words:
     """XXH64 of each `data[offsets[i]:offsets[i + 1]]`, which is how Arrow lays out text."""
     hashes = np.empty(len(offsets) - 1, np.uint64)
-    for start in range(0, len(hashes), _STRINGS):
-        stop = start + _STRINGS
-        hashes[start:stop] = _hash_chunk(data, offsets[start : stop + 1], seed)
+    for start in range(0, len(hashes), CHUNK):
+        _hash_chunk(data, offsets[start : start + CHUNK + 1], seed, hashes[start : start + CHUNK])
     return hashes
 
 
@@ -123,6 +148,11 @@ def hash_bytes(data: bytes, seed: int) -> int:
     """XXH64 of one byte string, unsigned."""
     offsets = np.array([0, len(data)], np.int64)
     return int(hash_strings(np.frombuffer(data, np.uint8), offsets, seed)[0])
+
+
+def signed(word: int) -> int:
+    """The same 64 bits as a BIGINT."""
+    return (word + 2**63) % 2**64 - 2**63
 
 
 def hash_words(words: Words, seeds: Words) -> Words:
@@ -189,22 +219,8 @@ def parity(words: NDArray[np.uint32]) -> NDArray[np.uint8]:
 
 
 def seeded_hash(fingerprints: NDArray[np.int64], seed: int) -> Words:
-    """Spark's `xxhash64(seed, fingerprint)` of two BIGINTs: `hash_words`, with no temporaries."""
-    words = fingerprints.view(np.uint64) * _P2
-    spare = np.empty_like(words)
-    for bits, factor, step in ((31, _P1, _start(seed)), (27, _P1, None)):
-        np.right_shift(words, np.uint64(64 - bits), out=spare)
-        words <<= np.uint64(bits)
-        words |= spare
-        words *= factor
-        if step is not None:
-            words ^= step
-    words += _P4
-    for bits, factor in ((33, _P2), (29, _P3)):
-        words ^= np.right_shift(words, np.uint64(bits), out=spare)
-        words *= factor
-    words ^= np.right_shift(words, np.uint64(32), out=spare)
-    return words
+    """Spark's `xxhash64(seed, fingerprint)` of two BIGINTs."""
+    return _avalanche(_absorb(_start(seed), fingerprints.view(np.uint64)))
 
 
 @lru_cache(maxsize=16)

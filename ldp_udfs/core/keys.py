@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.hashing import SPARK_SEED, hash_bytes, hash_words
+from ldp_udfs.core.hashing import SPARK_SEED, hash_bytes, hash_words, signed
 
 Fingerprints = NDArray[np.int64]
 
@@ -58,7 +58,7 @@ NUMBER_STEPS = (
 
 
 def _hashed(data: bytes) -> int:
-    return (hash_bytes(data, TEXT_SEED) + 2**63) % 2**64 - 2**63
+    return signed(hash_bytes(data, TEXT_SEED))
 
 
 def _of_text(text: str, fold_case: bool) -> int:

@@ -48,6 +48,10 @@ class Noise:
             return np.frombuffer(ssl.RAND_bytes(4 * count), np.uint32)
         return self._seeded.random_raw((count + 1) // 2).view(np.uint32)[:count]
 
+    def token(self) -> int:
+        """A number of 62 bits, as a salt or a name."""
+        return int.from_bytes(self.words(2).data, "big") >> 2
+
     def below(self, bound: int, count: int) -> _Draws:
         """Exactly uniform integers in [0, bound): the uneven remainder is drawn again."""
         share = np.uint32(min(2**32 // bound, 2**32 - 1))

@@ -1,26 +1,20 @@
 """The attack on a lookup whose rows were counted first, and split between a pilot and the rest."""
 
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ldp_udfs.api.run import Contribution, run
+from ldp_udfs.api.run import Contribution
 from ldp_udfs.core.mechanism import Block
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise, Slice
 from ldp_udfs.core.sketch import Kind, Sketch
-from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
+from ldp_udfs.evaluation.bounds import ENGINES, Row, lower_bound, reported
 from ldp_udfs.methods.base import Role
 from ldp_udfs.methods.lookup import Lookup, Pilot
 from ldp_udfs.methods.lookup_rounds import Guess, Probe, probe_kind
-from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import one_table
 
 _ROWS: Sequence[Row] = [{"key": 1}, {"key": 2}, {"key": np.nan}]
 
@@ -33,17 +27,6 @@ class _AfterPilot(Contribution):
         cells = replace(protocol, seed=protocol.table.seed) if protocol.table else protocol
         ((pilot, rest),) = Pilot.of([role], cells).samples
         return Lookup().report(role, protocol, Guess(role.epsilon), rest, pilot)
-
-
-def _reports(protocol: Protocol, route: str, row: Row, count: int) -> Counts:
-    table: Any = pd.DataFrame(row, index=range(count))
-    with tempfile.TemporaryDirectory() as folder:
-        if route == "direct":
-            table = stored(Path(folder), [table[::2], table[1::2]])
-        options = Options(protocol=protocol, **ENGINES[route])
-        made = run(partial(one_table, table, "key"), _AfterPilot, options)
-    assert made.rows == count, "a row reported twice, or not at all"
-    return made.counts
 
 
 def _probing(second: Protocol) -> Protocol:
@@ -66,9 +49,10 @@ def attacks(
     """From ε and a risk to a lower bound, for each round. `reports` sizes a sample."""
 
     def attack(protocol: Protocol, epsilon: float, risk: float) -> float:
-        sample = partial(_reports, replace(protocol, epsilon=epsilon), route)
+        sample = partial(reported, _AfterPilot, route, protocol=replace(protocol, epsilon=epsilon))
         return lower_bound(sample, _ROWS, reports(epsilon, risk), risk)
 
+    if route not in ENGINES:
+        return {}
     rounds = {"round 1": first, "round 2": second, "probe": _probing(second)}
-    found = {f"counted, {name}": partial(attack, each) for name, each in rounds.items()}
-    return dict(found) if route in ENGINES else {}
+    return {f"counted, {name}": partial(attack, each) for name, each in rounds.items()}

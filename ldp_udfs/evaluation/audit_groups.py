@@ -11,17 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ldp_udfs.api.joins import join_size
-from ldp_udfs.api.run import Contribution, run
+from ldp_udfs.api.run import Contribution
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation.audit_holder import PERSON, SIDES, binned
-from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
+from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, reported, stored
 from ldp_udfs.methods.base import Role
 from ldp_udfs.methods.lookup import Lookup
 from ldp_udfs.methods.lookup_rounds import Guess
-from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import one_table
 
 _GROUPS = 50_000
 # Two groups, a value in no group, and a blank. All have one value in the public column.
@@ -46,15 +44,6 @@ class _Hub(Contribution):
         return Lookup().report(role, self.protocol, Guess(role.epsilon), None, None)
 
 
-def _reports(second: Protocol, shape: Mapping[str, Any], route: str, row: Row, n: int) -> Counts:
-    table: Any = pd.DataFrame(row, index=range(n))
-    options = Options(protocol=second, **ENGINES[route], **shape)
-    with tempfile.TemporaryDirectory() as folder:
-        if route == "direct":
-            table = stored(Path(folder), [table[::2], table[1::2]])
-        return run(partial(one_table, table, "key"), _Hub, options).counts
-
-
 def _sums(epsilon: float, route: str, side: Row, count: int) -> Counts:
     """Each group is a trial. It has one person, with more rows than may count, or nobody."""
     groups = np.arange(count if side["there"] else 0).repeat(7)
@@ -76,7 +65,7 @@ def attacks(
     """From ε and a risk to a lower bound. `second` is round 2's, and `reports` sizes a sample."""
 
     def on_rows(shape: Mapping[str, Any], epsilon: float, risk: float) -> float:
-        sample = partial(_reports, replace(second, epsilon=epsilon), shape, route)
+        sample = partial(reported, _Hub, route, protocol=replace(second, epsilon=epsilon), **shape)
         return lower_bound(sample, _ROWS, reports(epsilon, risk), risk)
 
     def on_sums(epsilon: float, risk: float) -> float:

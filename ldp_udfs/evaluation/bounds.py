@@ -5,7 +5,9 @@ sample. Clopper–Pearson limits on the two rates bound their ratio, and so ε.
 """
 
 import math
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ldp_udfs.api.run import Contribution, run
 from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.query.options import Options
+from ldp_udfs.query.question import one_table
 
 Counts = NDArray[np.int64]
 Row = Mapping[str, Any]
@@ -32,6 +37,17 @@ def stored(folder: Path, parts: Sequence[pd.DataFrame]) -> Path:
     for index, part in enumerate(parts):
         part.to_parquet(folder / f"{index}.parquet", index=False)
     return folder
+
+
+def reported(goal: type[Contribution], route: str, row: Row, count: int, **options: Any) -> Counts:
+    """The sketch of so many copies of a row, as the `goal` has them report on a route."""
+    table: Any = pd.DataFrame(row, index=range(count))
+    with tempfile.TemporaryDirectory() as folder:
+        if route == "direct":
+            table = stored(Path(folder), [table[::2], table[1::2]])
+        made = run(partial(one_table, table, "key"), goal, Options(**ENGINES[route], **options))
+    assert made.rows == count, "a row reported twice, or not at all"
+    return made.counts
 
 
 def bound(one: Counts, other: Counts, cells: Sequence[int], risk: float) -> float:

@@ -19,7 +19,7 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.files import FileDataset
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 
 
 def name_counts() -> pa.Table:

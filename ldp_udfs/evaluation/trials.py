@@ -29,7 +29,8 @@ from ldp_udfs.evaluation import competitors
 from ldp_udfs.evaluation.competitors import Codes, Counted, Oracle
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.local.frames import FrameDataset
-from ldp_udfs.methods.base import Chunk, Method, Role, Selection, Wishes
+from ldp_udfs.methods.base import Chunk, Method, Role, Wishes
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import METHODS
 
 OURS = ("auto", "folded", "paper", "plus")

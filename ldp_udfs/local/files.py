@@ -18,8 +18,9 @@ from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import ColumnProfile
 from ldp_udfs.inputs.text.files import Form
 from ldp_udfs.inputs.text.splitting import Stretch
-from ldp_udfs.local.table import Batches, LocalTable, cores, read_ahead
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.local.table import Batches, LocalTable
+from ldp_udfs.local.threads import cores, read_ahead
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.storage.listing import FileEntry
 from ldp_udfs.storage.paths import file_identity
 

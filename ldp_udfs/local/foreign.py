@@ -21,7 +21,7 @@ from ldp_udfs.inputs.dataset import (
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import ColumnProfile, profile_array
 from ldp_udfs.local.table import ROWS_A_PIECE, Batches, LocalTable
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 
 LIBRARIES = {"delta": "deltalake", "iceberg": "pyiceberg"}
 

@@ -20,7 +20,7 @@ from ldp_udfs.inputs.spelling import SAMPLE_ROWS, ColumnProfile, profile_column
 from ldp_udfs.local.filters import object_array
 from ldp_udfs.local.keys import fingerprints
 from ldp_udfs.local.table import ROWS_A_PIECE, Batches, LocalTable
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 
 _PLAIN_TYPES = (str, bytes, int, float, bool, dt.date, type(None))
 _UNMIXED = ("string", "bytes", "integer", "floating", "boolean", "empty")

@@ -23,7 +23,8 @@ from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.local.table import Batches, each_piece
+from ldp_udfs.local.table import Batches
+from ldp_udfs.local.threads import each_piece
 from ldp_udfs.methods.base import Advance
 from ldp_udfs.storage.listing import FileEntry, Storage
 

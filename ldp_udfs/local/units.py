@@ -17,8 +17,8 @@ from ldp_udfs.core.hashing import GAMMA, mix
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.mechanism import Block
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.methods.base import Selection
 from ldp_udfs.methods.groups import CLASH
+from ldp_udfs.methods.selection import Selection
 
 Records = NDArray[np.int64]  # [row, column]
 

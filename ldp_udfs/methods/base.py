@@ -12,24 +12,23 @@ from typing import Any
 import numpy as np
 
 from ldp_udfs.core import estimators
-from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.counting import Counter, Integers
 from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
-from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.graph import check_graph
 from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import BLANK, Fingerprints, Reading
-from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.measure import Side
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.planner import PILOT_RATE, Forecast, Profile, best_shape, profile, standard_error
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
-from ldp_udfs.core.rules import EXACT, Rule
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_disjoint, check_one_protocol
 from ldp_udfs.core.spectrum import Exact, beyond_doubt, counts_above_noise
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.groups import Groups
+from ldp_udfs.methods.selection import Selection
 
 # Called with what is being done and the share of it that is finished. It never gets a count.
 Progress = Callable[[str, float], None]
@@ -37,111 +36,6 @@ Advance = Callable[[float], None]
 
 # Fingerprints, and a function from a position among them to the key as its user wrote it.
 Chunk = tuple[Fingerprints, Callable[[int], object]]
-
-
-@dataclass(frozen=True)
-class Hashed:
-    """A column, and how it becomes fingerprints."""
-
-    column: str
-    rule: Rule = EXACT
-    reading: Reading | None = None
-
-    @property
-    def alias(self) -> str:
-        """Its name in a batch. Filters see the column's values under the plain name."""
-        return f"\x1f{self.column!r} {vars(self.rule)} {self.reading and vars(self.reading)}"
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Column names are the table's own spellings.
-
-    `keys` pairs each join key's name with its columns, in the byte order of the names. `value`
-    is the summed column, and `person` the one that ε protects. `row_id` identifies a row.
-    A row that fails the private filter sends a blank, and one that fails the public one is dropped.
-    """
-
-    keys: tuple[tuple[str, tuple[str, ...]], ...]
-    rule: Rule = EXACT
-    measure: Measure = Measure()
-    value: str | None = None
-    person: str | None = None
-    row_id: str | None = None
-    private_filter: Node | None = None
-    public_filter: Node | None = None
-    # By a join key's name and a column's place in it, where the other table has another type.
-    readings: tuple[tuple[tuple[str, int], Reading], ...] = ()
-    padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
-    holder: bool = False  # whether the noise is the holder's, which hides the row count too
-    person_rule: Rule = EXACT
-    groups: tuple[Hashed, ...] = ()  # its columns in GROUP BY
-    labelled: bool = False  # whether their values are read too, which must then be public
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self.keys)
-
-    @property
-    def width(self) -> int:
-        """The fingerprints that a row brings to the mechanism."""
-        return len(self.keys) + len(self.groups)
-
-    @property
-    def filters(self) -> list[Node]:
-        return list(filter(None, (self.private_filter, self.public_filter)))
-
-    @property
-    def computed(self) -> list[str]:
-        """The columns whose values matter, and not only their fingerprints."""
-        filtered = (column for each in self.filters for column in each.columns())
-        labels = (part.column for part in self.groups if self.labelled)
-        return list(dict.fromkeys([*filter(None, [self.value]), *filtered, *labels]))
-
-    @property
-    def parts(self) -> list[list[Hashed]]:
-        """The columns of each join key."""
-        readings = dict(self.readings)
-        return [
-            [Hashed(x, self.rule, readings.get((name, i))) for i, x in enumerate(columns)]
-            for name, columns in self.keys
-        ]
-
-    @property
-    def hashed(self) -> list[Hashed]:
-        """All that is fingerprinted."""
-        named = ((self.person, self.person_rule), (self.row_id, EXACT))
-        others = (Hashed(column, rule) for column, rule in named if column)
-        keys = (part for key in self.parts for part in key)
-        return list(dict.fromkeys([*keys, *others, *self.groups]))
-
-    @property
-    def numbers(self) -> set[str]:
-        """The columns that filters and the sum use only as numbers."""
-        return read_as_numbers(Node("and", tuple(self.filters))) | {*filter(None, [self.value])}
-
-    @property
-    def columns(self) -> list[str]:
-        """Every column to read, once."""
-        return list(dict.fromkeys([*(part.column for part in self.hashed), *self.computed]))
-
-    def counted_by(self, grain: Grain | None) -> Grain | None:
-        """The grain, if these rows can be counted by it. Summed values would each need a place."""
-        return grain if grain and not self.value and grain.fits(self.width) else None
-
-    def spelled(self) -> str:
-        """Text that tells selections apart. Seeded noise follows from it, so it stays as it is."""
-        measure = self.measure
-        private, public = (x and x.spelled() for x in (self.private_filter, self.public_filter))
-        return (
-            f"Selection(keys={self.keys!r}, fold_case={self.rule.fold_case}, measure=Measure(name="
-            f"{measure.name!r}, bounds={measure.bounds}, unit={measure.unit!r}, max_rows="
-            f"{measure.max_rows}), value={self.value!r}, person={self.person!r}, row_id="
-            f"{self.row_id!r}, private_filter={private}, public_filter={public})"
-        )
 
 
 def no_progress(step: str, done: float) -> None:

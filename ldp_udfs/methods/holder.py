@@ -32,8 +32,9 @@ from ldp_udfs.core.randomness import Noise, Slice, Stream
 from ldp_udfs.core.sketch import Kind, Sketch, check_disjoint, check_one_protocol
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.methods.base import Method, Role, Selection, Wishes
+from ldp_udfs.methods.base import Method, Role, Wishes
 from ldp_udfs.methods.public import grouped_role, sorter_of
+from ldp_udfs.methods.selection import Selection
 
 _MOST_BOUND = 1e150  # on a product of entries, so that no variance overflows
 _DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low

@@ -20,8 +20,9 @@ from ldp_udfs.core.mechanism import Block, Encoder
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.methods.base import Advance, Role, Selection, Table
+from ldp_udfs.methods.base import Advance, Role, Table
 from ldp_udfs.methods.groups import Columns, Sorter, joined
+from ldp_udfs.methods.selection import Selection
 
 MOST_KEYS = 2**23  # every task gets a copy
 _DENSE = 1 << 18
@@ -234,7 +235,8 @@ class Weighted:
     def _axes(self) -> list[ByWeight]:
         """A grain that lacks one does not fit, and then the rows are not counted."""
         pairs = zip(self._partners, self._weigh.tables, strict=True)
-        return [ByWeight.of(*pair) for pair in pairs if len(pair[0].rows) <= _MOST_COUNTED]
+        most = -1 if self._table.selection.value else _MOST_COUNTED
+        return [ByWeight.of(*pair) for pair in pairs if len(pair[0].rows) <= most]
 
     def _before_weighing(self, grain: Grain | None) -> Grain | None:
         if grain is None:

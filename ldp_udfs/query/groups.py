@@ -17,8 +17,8 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.spelling import mismatch
-from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.methods.groups import FIGURES, MOST_GROUPS, check_size
+from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import is_remote, split_query
 

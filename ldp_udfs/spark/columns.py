@@ -3,10 +3,11 @@
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.methods.base import Hashed, Selection
 from ldp_udfs.methods.groups import CLASH
+from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.spark.filters import number_sql, passes_sql
 from ldp_udfs.spark.keys import (
     BLANK_SQL,
@@ -87,7 +88,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
 
 def sliced(rows: DataFrame, identity: str, part: Slice) -> DataFrame:
     """The rows in `part`, by a salted hash of their identity."""
-    hashed = F.xxhash64(F.lit((part.salt + 2**63) % 2**64 - 2**63).cast("long"), F.col(identity))
+    hashed = F.xxhash64(F.lit(signed(part.salt)).cast("long"), F.col(identity))
     inside = F.shiftrightunsigned(hashed, 32) < part.cut
     return rows.where(inside if part.inside else ~inside)
 

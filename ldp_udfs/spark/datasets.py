@@ -25,7 +25,7 @@ from ldp_udfs.inputs.spelling import ColumnProfile
 from ldp_udfs.local.files import FileDataset
 from ldp_udfs.local.foreign import ArrowDataset
 from ldp_udfs.local.frames import FrameDataset
-from ldp_udfs.methods.base import Hashed, Selection
+from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.keys import type_of
 from ldp_udfs.spark.pieces import PieceTable, executors_see

@@ -15,6 +15,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from ldp_udfs.core.grain import ByCell, Grain
+from ldp_udfs.core.hashing import signed
 from ldp_udfs.methods.public import ByWeight
 from ldp_udfs.spark.keys import BLANK_SQL, combine_sql
 from ldp_udfs.spark.session import arrow_transfer, rdd_context, slots_of
@@ -72,7 +73,7 @@ def _most_tasks(spark: SparkSession) -> int:
 
 
 def _cell_sql(axis: ByCell) -> str:
-    key, seed = f"k{axis.column}", (axis.seed + 2**63) % 2**64 - 2**63
+    key, seed = f"k{axis.column}", signed(axis.seed)
     cell = f"xxhash64(CAST('{seed}' AS BIGINT), {key}) & {axis.width - 1}"
     if not axis.marks:
         return cell

@@ -14,15 +14,15 @@ from ldp_udfs.core.randomness import Slice
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.files import signature_of
 from ldp_udfs.local.table import READER_POSITIONS
-from ldp_udfs.methods.base import Selection
 from ldp_udfs.methods.groups import Labels
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import lines, tasks
 from ldp_udfs.spark.session import (
     FOR_FINGERPRINTS,
     rdd_context,
     slots_of,
 )
-from ldp_udfs.spark.shipping import apply, apply_to_arrow
+from ldp_udfs.spark.shipping import apply
 from ldp_udfs.spark.table import Input, SparkTable
 from ldp_udfs.storage.paths import within
 from ldp_udfs.storage.spark import file_contents
@@ -76,7 +76,7 @@ class PieceTable(SparkTable):
         if large:
             rows = lines.lines_of(spark, large.values())
             found.append(
-                lines.gathered(apply_to_arrow(partial(lines.recut, large), rows, lines.CHUNKS))
+                lines.gathered(apply(partial(lines.recut, large), rows, lines.CHUNKS, arrow=True))
             )
         return reduce(lambda one, other: one.union(other), found)
 

@@ -74,18 +74,16 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def apply(udf: Callable[[tasks.Frames], tasks.Frames], rows: DataFrame, schema: str) -> DataFrame:
-    """`mapInPandas` with one of the functions in `tasks`."""
+def apply(
+    udf: Callable[[Any], Any], rows: DataFrame, schema: str, arrow: bool = False
+) -> DataFrame:
+    """`mapInPandas` with one of the functions in `tasks`.
+
+    Text goes as `arrow`, since pandas would make an object of each value.
+    """
     call = shipped(partial(tasks.discreetly, udf))
     with any_pandas():
-        return rows.mapInPandas(lambda frames: call(frames), schema)
-
-
-def apply_to_arrow(udf: Callable[[Any], Any], rows: DataFrame, schema: str) -> DataFrame:
-    """The same for text, of which pandas would make an object for each value."""
-    call = shipped(partial(tasks.discreetly, udf))
-    with any_pandas():
-        return rows.mapInArrow(lambda batches: call(batches), schema)
+        return (rows.mapInArrow if arrow else rows.mapInPandas)(lambda parts: call(parts), schema)
 
 
 def _fan_in(size: int) -> int:

@@ -22,8 +22,9 @@ from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.randomness import Slice, Stream
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.local.counting import ROWS_A_LOT
-from ldp_udfs.methods.base import Advance, Selection
+from ldp_udfs.methods.base import Advance
 from ldp_udfs.methods.groups import Labels
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import columns, dense, tasks
 from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
@@ -43,10 +44,6 @@ _CANNOT_PIN = (
 )
 
 Input = tuple[DataFrame, tasks.Feed]  # a UDF's input, and how to read it
-
-
-def _salt(stream: Stream) -> int:
-    return int.from_bytes(stream.noise().words(2).data, "big") >> 2
 
 
 class SparkTable(ABC):
@@ -129,7 +126,7 @@ class SparkTable(ABC):
 
     def scan(self, encoder: Encoder, stream: Stream, part: Slice | None, advance: Advance) -> Tally:
         with self.job(), watch(self.spark, advance):
-            given = part.kept if part and part.kept else self._inputs(part, _salt(stream))
+            given = part.kept if part and part.kept else self._inputs(part, stream.noise().token())
             with self._sending(given, encoder.grain, spread=True) as (rows, feed):
                 partials = apply(partial(tasks.report, feed, encoder, stream), rows, PARTIALS)
                 return merge(partials, encoder.cells)
@@ -145,7 +142,7 @@ class SparkTable(ABC):
         if (not grain and (self._identified or self.selection.person)) or not self._pin:
             return self.scan(encoder, stream, part, advance), part.rest
         with self.job(), watch(self.spark, advance):
-            given = self._inputs(None, _salt(stream))
+            given = self._inputs(None, stream.noise().token())
             with self._sending(given, grain, spread=False) as (rows, feed):
                 udf = partial(tasks.sample, feed, replace(encoder, grain=grain), stream, part.rate)
                 pinned = self._pin(apply(udf, rows, tasks.SAMPLED))
@@ -166,7 +163,9 @@ class SparkTable(ABC):
         selection = self.selection
         with self.job():
             if selection.person or selection.measure.distinct:
-                given = self._columns(columns.units(self.prepared(), selection, _salt(stream)))
+                given = self._columns(
+                    columns.units(self.prepared(), selection, stream.noise().token())
+                )
             else:
                 given = self._feed(None)
             counter = replace(counter, grain=selection.counted_by(counter.grain))

@@ -23,7 +23,7 @@ from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.local.counting import ROWS_A_LOT, Counting, sampled
 from ldp_udfs.local.files import read_selection
 from ldp_udfs.local.table import Batches, blocks, labelled, prepare, weigh
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import lines
 from ldp_udfs.storage.listing import check_unchanged
 
@@ -182,7 +182,7 @@ def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Fr
     A lot is one row of bytes, which Spark stores and moves far faster than its rows.
     """
     noise, tally = stream.noise(_partition()), Tally(encoder.cells)
-    draw = -1 - (int.from_bytes(noise.words(2).data, "big") >> 1)
+    draw = -1 - noise.token()
 
     def lot_of(data: bytes) -> pd.DataFrame:
         return pd.DataFrame({"cell": [draw], "reports": [0], "data": [data]})

@@ -13,7 +13,7 @@ import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.query.options import Options
 from tests.checks import exact, frame
 from tests.inputs.cases import CASES, REFUSED, SECRET

@@ -16,7 +16,7 @@ import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core.keys import Reading, fingerprint
 from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from tests.checks import exact, frame
 
 ID = uuid.UUID("0f8fad5b-d9cb-469f-a165-70867728950e")

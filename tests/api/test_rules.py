@@ -13,7 +13,7 @@ from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.rules import RULES, Rule
 from ldp_udfs.local.frames import key_array
 from ldp_udfs.local.rules import matched
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from tests.checks import frame
 from tests.keys import COLUMNS, UNCLEAN
 

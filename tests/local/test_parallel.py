@@ -7,14 +7,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from ldp_udfs import InputError, Protocol, sketch
-from ldp_udfs.local.table import each_piece, read_ahead
+from ldp_udfs.local.threads import each_piece, read_ahead
 
 WAIT = 60  # only a failing test waits this long
 
 
 @pytest.fixture(autouse=True)
 def three_cores(monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.table.cores", lambda: 3)
+    monkeypatch.setattr("ldp_udfs.local.threads.cores", lambda: 3)
 
 
 def test_every_core_takes_a_piece_and_results_keep_their_order():

@@ -40,7 +40,10 @@ AVERAGE = {"avg": "left.v", "bounds": (0, 1000)}
 )
 def test_the_advised_epsilon_and_rows_end_the_warning(distinct, options):
     keys, helped = ROWS % distinct, []
-    for seed in range(40):
+    # Where the answer is barely seen, one run in seven advises an ε. So go on until enough have.
+    for seed in range(200):
+        if seed >= 40 and len(helped) >= 20:
+            break
         found = re.search(
             r"try ε = ([\d.]+), or about ([\d,]+)", advice(keys, keys, 2, seed, **options)
         )
@@ -48,7 +51,7 @@ def test_the_advised_epsilon_and_rows_end_the_warning(distinct, options):
             more = np.resize(keys, rows)
             helped.append(not advice(keys, keys, float(found[1]), seed + 100, **options))
             helped.append(not advice(more, more, 2, seed + 100, **options))
-    assert len(helped) >= 10
+    assert len(helped) >= 20
     assert np.mean(helped) >= 0.9
 
 

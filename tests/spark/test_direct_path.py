@@ -15,7 +15,7 @@ from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation.datasets import Pair, zipf_keys
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark.datasets import bind
 from tests import reference
 from tests.checks import (

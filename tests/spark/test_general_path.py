@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 import ldp_udfs as ldp
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.datasets import bind
 from ldp_udfs.spark.session import BATCH_BYTES, BATCH_ROWS, settings

@@ -6,7 +6,7 @@ from chispa import assert_df_equality
 
 from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.rules import Rule
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark.columns import prepare
 from ldp_udfs.spark.session import settings
 from tests.keys import COLUMNS

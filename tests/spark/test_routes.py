@@ -13,9 +13,10 @@ from pyarrow import orc
 from ldp_udfs import InputError
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.keys import BLANK
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
+from ldp_udfs.query.matching import matched
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import Place, matched
+from ldp_udfs.query.question import Place
 from ldp_udfs.spark.session import settings
 from tests.checks import exact, frame
 

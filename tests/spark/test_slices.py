@@ -17,7 +17,7 @@ from ldp_udfs.core.randomness import Randomness, Slice
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.base import Selection
+from ldp_udfs.methods.selection import Selection
 from ldp_udfs.spark import tasks
 from ldp_udfs.spark.datasets import SparkDataset, bind
 from ldp_udfs.spark.session import settings

@@ -1,0 +1,112 @@
+"""How joined columns of unlike types are read, and what looks wrong with their keys."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import TEXTUAL, Reading, common_reading
+from ldp_udfs.inputs.spelling import hashed_alone, mismatch, mismatch_apart, under_rule
+from ldp_udfs.query.question import Place
+
+_End = tuple[Place, str]  # a table, and its column
+
+
+def _joined(places: Sequence[Place]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
+    """Each equality, with its join key's name and its place in that key."""
+    for one, other in combinations(places, 2):
+        theirs = dict(other.selection.keys)
+        for name, columns in one.selection.keys:
+            for index, pair in enumerate(zip(columns, theirs.get(name, ()), strict=False)):
+                yield (name, index), (one, pair[0]), (other, pair[1])
+
+
+def _name(place: Place, column: str) -> str:
+    return f"{column!r} of {place.name}"
+
+
+def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
+    (one, left), (other, right) = ends
+    if left == right and one.dataset.same_as(other.dataset):
+        return common_reading(types, zone) if len(types := one.dataset.types(left)) > 1 else None
+    found = [place.dataset.types(column) for place, column in ends]
+    for end, own, theirs in zip(ends, found, found[::-1], strict=True):
+        # One value more or less would give such a column a type, and so change the other's reading.
+        if "mixed" in own and (theirs & set(TEXTUAL) or zone != "UTC"):
+            raise InputError(
+                f"Column {_name(*end)} mixes types, so it is unclear how the other table's keys "
+                "should be read. Convert it to one type first."
+            )
+    return common_reading(found[0] | found[1], zone)
+
+
+def _with_person(place: Place, places: Sequence[Place]) -> Place:
+    """A person's column is cleaned too if it is a join key in any role of its table.
+
+    Otherwise one key could bring L rows for each of its spellings. Under row noise --ignore-case
+    alone leaves persons as they are spelled, since state files hold their slices.
+    """
+    own = place.selection
+    for other in (x.selection for x in places if x.dataset.origins.meet(place.dataset.origins)):
+        if any(own.person in key for _, key in other.keys) and (
+            own.holder or not own.rule.is_default
+        ):
+            return replace(place, selection=replace(own, person_rule=other.rule))
+    return place
+
+
+def _with_groups(place: Place, zone: str) -> Place:
+    parts = tuple(by.hashed(place.dataset, place.selection, zone) for by in place.by)
+    return replace(place, selection=replace(place.selection, groups=parts))
+
+
+def matched(places: Sequence[Place], zone: str) -> list[Place]:
+    """The places, with each key read as the type of the column that it is joined to."""
+    places = [_with_person(place, places) for place in places]
+    if not places[0].selection.rule.is_default:
+        return [_with_groups(place, zone) for place in places]
+    readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
+
+    def with_readings(place: Place) -> Place:
+        own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
+        selection = replace(place.selection, readings=own)
+        if selection.measure.distinct and any(x != selection.parts[0] for x in selection.parts):
+            raise InputError(
+                f"The key of {place.name} is joined to columns of unlike types, so it is unclear "
+                "which of its keys are distinct. Give them one type, or add --match number or "
+                "--match timestamp."
+            )
+        return _with_groups(replace(place, selection=selection), zone)
+
+    return list(map(with_readings, places))
+
+
+def doubts(places: Sequence[Place], zone: str = "UTC") -> list[str]:
+    """Warnings for the holder. They come from raw data, so no result may hold them."""
+    said, rule = list[str | None](), places[0].selection.rule
+    ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]
+    profiles = {_name(place, column): place.dataset.profile(column) for place, column in ends}
+    for place, column in ends:
+        name, own = _name(place, column), place.selection.rule
+        said += under_rule(name, profiles[name], own)
+        if len(places) == 1 and rule.is_default:
+            said.append(mismatch_apart(name, profiles[name], rule.fold_case))
+        elif len(places) == 1 and own.sha and not own.digests:
+            said.append(hashed_alone([name], [profiles[name]]))
+    for _, one, other in _joined(places):
+        names = _name(*one), _name(*other)
+        left, right = (profiles[name] for name in names)
+        if not any(place.selection.rule.digests for place, _ in (one, other)):
+            clash = mismatch(names, left, right, rule.fold_case) if rule.is_default else None
+            said.append(hashed_alone(names, [left, right]) or clash)
+    for place in places:
+        said += [
+            x.doubt(place.dataset, y) for x, y in zip(place.by, place.selection.groups, strict=True)
+        ]
+    for place in places if zone != "UTC" else ():
+        said += [
+            f"The filter compares {_name(place, column)} in UTC, and not in the session's {zone}."
+            for column in place.selection.computed
+            if "instant" in place.dataset.types(column)
+        ]
+    return list(filter(None, dict.fromkeys(said)))
