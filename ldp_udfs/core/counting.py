@@ -115,11 +115,10 @@ class Cells(Counter):
         if self.by_row:
             super().add_counted(tally, counted, noise)
             return
-        # The places are the cells, and then the blanks.
-        counts = np.zeros(self.size, np.int64)
-        counts[counted.places] = counted.counts
-        counts[-1] = counts[:-1].sum() * self.measure.distinct
-        tally.add_counts(counts)
+        keyed = counted.places < MOST_WIDTH  # the places are the cells, and then the blanks
+        counts = counted.counts[keyed]
+        keys = counts.sum() * self.measure.distinct
+        tally.add_at(np.r_[counted.places[keyed], self.size - 1], np.r_[counts, keys])
 
     def _add(self, tally: Tally, block: Block, noise: Noise) -> None:
         cells, grid = cells_by(block.keys, self.seeds, MOST_WIDTH), grid_of(self.measure)
