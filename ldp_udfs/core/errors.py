@@ -3,8 +3,11 @@
 import logging
 import os
 import re
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ TO_SUM, TO_JOIN = 16, 32
 _ALWAYS_FITS = 1 << 27
 _CURE = "Use a smaller k or m, or a machine with more memory."
 
+_GUARDED, _LOCK = ContextVar("guarded", default=False), threading.Lock()
 _MESSAGE = re.compile(r"ldpjoin-(input|job)<([0-9a-f]+)>")
 _MISSING = re.compile(
     r"No module named '(numpy|pandas|pyarrow)|(pandas|pyarrow|numpy) >= [\d.]+ must be installed",
@@ -107,12 +111,28 @@ def _explain(error: Exception) -> Exception:
     )
 
 
+def _outside_guard(record: logging.LogRecord) -> bool:
+    return not _GUARDED.get()
+
+
+def _filter_spark_s_loggers() -> None:
+    """PySpark 4 logs a failed query's message as it raises, whatever the log level."""
+    with _LOCK:
+        if module := sys.modules.get("pyspark.logger"):
+            for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+                module.PySparkLogger.getLogger(name).addFilter(_outside_guard)
+
+
 @contextmanager
 def guarded() -> Iterator[None]:
     """Replace a Spark failure, which may quote a row, with a message that cannot."""
+    _filter_spark_s_loggers()
+    token = _GUARDED.set(True)
     try:
         yield
     except (InputError, JobError):
         raise
     except Exception as error:
         raise _explain(error) from None
+    finally:
+        _GUARDED.reset(token)

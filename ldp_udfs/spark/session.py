@@ -4,9 +4,10 @@ import os
 import sys
 import tempfile
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -152,6 +153,8 @@ def any_pandas() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
         warnings.filterwarnings("ignore", "The copy keyword is deprecated")
+        # This one repeats the error of a failed job, which may quote a key.
+        warnings.filterwarnings("ignore", "toPandas attempted Arrow")
         yield
 
 
@@ -176,15 +179,33 @@ def batching_for(rows: DataFrame) -> dict[str, str]:
 def side_by_side(spark: SparkSession, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     """Several tables' jobs at once, so that one fills the cores that another leaves idle.
 
-    Threads inherit the caller's job group, by which a notebook cancels. Connect's would not.
+    Threads inherit the caller's job group, by which a notebook cancels. Connect's would not, nor
+    would unpinned ones. An error or an interrupt cancels the jobs of all.
     """
-    if len(items) < 2 or not rdd_context(spark):
+    context, tag = rdd_context(spark), f"ldpjoin-{uuid.uuid4().hex}"
+    pinned = os.environ.get("PYSPARK_PIN_THREAD", "true").lower() == "true"
+    if len(items) < 2 or not context or not pinned:
         return list(map(work, items))
-    inherit: Any = inheritable_thread_target
-    inherit = inherit if pyspark.__version__.startswith("3.") else inherit(spark)
+
+    def tagged(item: Any) -> Any:
+        context.addJobTag(tag)
+        return work(item)
+
+    def inheriting() -> Any:
+        """Anew for each thread: its queries put the session's settings among its properties."""
+        inherit: Any = inheritable_thread_target
+        return (inherit if pyspark.__version__.startswith("3.") else inherit(spark))(tagged)
+
     # Threads restore the warning filters in any order, so each must find these there.
     with any_pandas(), ThreadPoolExecutor(len(items)) as pool:
-        tasks = [pool.submit(inherit(work), item) for item in items]
+        tasks = [pool.submit(inheriting(), item) for item in items]
+        try:
+            for task in as_completed(tasks):
+                task.result()
+        finally:
+            # Again and again, since a thread that is between two jobs starts the next.
+            while wait(tasks, 0.1).not_done:
+                context.cancelJobsWithTag(tag)
         return [task.result() for task in tasks]
 
 

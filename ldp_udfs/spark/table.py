@@ -146,8 +146,10 @@ class SparkTable(ABC):
             with self._sending(given, grain, spread=False) as (rows, feed):
                 udf = partial(tasks.sample, feed, replace(encoder, grain=grain), stream, part.rate)
                 pinned = self._pin(apply(udf, rows, tasks.SAMPLED))
+                # One task reads it all, so a draw and its reports are of the same attempt.
+                summed = pinned.select("cell", "reports").repartition(1).groupBy("cell")
                 with arrow_transfer(self.spark):
-                    sums: Any = pinned.groupBy("cell").sum("reports").toPandas()
+                    sums: Any = summed.sum("reports").sortWithinPartitions("cell").toPandas()
         cells, reports = sums.to_numpy(np.int64).T
         counts, first = np.zeros(encoder.cells, np.int64), cells >= 0
         counts[cells[first]] = reports[first]

@@ -109,6 +109,8 @@ class Kept:
                     "Spark ran a task twice and kept both results, so a row might report twice. "
                     "Run again, with spark.speculation off or with --scratch (scratch=)."
                 )
+            if not data:
+                continue
             if self.grain:
                 places, counts = np.frombuffer(data, np.uint32).reshape(2, -1)
                 yield from standing_in(Counted(places, counts.astype(np.int64)), self.grain)
@@ -187,6 +189,7 @@ def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Fr
     def lot_of(data: bytes) -> pd.DataFrame:
         return pd.DataFrame({"cell": [draw], "reports": [0], "data": [data]})
 
+    yield lot_of(b"")  # or the driver could count the tasks that had rows
     if encoder.grain:
         for lot in _counted(feed, encoder.grain, frames).lots(ROWS_A_LOT):
             rest = sampled(lot, encoder, rate, noise, tally)

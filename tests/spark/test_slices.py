@@ -109,6 +109,14 @@ def test_the_rest_of_another_attempt_is_refused(spark, cleanup):
         table.scan(*given, replace(one, kept=(other.kept[0], one.kept[1])), lambda done: None)
 
 
+def test_the_driver_cannot_tell_how_many_tasks_had_rows(spark, cleanup):
+    for keys in (1, 40):
+        rows = spark.range(200).selectExpr(f"id % {keys} AS x").repartition(3, "x")
+        table = bind(spark, SparkDataset(rows, "t"), KEY, cleanup)
+        _, rest = table.sample(Encoder(KIND), Randomness().stream(), PILOT, lambda done: None)
+        assert len(rest.kept[1].draws) == 3
+
+
 def test_sparks_row_index_cuts_the_slices_that_state_files_depend_on(spark, cleanup, folder):
     def hashed(data, seed):
         return xxhash.xxh64(
