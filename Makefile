@@ -4,9 +4,9 @@ OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
 # Two test workers already fill two cores.
-test test-all: export OPENBLAS_NUM_THREADS = 1
+test test-all oldest-spark oldest-readers: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-all test-cluster test-oldest lint benchmark
+.PHONY: demo test test-all test-cluster test-oldest oldest-spark oldest-readers lint benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/ldpjoin demo
@@ -21,8 +21,12 @@ test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m cluster $(ARGS)
 
 # The Spark tests and the readers, on the libraries of Databricks Runtime 15.4.
-test-oldest: $(OLDEST)/.dev
+test-oldest: oldest-spark oldest-readers
+
+oldest-spark: $(OLDEST)/.dev
 	$(OLDEST)/bin/python -m pytest -q -m 'spark or (cluster and not large)' $(ARGS)
+
+oldest-readers: $(OLDEST)/.dev
 	$(OLDEST)/bin/python -m pytest -q -m 'not spark' tests/core tests/local tests/inputs tests/formats \
 	  $(addprefix tests/api/test_,filters.py matching.py one_table.py reports.py)
 
