@@ -1,6 +1,6 @@
 """Each group's error and coverage on TPC-DS, against DuckDB, under both kinds of noise.
 
-python -m benchmarks.groups --data FOLDER [--runs 200] [--only NAME]
+python -m benchmarks.groups --data FOLDER [--runs 100] [--only NAME]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import numpy as np
 
 import ldp_udfs as ldp
 from ldp_udfs.evaluation import datasets
+from ldp_udfs.evaluation.summary import margin, spelled
 
 NAMES = ["store_sales", "item", "customer"]
 ITEMS = "store_sales JOIN item ON ss_item_sk = i_item_sk"
@@ -28,9 +29,11 @@ MOST_SHOWN = 20
 def line(label: object, figures: np.ndarray, exact: np.ndarray) -> str:
     """`figures` is [run, group, estimate or low or high]."""
     estimate, low, high = figures.transpose(2, 0, 1)
-    error, size = np.abs(estimate - exact).mean(), exact.mean()
+    errors, size = np.abs(estimate - exact).mean(axis=1), exact.mean()
+    error, within = errors.mean(), margin(errors)
     return (
-        f"| {label} | {size:,.0f} | {error:,.1f} | {f'{error / size:.3%}' if size else ''} "
+        f"| {label} | {size:,.0f} | {spelled(error, within, percent=False)} "
+        f"| {spelled(error / size, within / size) if size else ''} "
         f"| {((low <= exact) & (exact <= high)).mean():.1%} | {(high - low).mean():,.0f} |"
     )
 
@@ -54,14 +57,16 @@ def measure(tables: dict[str, Path], name: str, runs: int) -> None:
         print("| group | exact | mean error | relative | coverage | width |\n" + "| --- " * 6 + "|")
         for index, label in enumerate(labels if len(labels) <= MOST_SHOWN else ()):
             print(line(label, found[:, [index]], exact[[index]]))
-        print(line(f"mean of {len(labels):,}", found, exact))
+        real = (exact > 0) & np.array([label is not None for label in labels])
+        print(line(f"the {real.sum():,} with a name and rows", found[:, real], exact[real]))
+        print(line(f"all {len(labels):,}", found, exact))
         print(line("total", np.array(totals), exact.sum(keepdims=True)), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="where TPC-DS is generated")
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--only", choices=CASES, action="append")
     given = parser.parse_args()
     tables = dict(zip(NAMES, datasets.tpcds_tables(given.data, NAMES), strict=True))

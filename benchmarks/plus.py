@@ -1,4 +1,4 @@
-"""LDPJoinSketch+ against the plain sketch and against its printed form, and frequent names.
+"""LDPJoinSketch+ against its printed form, and frequent names.
 
 python -m benchmarks.plus [--rows 40000000] [--runs 20]
 """
@@ -6,12 +6,10 @@ python -m benchmarks.plus [--rows 40000000] [--runs 20]
 import argparse
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 import ldp_udfs as ldp
-from benchmarks.runs import HEAD, measure
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import Kind
@@ -19,22 +17,10 @@ from ldp_udfs.core.spectrum import Frequencies, hadamard
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation import datasets
 from ldp_udfs.evaluation.datasets import born_in, name_counts
+from ldp_udfs.evaluation.summary import margin, spelled
 from ldp_udfs.methods.table import METHODS
 
 DOMAIN = range(1, 2_800_001)
-
-
-def accuracy(pair: datasets.Pair, runs: int) -> None:
-    print(HEAD)
-    for epsilon in (4, 10):
-        join = partial(ldp.join_size, *pair.frames(), "key", epsilon)
-        for method in ("paper", "folded"):
-            measure(f"ε = {epsilon}, `{method}`", partial(join, method=method), pair.exact, runs)
-        for threshold in (0.001, 0.01):
-            run = partial(join, method="plus", threshold=threshold, candidates=DOMAIN)
-            measure(f"ε = {epsilon}, `plus`, θ = {threshold}", run, pair.exact, runs)
-    run = partial(ldp.join_size, *pair.frames(), "key", 4, method="plus")
-    measure("ε = 4, `plus`, θ = 0.001, no candidates", run, pair.exact, runs)
 
 
 def _report(protocol: ldp.Protocol, keys: np.ndarray, rows: int) -> ldp.Sketch:
@@ -81,8 +67,8 @@ def departures(pair: datasets.Pair, runs: int) -> None:
             found.append([by_mean.sum(), by_median.sum(), ours.frequent.size, used, *errors])
         print(f"θ = {threshold}: {len(np.union1d(*common))} keys are truly frequent.")
         labels = "by the mean, by the median, ours, θ used, printed error, error with old hashes"
-        for label, value in zip(labels.split(", "), np.mean(found, axis=0), strict=True):
-            print(f"  {label}: {value:.4g}", flush=True)
+        for label, values in zip(labels.split(", "), np.transpose(found), strict=True):
+            print(f"  {label}: {spelled(values.mean(), margin(values), False)}", flush=True)
 
 
 def frequent_names(runs: int) -> None:
@@ -100,28 +86,18 @@ def frequent_names(runs: int) -> None:
                 ranks.append(int((truth > truth.get(item.key, 0)).sum()) + 1)
                 misses.append(abs(item.count - truth.get(item.key, 0)) / item.standard_error)
                 errors.append(item.standard_error)
-        print(
-            f"{label} (k = {protocol.k}, g = {protocol.g}): standard error {np.mean(errors):.0f}; "
-            f"in the true top 10 {np.mean(np.array(ranks) <= 10):.1%}, top 100 "
-            f"{np.mean(np.array(ranks) <= 100):.1%}; within 3 errors "
-            f"{np.mean(np.array(misses) <= 3):.1%}",
-            flush=True,
-        )
+        ranked, missed = np.reshape(ranks, (runs, 10)), np.reshape(misses, (runs, 10))
+        shares = {"in the true top 10": ranked <= 10, "top 100": ranked <= 100}
+        print(f"{label} (k = {protocol.k}, g = {protocol.g}): standard error {np.mean(errors):.0f}")
+        for name, hits in (shares | {"within 3 errors": missed <= 3}).items():
+            print(f"  {name}: {spelled(hits.mean(), margin(hits.mean(axis=1)))}", flush=True)
 
 
 def scan_speed(pair: datasets.Pair) -> None:
-    protocol = ldp.plan(4, method="paper").protocol
-    sketch, keys = (
-        _report(protocol, pair.left, len(pair.left)),
-        np.resize(pair.left, 18 * len(DOMAIN)),
-    )
-    for label, work in (
-        ("scanning the candidates", lambda: ldp.frequent(sketch, DOMAIN, top=10)),
-        ("perturbing 18 times as many rows", lambda: perturb(sketch.kind, Block((keys,)), Noise())),
-    ):
-        start = time.process_time()
-        work()
-        print(f"{label}: {time.process_time() - start:.2f} s", flush=True)
+    sketch = _report(ldp.plan(4, method="paper").protocol, pair.left, len(pair.left))
+    start = time.process_time()
+    ldp.frequent(sketch, DOMAIN, top=10)
+    print(f"scanning the candidates: {time.process_time() - start:.2f} s", flush=True)
 
 
 def main() -> None:
@@ -132,8 +108,7 @@ def main() -> None:
     pair = datasets.zipf(1.1, given.rows, len(DOMAIN))
     scan_speed(pair)
     frequent_names(given.runs)
-    accuracy(pair, given.runs)
-    departures(pair, max(given.runs // 4, 1))
+    departures(pair, given.runs)
 
 
 if __name__ == "__main__":

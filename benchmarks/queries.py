@@ -30,7 +30,7 @@ _COLUMNS = {
 }
 
 
-def chains(runs: int) -> None:
+def chains(rows: int, runs: int) -> None:
     for name, count, skew, methods in (
         ("3-way chain", 3, 1.5, ("auto", "paper")),
         ("3-way chain", 3, 1.1, ("auto", "paper")),
@@ -38,7 +38,7 @@ def chains(runs: int) -> None:
         ("4-way chain", 4, 1.1, ("auto",)),
         ("triangle", 3, 1.5, ("auto",)),
     ):
-        query, tables = datasets.linked_tables(count, skew, 10**6, 10**5, name == "triangle")
+        query, tables = datasets.linked_tables(count, skew, rows, rows // 10, name == "triangle")
         run = partial(ldp.sql, query, tables, 4)
         exact = run(exact=True).exact
         for method in methods:
@@ -64,9 +64,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="where TPC-DS is generated")
     parser.add_argument("--facebook", help="SNAP's Facebook edge list")
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--rows", type=int, default=10**6, help="of each table in a chain")
     given = parser.parse_args()
     print(HEAD)
-    chains(given.runs)
+    chains(given.rows, given.runs)
     paths = datasets.tpcds_tables(given.data, list(_COLUMNS))
     tables = {p.stem: pd.read_parquet(p, columns=_COLUMNS[p.stem].split()) for p in paths}
     check = partial(against_duckdb, tables=tables, runs=given.runs)
@@ -79,7 +80,7 @@ def main() -> None:
     for epsilon in (4, 10):
         person = {"user": "ss_customer_sk", "max_rows_per_user": most}
         check(f"each customer, L = {most}", f"SELECT COUNT(*) {_ITEMS}", epsilon=epsilon, **person)
-    check("star", _STAR, runs=given.runs // 4)
+    check("star", _STAR, runs=max(given.runs // 4, 2))
     if given.facebook:
         edges = pd.read_csv(given.facebook, sep=" ", names=["s", "t"])
         for epsilon in (4, 20):

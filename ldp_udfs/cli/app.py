@@ -5,9 +5,11 @@ from typing import Annotated
 import typer
 
 import ldp_udfs
-from ldp_udfs.cli import evaluation, jobs, joins, steps
+from ldp_udfs.cli import evaluation, helping, jobs, joins, steps
 
 app = typer.Typer(
+    cls=helping.Commands,
+    epilog="`ldpjoin COMMAND --help` has an example, on the tables that `ldpjoin sample` writes.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -44,8 +46,10 @@ for _command in (
     steps.frequent,
     steps.refine,
 ):
-    app.command()(jobs.runnable(_command, configurable=True))
+    app.command(cls=helping.Command)(jobs.runnable(_command, configurable=True))
 for _command in (steps.inspect, steps.budget):
-    app.command()(jobs.runnable(_command, configurable=False))
-for _command in (evaluation.demo, evaluation.evaluate, evaluation.audit):
-    app.command()(jobs.runnable(evaluation.off_the_books()(_command), configurable=False))
+    app.command(cls=helping.Command)(jobs.runnable(_command, configurable=False))
+for _command in (evaluation.sample, evaluation.demo, evaluation.evaluate, evaluation.audit):
+    app.command(cls=helping.Command)(
+        jobs.runnable(evaluation.off_the_books()(_command), configurable=False)
+    )

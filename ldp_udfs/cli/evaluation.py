@@ -1,18 +1,20 @@
-"""The commands that use raw data to show or test the product: `demo`, `evaluate` and `audit`."""
+"""The commands that show or test the product: `sample`, `demo`, `evaluate` and `audit`."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+import ldp_udfs
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli.flags import Engine, Epsilon, Options, Texts
+from ldp_udfs.cli.flags import Engine, Options, Texts
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import check_fraction
-from ldp_udfs.methods.result import error_of, number, span
+from ldp_udfs.methods.result import Result, aligned, error_of, number, span
 from ldp_udfs.query.options import LEDGER_VARIABLE
 
 if TYPE_CHECKING:
@@ -32,33 +34,58 @@ def off_the_books() -> Iterator[None]:
             os.environ[LEDGER_VARIABLE] = ledger
 
 
-def demo(epsilon: Epsilon = 4.0, engine: Engine = "auto") -> None:
-    """How many pairs of people born in 1990 and in 2017 share a first name?"""
-    from ldp_udfs.evaluation.demo import run
+def sample(
+    folder: Annotated[Path, Argument(help="Where to write them. Default: data.")] = Path("data"),
+    overwrite: Annotated[bool, Option(help="Replace other files that have their names.")] = False,
+) -> None:
+    """Write the made-up tables that the examples use."""
+    from ldp_udfs.evaluation.sample import write
 
-    print("How many pairs of people born in the US in 1990 and in 2017 share a first name?\n")
-    with render.progress_bar() as progress:
-        results, exact, obstacle = run(epsilon, engine, progress)
+    tables = write(folder, overwrite).items()
+    rows = [[str(path), f"{x.num_rows:,}", ", ".join(x.column_names)] for path, x in tables]
+    print("\n".join(aligned([["table", "rows", "columns"], *rows], 3)))
+
+
+def _print_beside(results: Mapping[str, Result], exact: int, unit: str) -> None:
     rows = [
-        (
-            result.method,
-            number(result.estimate),
-            span(result.low, result.high),
-            error_of(result.estimate, exact),
-        )
-        for result in results
+        (name, number(x.estimate), span(x.low, x.high), error_of(x.estimate, exact))
+        for name, x in results.items()
     ]
-    heads = ["method", "pairs", "95% interval", "error"]
-    render.print_table(heads, [*rows, ("exact", number(exact), "not private", "")])
-    first = results[0]
-    where = "on Spark" if first.engine == "spark" else "in process"
-    print(f"\n{first.rows[0]:,} and {first.rows[1]:,} rows, one a person. It ran {where}", end="")
-    print(f", because {obstacle}." if obstacle else ".")
-    print(
-        f"Each estimate randomised every name with ε = {first.epsilon:g}. Every run spends ε again."
-    )
+    rows.append(("exact", number(exact), "not private", ""))
+    render.print_table(["method", unit, "95% interval", "error"], rows)
+    render.warn(dict.fromkeys(warning for x in results.values() for warning in x.warnings))
+
+
+def demo(
+    epsilon: Annotated[float, Option(help="ε of the join. The overlap's is 1.")] = 4.0,
+    engine: Engine = "auto",
+) -> None:
+    """Join the first names of two years, and then find their overlap."""
+    from ldp_udfs.api.engines import spark_obstacle
+    from ldp_udfs.evaluation.demo import names
+
+    obstacle = spark_obstacle() if engine == "auto" else None
+    if engine == "auto":
+        engine = "local" if obstacle else "spark"
+    with names() as years:
+        tables = years.left, years.right, "name"
+        print("1. How many pairs of people born in the US in 1990 and in 2017 share a first name?")
+        with render.progress_bar() as progress:
+            join = partial(ldp_udfs.join_size, *tables, epsilon, engine=engine, progress=progress)
+            pairs = {"the default": join(), "the paper's": join(method="paper")}
+        left, right = pairs["the default"].rows
+        rows = f"{left:,} and {right:,}"
+        print(f"   Local privacy: each of {rows} names is randomised, with ε = {epsilon:g}.\n")
+        _print_beside(pairs, years.pairs, "pairs")
+        print("\n2. How many different names were given in both years?")
+        print("   Holder noise: each year's holder sees its own list, and adds noise with ε = 1.\n")
+        with render.progress_bar() as progress:
+            shared = ldp_udfs.overlap(*tables, 1, engine=engine, progress=progress)
+        _print_beside({"overlap": shared}, years.shared, "names")
+    where = "on Spark" if engine == "spark" else "in process"
+    print(f"\nIt ran {where}" + (f", because {obstacle}." if obstacle else "."), end=" ")
+    print("A smaller ε is more private. Every run spends ε again.")
     print("Data: US Social Security Administration (CC0).")
-    render.warn(dict.fromkeys(warning for result in results for warning in result.warnings))
 
 
 def _named_columns(text: str) -> tuple[str, list[tuple[str, list[str]]]]:
@@ -69,62 +96,108 @@ def _named_columns(text: str) -> tuple[str, list[tuple[str, list[str]]]]:
     return name, [(path, [column]) for column in columns]
 
 
-def _print_errors(summary: "pd.DataFrame", across: str) -> None:
-    from ldp_udfs.evaluation.report import percent
+def _items(given: Texts) -> list[str]:
+    return [item for each in given or [] for item in each.split(",")]
 
-    table = summary.pivot_table("re", across, "method", sort=False)
-    rows = (
-        [f"{name:g}" if across == "value" else name, *map(percent, errors)]
-        for name, errors in table.iterrows()
-    )
-    print("Mean relative error")
-    render.print_table(["ε" if across == "value" else "ε = 4", *table.columns], rows)
+
+def _epsilons(given: Texts) -> list[float]:
+    try:
+        return sorted(set(map(float, _items(given))))
+    except ValueError:
+        raise InputError("--epsilon takes numbers, such as 1,4.") from None
+
+
+def _print(table: "pd.DataFrame") -> None:
+    render.print_table(list(table.columns), table.to_numpy().tolist())
+
+
+def _print_errors(figures: "pd.DataFrame") -> None:
+    from ldp_udfs.evaluation import summary
+
+    for name in ("accuracy", "keys", "overlap"):
+        for epsilon, rows in figures[figures["experiment"] == name].groupby("value"):
+            print(f"Mean relative error in {name}, with its 95% interval")
+            table = summary.table(rows, "re").drop(columns="ε").set_index("data")
+            _print(table.T.rename_axis(f"ε = {epsilon:g}").reset_index())
+            print()
+    if wins := summary.wins(figures):
+        print("Where a competitor wins", *wins, "", sep="\n")
+
+
+def _print_need(figures: "pd.DataFrame", error: float) -> None:
+    from ldp_udfs.evaluation import summary
+
+    print("Mean relative error, with its 95% interval")
+    _print(summary.table(figures, "re").drop(columns="data"))
+    method, rows = next(iter(figures.groupby("method", sort=False)))
+    likely, sure = (rows["value"][rows["re"] + x <= error] for x in (0, rows["re_margin"]))
+    goal = f"\nFor a mean error of {error * 100:g}%,"
+    if likely.empty:
+        print(f"{goal} no ε up to {rows['value'].max():g} is enough.")
+        return
+    print(f"{goal} method {method} needs ε = {likely.min():g}.")
+    if sure.min() != likely.min():
+        print("These runs are too few to be sure of that. Add more with --runs.")
 
 
 @flags.taking(flags.reading)
 def evaluate(
     out: Annotated[Path, Option(help="A folder for the results. Run again to resume.")],
     options: Options,
-    tables: Annotated[Texts, Argument(help="LEFT RIGHT: your own tables, to choose ε for.")] = None,
-    on: Annotated[Texts, Option(help="With tables: COL, or LEFT_COL=RIGHT_COL.")] = None,
-    error: Annotated[float, Option(help="With tables: the mean error that you can accept.")] = 0.05,
+    tables: Annotated[
+        Texts, Argument(help="Your own: LEFT RIGHT with --on, or a FOLDER with --queries.")
+    ] = None,
+    on: Annotated[Texts, Option(help="With two tables: the column, or LEFT_COL=RIGHT_COL.")] = None,
+    error: Annotated[float, Option(help="With two tables: the mean error that you want.")] = 0.05,
+    queries: Annotated[Path | None, Option(help="With a folder: a file of COUNT queries.")] = None,
+    public_tables: Annotated[
+        Texts, Option("--public-table", help="With a folder: a table that is no secret.")
+    ] = None,
     quick: Annotated[bool, Option("--quick", help="Small data and few runs.")] = False,
-    runs: Annotated[int | None, Option(help="Runs for each point.")] = None,
-    only: Annotated[Texts, Option(help="An experiment's name. Repeat for several.")] = None,
+    runs: Annotated[
+        int | None, Option(help="Runs for each point. Default: 20; of queries, 5.")
+    ] = None,
+    epsilon: Annotated[Texts, Option(help="The values of ε to try, such as 1,4.")] = None,
+    method: Annotated[Texts, Option(help="The methods to try, such as auto,paper,FLH.")] = None,
+    only: Annotated[Texts, Option(help="The experiments to run, such as accuracy,keys.")] = None,
+    data: Annotated[Texts, Option(help="The data sets to keep to, such as first-names.")] = None,
     dataset: Annotated[Texts, Option(help=f"One more data set: {_DATASET}.")] = None,
 ) -> None:
-    """Run the paper's experiments, or simulate the error against ε on your own tables."""
-    from ldp_udfs.evaluation import datasets, study
+    """Measure errors against exact answers, on built-in data or your own. Not private."""
+    from ldp_udfs.evaluation import datasets, study, summary, workload
 
     check_fraction(error, "The wanted error", 0.05)
-    if (tables or on) and (len(tables or []) != 2 or not on or only or dataset):
+    tables, read = tables or [], options["read"]
+    if (
+        len(tables) != (1 if queries else 2 if on else 0)
+        or (tables and (only or data or dataset))
+        or (on if queries else public_tables)
+    ):
         raise InputError(
-            "For your own tables, give LEFT RIGHT --on COL, and no --only or --dataset."
+            "For your own tables, give LEFT RIGHT --on COL, or FOLDER --queries FILE with any "
+            "--public-table. Give them no --only, --data or --dataset."
         )
+    remarks: list[str] = []
     with render.progress_bar() as progress:
-        if tables and on:
-            sides = zip(*flags.column_pairs(on), strict=True)
-            pair = datasets.from_files(
-                "Your tables", list(zip(tables, sides, strict=True)), options["read"]
-            )
-            summary = study.simulate(pair, out, quick, runs, progress)
+        asked = study.Study(out, progress, quick, runs, _items(method), _epsilons(epsilon))
+        if queries:
+            public = public_tables or []
+            figures, remarks = workload.evaluate(asked, Path(tables[0]), queries, read, public)
+        elif on:
+            sides = zip(tables, zip(*flags.column_pairs(on), strict=True), strict=True)
+            figures = study.simulate(asked, datasets.from_files("Your tables", list(sides), read))
         else:
             named = map(_named_columns, dataset or [])
-            extra = {
-                name: datasets.from_files(name, sides, options["read"]) for name, sides in named
-            }
-            summary = study.reproduce(out, quick, runs, only or [], extra, progress)
-    if tables:
-        _print_errors(summary, "value")
-        enough = summary[(summary["method"] == "auto") & (summary["re"] <= error)]["value"]
-        answer = (
-            f"method auto needs ε = {enough.min():g}" if len(enough) else "no ε up to 10 is enough"
-        )
-        print(f"\nFor a mean error of {error * 100:g}%, {answer}.")
-    elif len(accuracy := summary[summary["experiment"] == "accuracy"]):
-        _print_errors(accuracy, "data")
+            extra = {name: datasets.from_files(name, sides, read) for name, sides in named}
+            figures = study.reproduce(asked, _items(only), _items(data), extra)
+    if queries:
+        _print(summary.query_table(figures))
+    elif on:
+        _print_need(figures, error)
+    else:
+        _print_errors(figures)
     print(f"Plots and numbers: {out / 'report.html'}")
-    render.warn([study.NOT_PRIVATE])
+    render.warn([*remarks, study.NOT_PRIVATE])
 
 
 def audit(
@@ -133,7 +206,7 @@ def audit(
     ] = None,
     risk: Annotated[float, Option(help="The chance that a bound is above the true ε.")] = 1e-4,
 ) -> None:
-    """Attack this installation as a black box, and bound from below the ε that it really has."""
+    """Attack this installation, and bound from below the ε that it really has."""
     from ldp_udfs.api.engines import spark_obstacle
     from ldp_udfs.evaluation import audit as attacks
 

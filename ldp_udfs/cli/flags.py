@@ -27,14 +27,19 @@ ProtocolFile = Annotated[str, Option(help="The protocol file that all parties sh
 Overwrite = Annotated[bool, Option(help="Replace the output if it exists.")]
 Json = Annotated[bool, Option("--json/--no-json", help="Print one JSON object, and nothing else.")]
 Confidence = Annotated[float, Option(help="The chance that the interval holds the truth.")]
-Epsilon = Annotated[float | None, Option(help="The privacy budget ε of each table, up to 20.")]
-Engine = Annotated[str, Option(help="auto, spark or local.")]
+Epsilon = Annotated[
+    float | None,
+    Option(help="ε for each table, up to 20. A smaller one is more private, and less accurate."),
+]
+Engine = Annotated[str, Option(help="spark, local (this process), or auto, which goes by size.")]
 Seed = Annotated[int | None, Option(help="Repeat a run. The result is not private.")]
-Bound = Annotated[bool, Option(help="Add Theorem 5's error bound (method paper).")]
+Bound = Annotated[bool, Option(help="Under method paper, add the error bound of its Theorem 5.")]
 Where = Annotated[Texts, Option(help="A condition on one table's columns, in SQL.")]
 Public = Annotated[Texts, Option(help="A column that is no secret, so filters drop rows.")]
 Direct = Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")]
-On = Annotated[list[str], Option(help="COL, or LEFT_COL=RIGHT_COL. Repeat for several.")]
+On = Annotated[
+    list[str], Option(help="The join column, or LEFT_COL=RIGHT_COL. Repeat for several.")
+]
 
 Out = Annotated[str | None, Option(help="Also write the result to this path or URI, as JSON.")]
 Plot = Annotated[Text, Option(help="Draw the groups and their intervals: .png, .svg or .pdf.")]
@@ -108,7 +113,8 @@ def shape(
     k: Annotated[int | None, Option("-k", help="Hash rows. Default: planned, or 18.")] = None,
     m: Annotated[int | None, Option("-m", help="Columns, a power of two. Default: 1024.")] = None,
     sample_rate: Annotated[
-        float | None, Option(help="Phase 1's share in plus (0.1), or the probe's in lookup.")
+        float | None,
+        Option(help="The share of rows in phase 1 of plus (0.1), or in a lookup's probe."),
     ] = None,
 ) -> Options:
     return dict(locals())
@@ -123,7 +129,9 @@ def matching(
 
 def estimating(
     epsilon: Epsilon = None,
-    protocol: Annotated[Text, Option(help="A protocol file, which skips the pilot.")] = None,
+    protocol: Annotated[
+        Text, Option(help="Run under this protocol file, in place of planning one.")
+    ] = None,
     confidence: Confidence = 0.95,
     exact: Annotated[
         bool, Option(help="Also compute the true answer. The result is not private.")
@@ -138,7 +146,10 @@ def estimating(
 
 def tuning(
     bound: Bound = False,
-    threshold: Annotated[float | None, Option(help="θ of method plus. Default: 0.001.")] = None,
+    threshold: Annotated[
+        float | None,
+        Option(help="The share above which plus calls a key frequent. Default: 0.001."),
+    ] = None,
 ) -> Options:
     return dict(locals())
 
@@ -203,7 +214,7 @@ def protecting(
     bounds: Annotated[Text, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
     user: Annotated[Texts, Option(help="The column of the person whom ε protects.")] = None,
     max_rows_per_user: Annotated[
-        int | None, Option(help="Rows beyond this are not counted.")
+        int | None, Option(help="A person's rows beyond this many are not counted.")
     ] = None,
 ) -> Options:
     return dict(locals()) | {"bounds": None if bounds is None else _bounds(bounds)}
@@ -231,8 +242,12 @@ def writing(
 def running(
     engine: Engine = "auto",
     seed: Seed = None,
-    row_id: Annotated[Texts, Option(help="A unique column, which spares pinning the rows.")] = None,
-    scratch: Annotated[Text, Option(help="A private folder in which Spark may pin rows.")] = None,
+    row_id: Annotated[
+        Texts, Option(help="A unique column, so that Spark need not keep rows between rounds.")
+    ] = None,
+    scratch: Annotated[
+        Text, Option(help="A private folder where Spark may keep rows between rounds.")
+    ] = None,
     direct: Direct = True,
 ) -> Options:
     return dict(locals())

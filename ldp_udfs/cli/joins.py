@@ -94,7 +94,7 @@ def overlap(
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate how many distinct keys two lists share, under holder noise."""
+    """Estimate how many distinct keys two lists share. It trusts their holders."""
     call = partial(ldp_udfs.overlap, left, right, flags.column_pairs(on))
     _answer(call, options, out, plot, overwrite, as_json)
 
@@ -125,7 +125,9 @@ def sql(
     query: Annotated[str, Argument(help="COUNT, SUM or AVG over inner joins, with GROUP BY.")],
     options: Options,
     table: Annotated[list[str] | None, Option(help="NAME=PATH. Repeat for each table.")] = None,
-    explain: Annotated[bool, Option(help="Show the plan. Read no row, write no file.")] = False,
+    explain: Annotated[
+        bool, Option(help="Show the join and its ε. Read no row, spend nothing.")
+    ] = False,
     out: Out = None,
     plot: flags.Plot = None,
     overwrite: flags.Overwrite = False,

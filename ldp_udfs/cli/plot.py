@@ -1,12 +1,11 @@
 """A result's groups as bars with their intervals."""
 
-import importlib.util
 import io
 import os
 import warnings
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.evaluation.extras import require
 from ldp_udfs.methods.result import Result, label_words, number, title_of
 from ldp_udfs.storage.paths import split_query
 
@@ -18,8 +17,7 @@ def format_of(path: str) -> str:
     """It refuses what could not be drawn, so ask before any ε is spent."""
     if (found := os.path.splitext(split_query(path)[0])[1][1:].lower()) not in _FORMATS:
         raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, not {path}.")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise missing("Plots")
+    require("Plots")
     return found
 
 

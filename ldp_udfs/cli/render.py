@@ -165,7 +165,7 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
     warn(weak_epsilon_warnings(fields["epsilon"]) + ([] if fields["private"] else [SEEDED]))
 
 
-def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
+def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
     yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
     yield "Noise", noise_words(protocol.noise)
@@ -178,6 +178,11 @@ def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     else:
         yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
         yield "", f"±{plan.relative_error:.2%} if the answer is about {number(plan.assumed_size)}"
+        if guessed:
+            yield (
+                "",
+                "That is for evenly spread keys. If a few dominate, both are larger: use --like.",
+            )
     if protocol.round:
         first = "the larger table" if plan.spoke is None else f"table {plan.spoke + 1}"
         yield "Rounds", f"{first} reports first; refine publishes it; the other then looks it up"
@@ -190,11 +195,11 @@ def _plan_facts(plan: Plan, out: str | None) -> Iterator[tuple[str, str]]:
     yield "File", out or "none: add --out FILE to write it"
 
 
-def print_plan(plan: Plan, out: str | None, as_json: bool) -> None:
+def print_plan(plan: Plan, out: str | None, as_json: bool, guessed: bool) -> None:
     if as_json:
         print_json(plan.to_dict())
     else:
-        print_facts(_plan_facts(plan, out))
+        print_facts(_plan_facts(plan, out, guessed))
     warn(plan.warnings)
 
 

@@ -57,7 +57,7 @@ def plan(
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Write a protocol file, and say what error to expect."""
+    """Write the settings that all parties share, a protocol, and forecast its error."""
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
     wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
     render.print_plan(
@@ -66,6 +66,7 @@ def plan(
         ),
         out,
         as_json,
+        guessed=bool(distinct),
     )
 
 
@@ -215,7 +216,7 @@ def refine(
     ] = PLUS_THRESHOLD,
     as_json: Json = False,
 ) -> None:
-    """Write the second round's protocol: publish a lookup's table, or find plus's frequent keys."""
+    """Write the second round's protocol from the first round's sketches."""
     protocol = ldp_udfs.refine(sketches, threshold=threshold, **options)
     if as_json:
         render.print_json(ldp_udfs.inspect(protocol))

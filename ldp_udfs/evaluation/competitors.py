@@ -1,4 +1,4 @@
-"""The paper's competitors, vectorised. They are simulations, so they use a fast seeded generator.
+"""The competitors, vectorised. They are simulations, so they use a fast seeded generator.
 
 Each is given what suits it: the frequency oracles know exactly which keys occur, though a real
 server could not, and each table has hashes of its own, so that their errors do not multiply.
@@ -168,3 +168,33 @@ def compass(chain: Sequence[Counted], k: int, m: int, generator: Generator) -> f
             product = product @ sketch.reshape(len(product), -1)
         rows.append(product[0])
     return float(np.median(rows))
+
+
+def laplace_histograms(counts: Sequence[Codes], epsilon: float, generator: Generator) -> float:
+    """Each holder adds discrete Laplace noise to its count of every key in the public domain."""
+    stop = -math.expm1(-epsilon)
+    left, right = (
+        each + np.subtract(*generator.geometric(stop, (2, len(each)))) for each in counts
+    )
+    return float(left.astype(np.float64) @ right)
+
+
+def vector_of_counts(
+    tables: Sequence[Counted], epsilon: float, generator: Generator, width: int | None = None
+) -> float:
+    """The World Federation of Advertisers' design: one hash, and Laplace noise on each cell."""
+    seed, width, vectors = _seeds(1, generator)[0], width or 4096, []
+    for table in tables:
+        cells = hash_keys(table.keys[0], seed).view(np.int64) & (width - 1)
+        vector = np.bincount(cells, table.counts, width) + generator.laplace(0, 1 / epsilon, width)
+        vectors.append(vector - vector.mean())
+    return float(vectors[0] @ vectors[1]) * width / (width - 1)
+
+
+def best_width(counts: Sequence[Codes], epsilon: float) -> int:
+    """The power of two at which two lists' Vector of Counts errs least, from their true sizes."""
+    left, right = (each.astype(np.float64) for each in counts)
+    collisions = float(left @ left) * float(right @ right) + float(left @ right) ** 2
+    return min(
+        (1 << bits for bits in range(1, 25)), key=lambda w: collisions / w + 4 * w / epsilon**4
+    )

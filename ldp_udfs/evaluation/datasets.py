@@ -1,4 +1,4 @@
-"""US first names by year of birth, from the Social Security Administration (CC0)."""
+"""The tables that the demo, the evaluation and the benchmarks run on."""
 
 import importlib.util
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ldp_udfs.core.errors import log
+from ldp_udfs.core.hashing import mix
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.inputs.options import ReadOptions
@@ -80,6 +81,19 @@ def gaussian(rows: int, spread: float = 9000, seed: int = 0) -> Pair:
     return Pair("Gaussian", left, right)
 
 
+def lists(left: int, right: int, shared: int) -> Pair:
+    """Of so many distinct keys each, spread over all 64 bits."""
+    keys = mix(np.arange(1, left + right - shared + 1, dtype=np.uint64)).view(np.int64)
+    return Pair("Lists", keys[:left], keys[left - shared :])
+
+
+def orders(rows: int, buyers: int, seed: int = 0) -> Pair:
+    """Orders, and a list that has every second buyer once."""
+    return Pair(
+        "Orders", np.random.default_rng(seed).integers(0, buyers, rows), np.arange(0, buyers, 2)
+    )
+
+
 def first_names() -> Pair:
     left, right = (born_in(year)["name"].combine_chunks() for year in (2017, 1990))
     return Pair("First names", fingerprints(left), fingerprints(right))
@@ -132,6 +146,13 @@ def customers(folder: Path, scale: float = 1) -> Pair:
     return from_files(
         "TPC-DS customers", [(sales, ["ss_customer_sk"]), (people, ["c_customer_sk"])]
     )
+
+
+def segment(folder: Path, foreign: str, table: str, key: str, column: str, value: str) -> Pair:
+    """The store sales, and the rows of one of their dimensions in which `column` has `value`."""
+    sales, dimension = tpcds_tables(folder, ["store_sales", table])
+    keys = pq.read_table(dimension, columns=[key], filters=pc.field(column) == value)[key]
+    return Pair(table, _keys(sales, [foreign], ReadOptions()), fingerprints(keys.combine_chunks()))
 
 
 def linked_tables(

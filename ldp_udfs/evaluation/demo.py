@@ -1,35 +1,34 @@
-"""The demo's run: the first names of 1990 joined with those of 2017."""
+"""The demo's tables: the first names of 1990 and of 2017."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ldp_udfs.api.engines import spark_obstacle
-from ldp_udfs.api.joins import join_size
 from ldp_udfs.evaluation.datasets import born_in
-from ldp_udfs.methods.base import Progress
-from ldp_udfs.methods.result import Result
 
 
-def run(
-    epsilon: float | None, engine: str, progress: Progress
-) -> tuple[list[Result], int, str | None]:
-    """The results of `auto` and `paper`, the exact answer, and why Spark was not used."""
-    obstacle = spark_obstacle() if engine == "auto" else None
-    if engine == "auto":
-        engine = "local" if obstacle else "spark"
+@dataclass(frozen=True)
+class Names:
+    """Two Parquet files with a row for each person, and the exact answers."""
+
+    left: Path
+    right: Path
+    pairs: int
+    shared: int
+
+
+@contextmanager
+def names() -> Iterator[Names]:
     tables = [born_in(1990), born_in(2017)]
+    older, younger = (table.group_by("name").aggregate([("name", "count")]) for table in tables)
+    both = older.join(younger, "name", join_type="inner", right_suffix="_2017")
+    pairs = both["name_count"].to_numpy() @ both["name_count_2017"].to_numpy()
     with tempfile.TemporaryDirectory() as folder:
         left, right = Path(folder, "1990.parquet"), Path(folder, "2017.parquet")
         for table, path in zip(tables, (left, right), strict=True):
             pq.write_table(table, path)
-        results = [
-            join_size(left, right, "name", epsilon, method=method, engine=engine, progress=progress)
-            for method in ("auto", "paper")
-        ]
-    older, younger = (table.group_by("name").aggregate([("name", "count")]) for table in tables)
-    both = older.join(younger, "name", join_type="inner", right_suffix="_2017")
-    exact = pc.sum(pc.multiply(both["name_count"], both["name_count_2017"])).as_py()
-    return results, exact, obstacle
+        yield Names(left, right, int(pairs), both.num_rows)

@@ -1,4 +1,4 @@
-"""The experiments of the paper's section VII, each with `auto` beside the paper's methods."""
+"""The experiments of the paper's section VII, and those on key/foreign-key joins and overlaps."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,21 +7,39 @@ from pathlib import Path
 from typing import Any
 
 from ldp_udfs.evaluation import datasets, trials
-from ldp_udfs.evaluation.datasets import Pair
-from ldp_udfs.evaluation.trials import (
+from ldp_udfs.evaluation.contenders import (
+    BY_HOLDER,
     COMPASS,
     FAGMS,
     HCMS_PRODUCT,
+    HOLDER_LOOKUP,
+    LAPLACE,
     ORACLES,
     OURS,
-    Chain,
-    Domain,
-    Outcome,
-    Setting,
+    PUBLIC_TABLE,
+    ROW_COUNT,
+    SHAPED,
+    TUNED_VOC,
+    VOC,
 )
+from ldp_udfs.evaluation.datasets import Pair
+from ldp_udfs.evaluation.trials import Chain, Domain, Outcome, Setting
+from ldp_udfs.methods.auto import ALWAYS_LOOKUP
 
-_EVERY = (*OURS, *ORACLES, HCMS_PRODUCT, FAGMS)
+_LOCAL = (*OURS, *ORACLES, HCMS_PRODUCT)
+_EVERY = (*_LOCAL, *BY_HOLDER, LAPLACE, FAGMS)
+_CURVES = (*_LOCAL, HOLDER_LOOKUP, FAGMS)
 _SKETCHES = (*OURS, "HCMS", HCMS_PRODUCT, FAGMS)
+_SEGMENTS = {
+    "TPC-DS preferred": (
+        "ss_customer_sk",
+        "customer",
+        "c_customer_sk",
+        "c_preferred_cust_flag",
+        "Y",
+    ),
+    "TPC-DS books": ("ss_item_sk", "item", "i_item_sk", "i_category", "Books"),
+}
 _SKEWS = (1.1, 1.3, 1.5, 1.7, 1.9)
 
 
@@ -36,7 +54,7 @@ class Size:
     quick: bool
 
 
-PAPER_SIZE = Size(40_000_000, 2_800_000, 1_000_000, 5, quick=False)
+PAPER_SIZE = Size(40_000_000, 2_800_000, 1_000_000, 20, quick=False)
 QUICK_SIZE = Size(50_000, 5000, 20_000, 2, quick=True)
 
 
@@ -52,18 +70,22 @@ class Experiment:
     values: Sequence[float] = (4,)
     base: Setting = Setting()
     trial: Callable[[str, Any, Setting, int], Outcome] = trials.join_trial
+    by_data: bool = False  # it compares data sets, and not values
 
-    def setting(self, method: str, value: float) -> Setting:
-        """What `method` really depends on, so that equal runs are made once."""
+    def run_of(self, method: str, value: float) -> tuple[str, Setting]:
+        """What really runs, and on what that depends, so that equal runs are made once."""
         setting = replace(self.base, **{self.varies: value})  # type: ignore[arg-type]
-        if method in ("auto", "folded", "k-RR", "FLH"):
-            return Setting(setting.epsilon)
+        two_tables = self.trial in (trials.join_trial, trials.overlap_trial)
+        if method == "auto" and two_tables and setting.epsilon <= ALWAYS_LOOKUP:
+            method = "lookup"
+        if method not in SHAPED:
+            return method, Setting(setting.epsilon)
         if method != "plus":
             setting = Setting(setting.epsilon, setting.k, setting.m)
-        return replace(setting, epsilon=4) if method in (FAGMS, COMPASS) else setting
+        return method, replace(setting, epsilon=4) if method in (FAGMS, COMPASS) else setting
 
 
-def paper_experiments(size: Size, extra: Sequence[str] = ()) -> list[Experiment]:
+def built_in(size: Size, extra: Sequence[str] = ()) -> list[Experiment]:
     def some(*values: float) -> Sequence[float]:
         return (values[0], values[len(values) // 2], values[-1]) if size.quick else values
 
@@ -76,8 +98,31 @@ def paper_experiments(size: Size, extra: Sequence[str] = ()) -> list[Experiment]
             "Accuracy by data set",
             [*zipf, "Gaussian", *real, "First names", *extra],
             _EVERY,
+            by_data=True,
         ),
-        Experiment("epsilon", "Error against ε", [*zipf, *real, *extra], _EVERY, values=epsilons),
+        Experiment(
+            "keys",
+            "Foreign keys with their keys",
+            ["Orders"] if size.quick else ["TPC-DS customers", *_SEGMENTS],
+            (*_LOCAL, ROW_COUNT, PUBLIC_TABLE, *BY_HOLDER, LAPLACE, FAGMS),
+            by_data=True,
+        ),
+        Experiment(
+            "overlap",
+            "The overlap of two lists",
+            ["Large lists", "Small lists", "Lopsided lists"],
+            ("auto", *BY_HOLDER, VOC, TUNED_VOC),
+            values=(1,),
+            trial=trials.overlap_trial,
+            by_data=True,
+        ),
+        Experiment(
+            "epsilon",
+            "Error against ε",
+            [*zipf, *real, "First names", *extra],
+            _CURVES,
+            values=epsilons,
+        ),
         Experiment(
             "space",
             "Error against space, at ε = 10",
@@ -122,7 +167,11 @@ def paper_experiments(size: Size, extra: Sequence[str] = ()) -> list[Experiment]
             some(5e-5, 1e-3, 5e-3, 0.01, 0.05, 0.1),
         ),
         Experiment(
-            "skew", "Error against skew", [f"Zipf {skew:g}" for skew in some(*_SKEWS)], _EVERY
+            "skew",
+            "Error against skew",
+            [f"Zipf {skew:g}" for skew in some(*_SKEWS)],
+            _CURVES,
+            by_data=True,
         ),
         Experiment(
             "frequency",
@@ -136,7 +185,7 @@ def paper_experiments(size: Size, extra: Sequence[str] = ()) -> list[Experiment]
             "chains",
             "Chains of Zipf 1.5 tables",
             ["3-way chain", "4-way chain"],
-            ("auto", "paper", COMPASS),
+            ("auto", "paper", HOLDER_LOOKUP, COMPASS),
             values=some(0.1, 1, 2, 4, 10),
             base=chains,
             trial=trials.chain_trial,
@@ -144,13 +193,10 @@ def paper_experiments(size: Size, extra: Sequence[str] = ()) -> list[Experiment]
     ]
 
 
-def own_experiment(name: str) -> Experiment:
+def own_experiment(name: str, every: bool) -> Experiment:
+    methods = (*_EVERY, PUBLIC_TABLE) if every else ("auto", "paper", HOLDER_LOOKUP)
     return Experiment(
-        "epsilon",
-        "Error against ε",
-        [name],
-        ("auto", "paper"),
-        values=(0.5, 1, 2, 3, 4, 5, 6, 8, 10),
+        "epsilon", "Error against ε", [name], methods, values=(0.5, 1, 2, 3, 4, 5, 6, 8, 10)
     )
 
 
@@ -162,9 +208,16 @@ def _first_names(size: Size) -> Pair:
 
 def loader(size: Size, folder: Path, extra: Mapping[str, Pair]) -> Callable[[str], Domain | Chain]:
     """A function that makes a data set from its name."""
+    tpcds, large, small = folder / "tpcds", size.chain_rows, size.chain_rows // 100
     pairs: dict[str, Callable[[], Pair]] = {
         "Gaussian": partial(datasets.gaussian, size.rows, 100 if size.quick else 9000),
-        "TPC-DS items": partial(datasets.tpcds, folder / "tpcds"),
+        "TPC-DS items": partial(datasets.tpcds, tpcds),
+        "TPC-DS customers": partial(datasets.customers, tpcds),
+        **{name: partial(datasets.segment, tpcds, *each) for name, each in _SEGMENTS.items()},
+        "Orders": partial(datasets.orders, size.rows, size.domain // 5),
+        "Large lists": partial(datasets.lists, large, large, large // 2),
+        "Small lists": partial(datasets.lists, small, small, small // 2),
+        "Lopsided lists": partial(datasets.lists, large, small, small // 2),
         "First names": partial(_first_names, size),
         **{f"Zipf {x:g}": partial(datasets.zipf, x, size.rows, size.domain) for x in (*_SKEWS, 2)},
     }

@@ -1,5 +1,7 @@
 """The optional packages. Hints name them, since the extras install only from a clone."""
 
+import importlib.util
+
 from ldp_udfs.core.errors import InputError
 
 PACKAGES = {
@@ -12,3 +14,9 @@ PACKAGES = {
 
 def missing(need: str) -> InputError:
     return InputError(f"{need}: a package is missing. Run: pip install {' '.join(PACKAGES[need])}")
+
+
+def require(need: str) -> None:
+    """For a need of one package, whose module has its name."""
+    if importlib.util.find_spec(PACKAGES[need][0]) is None:
+        raise missing(need)

@@ -2,7 +2,7 @@
 
 import base64
 import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,24 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter
 
+from ldp_udfs.evaluation import summary
+from ldp_udfs.evaluation.contenders import CONTENDERS, TRUST
 from ldp_udfs.evaluation.experiments import Experiment
 
-# Colours that stay apart for colour-blind readers, and a marker each for print.
-_STYLES = {
-    "auto": ("#0072B2", "o"),
-    "folded": ("#000000", "*"),
-    "paper": ("#D55E00", "s"),
-    "plus": ("#009E73", "^"),
-    "k-RR": ("#CC79A7", "v"),
-    "FLH": ("#E69F00", "D"),
-    "HCMS": ("#56B4E9", "P"),
-    "HCMS product": ("#7B5EA7", "X"),
-    "Fast-AGMS": ("#555555", "."),
-    "COMPASS": ("#555555", "."),
-}
-_NOT_PRIVATE = ("Fast-AGMS", "COMPASS")
+_DASHES = {"local": "-", "public": "-.", "holder": "--", "none": ":"}
+_HATCHES = {"local": "", "public": "..", "holder": "//", "none": "xx"}
+_NAMED_IN_PLACE = 4  # lines, up to which each is named at its end
 _LABELS = {
     "re": "mean relative error",
     "ae": "mean absolute error",
@@ -36,13 +27,13 @@ _LABELS = {
     "cells": "counters a table",
     "offline_seconds": "seconds to perturb and sum",
     "online_seconds": "seconds to answer",
-    "epsilon": "ε",
+    "epsilon": "ε (smaller is more private)",
     "rate": "r",
     "threshold": "θ",
 }
 _STYLE = """body{font:16px/1.5 system-ui,sans-serif;max-width:72rem;margin:2rem auto;padding:0 1rem}
 img{max-width:100%}table{border-collapse:collapse;font-size:14px}details{overflow-x:auto}
-td,th{padding:.15rem .7rem;text-align:right;border-bottom:1px solid #ddd}
+td,th{padding:.15rem .7rem;text-align:right;border-bottom:1px solid #ddd;white-space:nowrap}
 .notice{background:#fff3cd;padding:.6rem 1rem}"""
 
 
@@ -54,51 +45,53 @@ class _Chart:
     measure: str
     across: str | None  # the column on the x axis of a line chart; bars have none
 
-
-def percent(share: float) -> str:
-    value = 100 * share
-    return f"{value:.3g}%" if value < 1000 or value >= 1e6 else f"{value:,.0f}%"
+    def ends(self, rows: pd.DataFrame) -> tuple[Any, Any]:
+        """Of each 95% interval. One that reaches 0 is cut, since the scale may be logarithmic."""
+        means, margins = rows[self.measure], rows.get(f"{self.measure}_margin", 0)
+        return np.maximum(means - margins, means / 10), means + margins
 
 
 def _charts(experiment: Experiment, rows: pd.DataFrame) -> Iterator[_Chart]:
     name, title = experiment.name, experiment.title
+    across = "cells" if name == "space" else None if experiment.by_data else "value"
+    yield _Chart(name, title, rows, "mse" if name == "frequency" else "re", across)
     if name == "accuracy":
-        yield _Chart(name, f"{title}, at ε = 4", rows, "re", None)
         yield _Chart("absolute", "Absolute error", rows, "ae", None)
-        private = rows[~rows["method"].isin(_NOT_PRIVATE)]
-        yield _Chart("communication", "Communication", private, "bits", None)
-        yield _Chart("offline", "Offline time", private, "offline_seconds", None)
-        yield _Chart("online", "Online time", private, "online_seconds", None)
-    else:
-        across = None if name == "skew" else "cells" if name == "space" else "value"
-        yield _Chart(name, title, rows, "mse" if name == "frequency" else "re", across)
+        if len(local := rows[rows["bits"].notna()]):
+            yield _Chart("communication", "Communication", local, "bits", None)
+            yield _Chart("offline", "Offline time", local, "offline_seconds", None)
+            yield _Chart("online", "Online time", local, "online_seconds", None)
 
 
-def _label(method: str) -> str:
-    return f"{method} (not private)" if method in _NOT_PRIVATE else method
+def _label(method: str, between: str = " ") -> str:
+    each = CONTENDERS[method]
+    name = f"{method}, {each.known_as}" if each.known_as else method
+    marked = each.trust != "local" or between != " "
+    return f"{name}{between}({TRUST[each.trust]})" if marked else name
 
 
-def _bars(axes: Any, chart: _Chart) -> None:
-    names, methods = list(chart.rows["data"].unique()), chart.rows["method"].unique()
+def _bars(axes: Any, chart: _Chart, rows: pd.DataFrame) -> None:
+    names, methods = list(rows["data"].unique()), rows.groupby("method", sort=False)
     width = 0.84 / len(methods)
-    for index, method in enumerate(methods):
-        heights = chart.rows[chart.rows["method"] == method][chart.measure]
-        places = np.arange(len(names)) + (index + 0.5) * width - 0.42
-        axes.bar(places, heights, width * 0.9, color=_STYLES[method][0], label=_label(method))
+    for index, (method, own) in enumerate(methods):
+        places, each = np.arange(len(names)) + (index + 0.5) * width - 0.42, CONTENDERS[method]
+        look = {"color": each.colour, "hatch": _HATCHES[each.trust], "edgecolor": "white"}
+        axes.bar(places, own[chart.measure], width, label=_label(method), **look)
+        axes.vlines(places, *chart.ends(own), color="#444444", linewidth=1)
     axes.set_xticks(range(len(names)), names, parse_math=False)
 
 
-def _lines(axes: Any, chart: _Chart, rows: pd.DataFrame) -> None:
+def _lines(axes: Any, chart: _Chart, rows: pd.DataFrame, named: bool) -> None:
     for method, own in rows.groupby("method", sort=False):
-        (colour, marker), dashes = _STYLES[method], "--" if method in _NOT_PRIVATE else "-"
-        axes.plot(
-            own[chart.across],
-            own[chart.measure],
-            dashes,
-            color=colour,
-            marker=marker,
-            label=_label(method),
-        )
+        each, x, y = CONTENDERS[method], own[chart.across], own[chart.measure]
+        look = {"color": each.colour, "marker": each.marker, "linestyle": _DASHES[each.trust]}
+        axes.plot(x, y, label=_label(method), **look)
+        axes.fill_between(x, *chart.ends(own), color=each.colour, alpha=0.15, linewidth=0)
+        if named:
+            place = {"xytext": (10, 0), "textcoords": "offset points", "va": "center"}
+            axes.annotate(
+                _label(method, "\n"), (x.iloc[-1], y.iloc[-1]), color=each.colour, **place
+            )
     varies = "cells" if chart.across == "cells" else rows["varies"].iloc[0]
     axes.set_xlabel(_LABELS.get(varies, varies))
     if varies in ("m", "threshold", "cells"):
@@ -108,54 +101,94 @@ def _lines(axes: Any, chart: _Chart, rows: pd.DataFrame) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _draw(chart: _Chart, path: Path) -> None:
-    panels = list(chart.rows.groupby("data", sort=False)) if chart.across else [("", chart.rows)]
-    across = min(len(panels), 2)
-    down = -(-len(panels) // across)
-    figure = Figure(
-        figsize=(7.5 if chart.across and across == 1 else 11, 3.8 * down), layout="constrained"
-    )
+def _ends_apart(chart: _Chart) -> bool:
+    """Whether the lines of a single panel are few, and end with room for a name at each."""
+    values = chart.rows[chart.measure]
+    ends = values.groupby(chart.rows["method"]).last().sort_values()
+    if len(ends) > _NAMED_IN_PLACE or not 0 < 50 * values.min() < values.max():
+        return False
+    return bool((np.diff(np.log(ends)) > np.log(values.max() / values.min()) / 8).all())
+
+
+def _tidy(axes: Any, ylabel: str) -> None:
+    axes.set(ylabel=ylabel, axisbelow=True)
+    axes.grid(axis="y", color="#e5e5e5")
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _drawn(chart: _Chart) -> Figure:
+    panels = list(chart.rows.groupby("data" if chart.across else "value", sort=False))
+    across = min(len(panels), 2 if chart.across else 1)
+    down, alone = -(-len(panels) // across), bool(chart.across) and len(panels) == 1
+    figure = Figure(figsize=(8 if alone else 12, 4 * down), layout="constrained")
+    named = alone and _ends_apart(chart)
     for index, (name, rows) in enumerate(panels):
         axes = figure.add_subplot(down, across, index + 1)
-        _lines(axes, chart, rows) if chart.across else _bars(axes, chart)
+        _lines(axes, chart, rows, named) if chart.across else _bars(axes, chart, rows)
         values = rows[chart.measure]
-        if values.min() > 0 and values.max() > 50 * values.min():
+        if 0 < 50 * values.min() < values.max():
             axes.set_yscale("log")
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:
             axes.set_ylim(bottom=0)
         if chart.measure == "re":
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
-        axes.set_title(name, parse_math=False)
-        axes.set(ylabel=_LABELS[chart.measure], axisbelow=True)
-        axes.grid(axis="y", color="#e5e5e5")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=110)
+            axes.yaxis.set_major_formatter(lambda value, _: summary.spelled(value))
+        axes.set_title(name if chart.across else f"ε = {name:g}", parse_math=False)
+        _tidy(axes, _LABELS[chart.measure])
+    if not named:
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
 
 
-def _table(chart: _Chart) -> str:
-    varies = chart.rows["varies"].iloc[0]
-    rows = chart.rows.rename(columns={"value": (varies := _LABELS.get(varies, varies))})
-    table = rows.pivot_table(chart.measure, ["data", varies], "method", sort=False)
-    spell = percent if chart.measure == "re" else "{:,.3g}".format
-    return str(table.to_html(float_format=spell, border=0, na_rep=""))
+def _section(name: str, title: str, figure: Figure, table: pd.DataFrame, folder: Path) -> str:
+    figure.savefig(picture := folder / f"{name}.png", dpi=110)
+    data, title = base64.b64encode(picture.read_bytes()).decode(), html.escape(title)
+    return (
+        f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">\n'
+        f"<details><summary>The numbers</summary>{table.to_html(border=0, index=False)}</details>"
+    )
 
 
-def write(
-    experiments: Sequence[Experiment], summary: pd.DataFrame, folder: Path, notes: Sequence[str]
-) -> Path:
-    """A PNG for each chart, and `report.html`. The first note is shown as a notice."""
+def _write(folder: Path, notes: Sequence[str], sections: Iterable[str]) -> None:
+    """The first note is shown as a notice."""
     first, *others = map(html.escape, notes)
-    body = ["<h1>Join size estimation under LDP</h1>", f'<p class="notice">{first}</p>']
-    body += (f"<p>{note}</p>" for note in others)
-    for experiment in experiments:
-        for chart in _charts(experiment, summary[summary["experiment"] == experiment.name]):
-            _draw(chart, picture := folder / f"{chart.name}.png")
-            data, title = base64.b64encode(picture.read_bytes()).decode(), html.escape(chart.title)
-            body.append(f'<h2>{title}</h2><img alt="{title}" src="data:image/png;base64,{data}">')
-            body.append(f"<details><summary>The numbers</summary>{_table(chart)}</details>")
+    body = ["<h1>Private join size estimation</h1>", f'<p class="notice">{first}</p>']
+    body += [*(f"<p>{note}</p>" for note in others), *sections]
     head = f'<meta charset="utf-8"><title>ldpjoin evaluate</title><style>{_STYLE}</style>'
-    page = folder / "report.html"
-    page.write_text(f'<!doctype html><html lang="en">{head}\n' + "\n".join(body), encoding="utf-8")
-    return page
+    page = f'<!doctype html><html lang="en">{head}\n' + "\n".join(body)
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def of_experiments(
+    experiments: Sequence[Experiment], figures: pd.DataFrame, folder: Path, notes: Sequence[str]
+) -> None:
+    """A PNG for each chart, and `report.html`."""
+    sections = [
+        _section(x.name, x.title, _drawn(x), summary.table(x.rows, x.measure), folder)
+        for each in experiments
+        for x in _charts(each, figures[figures["experiment"] == each.name])
+    ]
+    if wins := "".join(f"<li>{html.escape(each)}</li>" for each in summary.wins(figures)):
+        sections.append(f"<h2>Where a competitor wins</h2><ul>{wins}</ul>")
+    _write(folder, notes, sections)
+
+
+def of_queries(
+    runs: pd.DataFrame, figures: pd.DataFrame, folder: Path, notes: Sequence[str]
+) -> None:
+    axes = (figure := Figure(figsize=(11, 4), layout="constrained")).subplots()
+    factors, epsilons = np.geomspace(1, 100, 400), sorted(runs["epsilon"].unique())
+    for (method, epsilon), own in runs.groupby(["method", "epsilon"], sort=False):
+        each, rank = CONTENDERS[method], (epsilons.index(epsilon) + 1) / len(epsilons)
+        shares = np.searchsorted(np.sort(own["q"]), factors, "right") / len(own)
+        label = f"ε = {epsilon:g}: {_label(method)}"
+        axes.plot(
+            factors, shares, _DASHES[each.trust], c=each.colour, alpha=0.3 + 0.7 * rank, label=label
+        )
+    axes.set(xscale="log", xlabel="q-error: the factor by which an estimate is off", ylim=(0, 1))
+    axes.set_xticks(ticks := [1, 2, 5, 10, 100], map(str, ticks))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.0%}")
+    _tidy(axes, "estimates within that factor")
+    figure.legend(loc="outside right upper", frameon=False)
+    table = summary.query_table(figures)
+    _write(folder, notes, [_section("queries", "Error over the queries", figure, table, folder)])

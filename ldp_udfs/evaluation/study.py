@@ -1,122 +1,100 @@
-"""`ldpjoin evaluate`: the paper's experiments, or the error against ε on a user's own tables.
-
-Each run is one line of a journal, so that an interrupted study resumes.
-"""
+"""`ldpjoin evaluate`: the built-in experiments, or the error against ε on a user's two tables."""
 
 import hashlib
-import importlib.util
-import json
-import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
-from functools import lru_cache
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.evaluation import experiments
+from ldp_udfs.core.protocol import checked_epsilon
+from ldp_udfs.evaluation import experiments, extras, summary
+from ldp_udfs.evaluation.contenders import CONTENDERS, chosen
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment, Size
-from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.evaluation.journal import Journal
+from ldp_udfs.evaluation.trials import Outcome, Setting
 from ldp_udfs.methods.base import Progress
 
-_JOURNAL = "journal.jsonl"
-
 NOT_PRIVATE = "Not private: this simulation read the raw keys. Do not share it as a private result."
-_OWN_RUNS = 20
 
 
-def _resume(path: Path, identity: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The finished runs by name. A line that a crash cut short is dropped."""
-    text = path.read_text() if path.exists() else ""
-    lines = text[: text.rfind("\n") + 1].splitlines()
-    try:
-        first, *runs = map(json.loads, lines or [json.dumps(identity)])
-        same = all(first[name] == value for name, value in identity.items() if name in first)
-    except (ValueError, TypeError):
-        same = False
-    if not same:
-        raise InputError(f"{path.parent} holds runs on other data. Choose another --out folder.")
-    fresh = path.with_suffix(".new")
-    fresh.write_text("".join(json.dumps(each) + "\n" for each in [first | identity, *runs]))
-    fresh.replace(path)
-    return {each["run"]: each["outcome"] for each in runs}
+@dataclass(frozen=True)
+class Study:
+    """What the user asked of an evaluation. An empty choice means the usual one."""
+
+    folder: Path
+    progress: Progress
+    quick: bool = False
+    runs: int | None = None
+    methods: Sequence[str] = ()
+    epsilons: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        extras.require("Plots")
+        if self.runs is not None and self.runs < 1:
+            raise InputError("--runs must be at least 1.")
+        for epsilon in self.epsilons:
+            checked_epsilon(epsilon)
+
+    def runs_or(self, usual: int) -> int:
+        return self.runs or (QUICK_SIZE.runs if self.quick else usual)
+
+    def save(self, runs: pd.DataFrame, figures: pd.DataFrame) -> None:
+        for name, table in (("runs", runs), ("summary", figures)):
+            trust = table["method"].map(lambda method: CONTENDERS[method].trust)
+            table.assign(private=False, trust=trust).to_csv(
+                self.folder / f"{name}.csv", index=False
+            )
+
+
+def _narrowed(known: Sequence[Experiment], study: Study, data: Sequence[str]) -> list[Experiment]:
+    methods = chosen(study.methods, (x for each in known for x in each.methods), "method")
+    sets = chosen(data, (x for each in known for x in each.data), "data set")
+    left = [
+        replace(
+            each,
+            methods=[x for x in each.methods if x in methods],
+            data=[x for x in each.data if x in sets],
+            values=(each.varies == "epsilon" and study.epsilons) or each.values,
+        )
+        for each in known
+    ]
+    if not (left := [each for each in left if each.methods and each.data]):
+        raise InputError("No experiment has such a --method on such --data. Leave one of them out.")
+    if study.epsilons and all(each.varies != "epsilon" for each in left):
+        raise InputError("These experiments have an ε of their own. Leave out --epsilon.")
+    return left
 
 
 def _run(
-    experiments: Sequence[Experiment],
-    runs: int,
-    load: Callable[[str], Any],
-    folder: Path,
-    identity: dict[str, Any],
-    progress: Progress,
+    each: Experiment, runs: int, load: Callable[[str], Any], journal: Journal, progress: Progress
+) -> list[dict[str, Any]]:
+    def trial(data: str, method: str, setting: Setting, seed: int) -> Outcome:
+        return each.trial(method, load(data), setting, seed)
+
+    points, rows = list(product(each.data, each.values, each.methods, range(runs))), []
+    for done, (data, value, method, number) in enumerate(points):
+        progress(each.title, done / len(points))
+        runner, setting = each.run_of(method, value)
+        values = " ".join(f"{x:.15g}" for x in asdict(setting).values())
+        name = f"{each.trial.__name__} {data} {runner} {values} {number}"
+        place = dict(zip(summary.POINT, (each.name, data, each.varies, value, method), strict=True))
+        outcome = journal.outcome(name, partial(trial, data, runner, setting))
+        rows.append(place | {"run": number} | outcome)
+    progress(each.title, 1.0)
+    return rows
+
+
+def _conduct(
+    wanted: Sequence[Experiment], size: Size, pairs: Mapping[str, Pair], study: Study, note: str
 ) -> pd.DataFrame:
-    """One row for each run. `identity` describes the data, which a resumed run must share."""
-    finished, load, rows = _resume(folder / _JOURNAL, identity), lru_cache(maxsize=1)(load), []
-    with (folder / _JOURNAL).open("a") as journal:
-        for each in experiments:
-            points = [
-                (d, x, m, r)
-                for d in each.data
-                for x in each.values
-                for m in each.methods
-                for r in range(runs)
-            ]
-            for done, (data, value, method, number) in enumerate(points):
-                progress(each.title, done / len(points))
-                setting = each.setting(method, value)
-                values = " ".join(f"{x:g}" for x in asdict(setting).values())
-                name = f"{each.trial.__name__} {data} {method} {values} {number}"
-                if name not in finished:
-                    outcome = each.trial(method, load(data), setting, zlib.crc32(name.encode()))
-                    finished[name] = asdict(outcome)
-                    print(
-                        json.dumps({"run": name, "outcome": finished[name]}),
-                        file=journal,
-                        flush=True,
-                    )
-                place = {
-                    "experiment": each.name,
-                    "data": data,
-                    "varies": each.varies,
-                    "value": value,
-                }
-                rows.append(place | {"method": method, "run": number} | finished[name])
-            progress(each.title, 1.0)
-    return pd.DataFrame(rows)
-
-
-def _summarise(runs: pd.DataFrame) -> pd.DataFrame:
-    """The mean over the runs of each point: AE and RE as the paper defines them, and the costs."""
-    measures = ["mse", "cells", "bits", "offline_seconds", "online_seconds"]
-    runs = runs.astype(dict.fromkeys(["estimate", *measures], float))
-    errors = (runs["estimate"] - runs["exact"]).abs()
-    runs = runs.assign(ae=errors, re=errors / runs["exact"].where(runs["exact"] > 0))
-    points = runs.groupby(["experiment", "data", "varies", "value", "method"], sort=False)
-    return (
-        points[["exact", "ae", "re", *measures]]
-        .mean()
-        .join(points.size().rename("runs"))
-        .reset_index()
-    )
-
-
-def _study(
-    chosen: Sequence[Experiment],
-    size: Size,
-    pairs: Mapping[str, Pair],
-    folder: Path,
-    progress: Progress,
-    note: str,
-) -> pd.DataFrame:
-    if importlib.util.find_spec("matplotlib") is None:
-        raise missing("Plots")
     from ldp_udfs.evaluation import report
 
-    if size.runs < 1:
-        raise InputError("--runs must be at least 1.")
     identity = {"size": asdict(replace(size, runs=0))}
     for name, pair in pairs.items():
         if not pair.exact:
@@ -127,55 +105,31 @@ def _study(
             side: hashlib.sha256(keys.tobytes()).hexdigest()
             for side, keys in (("left", pair.left), ("right", pair.right))
         }
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make {folder}: {error.strerror}. Choose another --out.") from None
-    runs = _run(
-        chosen, size.runs, experiments.loader(size, folder, pairs), folder, identity, progress
+    journal, count = Journal(study.folder, identity), study.runs_or(size.runs)
+    load = lru_cache(maxsize=1)(experiments.loader(size, study.folder, pairs))
+    runs = pd.DataFrame(
+        [row for each in wanted for row in _run(each, count, load, journal, study.progress)]
     )
-    summary = _summarise(runs)
-    for name, table in (("runs", runs), ("summary", summary)):
-        table.assign(private=False).to_csv(folder / f"{name}.csv", index=False)
-    report.write(
-        chosen,
-        summary,
-        folder,
-        [NOT_PRIVATE, f"{note} Each point is the mean of {size.runs} runs."],
-    )
-    return summary
+    study.save(runs, figures := summary.of_points(runs))
+    note += f" Each point is the mean of {count} runs, with its 95% interval."
+    report.of_experiments(wanted, figures, study.folder, [NOT_PRIVATE, note])
+    return figures
 
 
 def reproduce(
-    folder: Path,
-    quick: bool,
-    runs: int | None,
-    only: Sequence[str],
-    extra: Mapping[str, Pair],
-    progress: Progress,
+    study: Study, only: Sequence[str], data: Sequence[str], extra: Mapping[str, Pair]
 ) -> pd.DataFrame:
-    """Run the paper's experiments, or those named in `only`, with `extra` data sets besides."""
-    size = QUICK_SIZE if quick else PAPER_SIZE
-    size = size if runs is None else replace(size, runs=runs)
-    known = experiments.paper_experiments(size, list(extra))
-    names = [each.name for each in known]
-    if unknown := set(only) - set(names):
-        raise InputError(
-            f"There is no experiment {min(unknown)!r}. Choose from: {', '.join(names)}."
-        )
-    chosen = [each for each in known if not only or each.name in only]
+    """Run the built-in experiments, or those named in `only`, with `extra` data sets besides."""
+    size = QUICK_SIZE if study.quick else PAPER_SIZE
+    known = experiments.built_in(size, list(extra))
+    names = chosen(only, (each.name for each in known), "experiment")
+    wanted = _narrowed([each for each in known if each.name in names], study, data)
     note = f"Zipf and Gaussian tables have {size.rows:,} rows, and chains {size.chain_rows:,}."
-    return _study(chosen, size, extra, folder, progress, note)
+    return _conduct(wanted, size, extra, study, note)
 
 
-def simulate(
-    pair: Pair, folder: Path, quick: bool, runs: int | None, progress: Progress
-) -> pd.DataFrame:
-    """The error of `auto` and `paper` on two tables, from ε = 0.5 to 10."""
-    size = replace(
-        PAPER_SIZE, runs=runs if runs is not None else QUICK_SIZE.runs if quick else _OWN_RUNS
-    )
+def simulate(study: Study, pair: Pair) -> pd.DataFrame:
+    """The error on two tables, from ε = 0.5 to 10."""
+    wanted = _narrowed([experiments.own_experiment(pair.name, bool(study.methods))], study, ())
     note = f"{len(pair.left):,} and {len(pair.right):,} rows join to {pair.exact:,}."
-    return _study(
-        [experiments.own_experiment(pair.name)], size, {pair.name: pair}, folder, progress, note
-    )
+    return _conduct(wanted, PAPER_SIZE, {pair.name: pair}, study, note)

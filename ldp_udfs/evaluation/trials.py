@@ -3,15 +3,16 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.api.joins import sql
+from ldp_udfs.api.joins import join_size, overlap, sql
 from ldp_udfs.api.protocols import plan
+from ldp_udfs.api.sketches import estimate, sketch
 from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.protocol import (
     PAPER_K,
@@ -27,15 +28,27 @@ from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import competitors
 from ldp_udfs.evaluation.competitors import Codes, Counted, Oracle
+from ldp_udfs.evaluation.contenders import (
+    BY_HOLDER,
+    COMPASS,
+    FAGMS,
+    HCMS_PRODUCT,
+    HOLDER_LOOKUP,
+    LAPLACE,
+    ORACLES,
+    OURS,
+    PUBLIC_TABLE,
+    ROW_COUNT,
+    SHAPED,
+    TUNED_VOC,
+    VOC,
+)
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.local.frames import FrameDataset
 from ldp_udfs.methods.base import Chunk, Method, Role, Wishes
+from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.methods.table import METHODS
-
-OURS = ("auto", "folded", "paper", "plus")
-ORACLES = ("k-RR", "FLH", "HCMS")
-HCMS_PRODUCT, FAGMS, COMPASS = "HCMS product", "Fast-AGMS", "COMPASS"
 
 
 @dataclass(frozen=True)
@@ -51,15 +64,30 @@ class Setting:
 
 @dataclass
 class Outcome:
-    """`cells` counts the counters kept for one table, and `bits` is the size of one report."""
+    """The estimate and its interval are as a user gets them, and so never below 0.
+
+    `cells` counts the counters kept for one table, and `bits` is the size of one report.
+    """
 
     exact: float = 0
     estimate: float | None = None
+    low: float | None = None
+    high: float | None = None
+    unclipped: float | None = None
     mse: float | None = None
     cells: int | None = None
     bits: int | None = None
     offline_seconds: float = 0
     online_seconds: float = 0
+
+    @classmethod
+    def of(cls, result: Result, exact: float = 0) -> "Outcome":
+        found = result.estimate, result.low, result.high, result.unclipped
+        return cls(float(result.exact or exact), *found)
+
+    def found(self, estimate: float, *ends: float) -> "Outcome":
+        low, high = (max(end, 0.0) for end in ends) if ends else (None, None)
+        return replace(self, estimate=max(estimate, 0.0), low=low, high=high, unclipped=estimate)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -75,7 +103,7 @@ class Domain:
     """
 
     def __init__(self, pair: Pair) -> None:
-        self.sides = [pair.left, pair.right]
+        self.sides, self.frames = [pair.left, pair.right], pair.frames()
         present = [keys[keys != BLANK] for keys in self.sides]
         codes, self.keys = pd.factorize(np.concatenate(present))
         self.codes: list[Codes] = np.split(codes, [len(present[0])])
@@ -89,8 +117,7 @@ class Domain:
     def roles(self, epsilon: float, seed: int) -> list[Role]:
         """The product's own tables. The simulation seeds their noise."""
         selection, randomness = Selection((("key", ("key",)),)), Randomness(seed)
-        frames = (pd.DataFrame({"key": keys}, copy=False) for keys in self.sides)
-        tables = (FrameDataset(frame, "").table(selection) for frame in frames)
+        tables = (FrameDataset(frame, "").table(selection) for frame in self.frames)
         return [
             _Unsigned("", table, epsilon, randomness, position=i) for i, table in enumerate(tables)
         ]
@@ -104,7 +131,7 @@ class _Unsigned(Role):
 
 def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list[Sketch]:
     wishes = Wishes()
-    if not method.plans_shape:
+    if method.name in SHAPED:
         rate = setting.rate if SCHEMES[method.name].phased else None
         wishes = Wishes(setting.k, setting.m, rate, threshold=setting.threshold, candidates=data)
     protocol = method.protocol(setting.epsilon, Randomness(seed).word(), wishes)
@@ -120,43 +147,85 @@ def _oracle(
     return competitors.KRR(*common) if method == "k-RR" else competitors.FLH(*common)
 
 
-def join_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcome:
-    """Offline is perturbing and summing. Online is answering the query from the sums."""
-    outcome, generator = Outcome(data.exact), np.random.default_rng(seed)
-    if method in OURS:
-        with outcome.timing("offline"):
-            sketches = _sketches(METHODS[method], data, setting, seed)
-        with outcome.timing("online"):
-            outcome.estimate = (
-                METHODS[method].read(sketches, Wishes(), 0.95).estimate.interval.centre
-            )
-        kind = max((sketch.kind for sketch in sketches), key=lambda kind: kind.cells)
-        # One signed counter serves both symbols of g = 2. Method plus keeps phase 1's sketch too.
-        counters = kind.cells // 2 if kind.protocol.g == 2 else kind.cells
-        outcome.cells, outcome.bits = (
-            counters * 3 // 2 if kind.protocol.phase else counters,
-            (kind.cells - 1).bit_length(),
+def _by_rows(method: Method, data: Domain, setting: Setting, seed: int) -> Outcome:
+    outcome = Outcome(data.exact)
+    with outcome.timing("offline"):
+        sketches = _sketches(method, data, setting, seed)
+    with outcome.timing("online"):
+        interval = method.read(sketches, Wishes(), 0.95).estimate.interval
+    kind = max((each.kind for each in sketches), key=lambda kind: kind.cells)
+    # One signed counter serves both symbols of g = 2. Method plus keeps phase 1's sketch too.
+    counters = kind.cells // 2 if kind.protocol.g == 2 else kind.cells
+    outcome.cells = counters * 3 // 2 if kind.protocol.phase else counters
+    outcome.bits = (kind.cells - 1).bit_length()
+    return outcome.found(interval.centre, interval.low, interval.high)
+
+
+def _by_holder(method: str, data: Domain, epsilon: float, seed: int, distinct: bool) -> Outcome:
+    if method == HOLDER_LOOKUP:
+        call = overlap if distinct else partial(join_size, noise="holder")
+        result = call(*data.frames, "key", epsilon, seed=seed)
+    else:
+        protocol = replace(plan(epsilon, noise="holder").protocol, seed=Randomness(seed).word())
+        result = estimate(
+            [
+                sketch(frame, "key", protocol, distinct=distinct, seed=2 * seed + side)
+                for side, frame in enumerate(data.frames)
+            ]
         )
-    elif method == FAGMS:
-        with outcome.timing("offline"):
-            tables = [Counted((data.keys,), counts) for counts in data.counts]
-            outcome.estimate = competitors.compass(tables, setting.k, setting.m, generator)
-        outcome.cells = setting.k * setting.m
-    elif method == HCMS_PRODUCT:
-        with outcome.timing("offline"):
+    return Outcome.of(result, data.exact)
+
+
+def _by_oracles(method: str, data: Domain, setting: Setting, seed: int) -> Outcome:
+    outcome, generator = Outcome(data.exact), np.random.default_rng(seed)
+    with outcome.timing("offline"):
+        if method == HCMS_PRODUCT:
             shape = len(data.keys), setting.epsilon, generator, setting.k, setting.m
             left = competitors.HCMS(data.codes[0], *shape)
             right = competitors.HCMS(data.codes[1], *shape, left.seeds)
-        with outcome.timing("online"):
-            outcome.estimate = left.product(right)
-        outcome.cells, outcome.bits = left.cells, left.bits
-    else:
-        with outcome.timing("offline"):
+            oracles: list[Oracle] = [left, right]
+        else:
             oracles = [_oracle(method, codes, data, setting, generator) for codes in data.codes]
-        with outcome.timing("online"):
-            outcome.estimate = float(oracles[0].frequencies() @ oracles[1].frequencies())
-        outcome.cells, outcome.bits = oracles[0].cells, oracles[0].bits
-    return outcome
+    with outcome.timing("online"):
+        if method == HCMS_PRODUCT:
+            found = left.product(right)
+        else:
+            found = float(oracles[0].frequencies() @ oracles[1].frequencies())
+    outcome.cells, outcome.bits = oracles[0].cells, oracles[0].bits
+    return outcome.found(found)
+
+
+def join_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcome:
+    """Offline is perturbing and summing. Online is answering the query from the sums."""
+    outcome, generator = Outcome(data.exact), np.random.default_rng(seed)
+    epsilon, tables = setting.epsilon, [Counted((data.keys,), counts) for counts in data.counts]
+    if method in OURS:
+        return _by_rows(METHODS[method], data, setting, seed)
+    if method in BY_HOLDER:
+        return _by_holder(method, data, epsilon, seed, distinct=False)
+    if method == PUBLIC_TABLE:
+        result = join_size(*data.frames, "key", epsilon, public_tables="right", seed=seed)
+        return Outcome.of(result, data.exact)
+    if method == ROW_COUNT:
+        return outcome.found(float(len(data.sides[0])))
+    if method == LAPLACE:
+        return outcome.found(competitors.laplace_histograms(data.counts, epsilon, generator))
+    if method in (VOC, TUNED_VOC):
+        tuned = competitors.best_width(data.counts, epsilon) if method == TUNED_VOC else None
+        return outcome.found(competitors.vector_of_counts(tables, epsilon, generator, tuned))
+    if method == FAGMS:
+        with outcome.timing("offline"):
+            found = competitors.compass(tables, setting.k, setting.m, generator)
+        outcome.cells = setting.k * setting.m
+        return outcome.found(found)
+    return _by_oracles(method, data, setting, seed)
+
+
+def overlap_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcome:
+    """The lists have no repeats, so for all but `overlap` itself this is their join."""
+    if method in BY_HOLDER:
+        return _by_holder(method, data, setting.epsilon, seed, distinct=True)
+    return join_trial(method, data, setting, seed)
 
 
 def frequency_trial(method: str, data: Domain, setting: Setting, seed: int) -> Outcome:
@@ -202,14 +271,12 @@ class Chain:
 
 def chain_trial(method: str, data: Chain, setting: Setting, seed: int) -> Outcome:
     if method == COMPASS:
-        estimate = competitors.compass(
-            data.counted, setting.k, setting.m, np.random.default_rng(seed)
-        )
-    else:
-        shape: dict[str, Any] = (
-            {} if METHODS[method].plans_shape else {"k": setting.k, "m": setting.m}
-        )
-        estimate = sql(
-            data.query, data.tables, setting.epsilon, method=method, seed=seed, **shape
-        ).unclipped
-    return Outcome(data.exact, estimate)
+        generator = np.random.default_rng(seed)
+        found = competitors.compass(data.counted, setting.k, setting.m, generator)
+        return Outcome(data.exact).found(found)
+    options: dict[str, Any] = {"noise": "holder"} if method == HOLDER_LOOKUP else {"method": method}
+    if method == "paper":
+        options |= {"k": setting.k, "m": setting.m}
+    return Outcome.of(
+        sql(data.query, data.tables, setting.epsilon, seed=seed, **options), data.exact
+    )

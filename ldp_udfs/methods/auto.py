@@ -14,7 +14,7 @@ from ldp_udfs.methods.public import grouped_role
 
 _LOOKUP = Lookup()
 # Up to this ε the planner never prefers the folded sketch, so the pilot need not keep the keys.
-_ALWAYS_LOOKUP = 10
+ALWAYS_LOOKUP = 10
 
 
 class Auto(Folded):
@@ -28,7 +28,7 @@ class Auto(Folded):
             return _LOOKUP.collect(roles, protocol, wishes)
         if len(roles) != 2 or wishes.exact or not self.looks_up(wishes):
             return super().collect(roles, protocol, wishes)
-        if all(x.epsilon <= _ALWAYS_LOOKUP for x in roles) or not all(
+        if all(x.epsilon <= ALWAYS_LOOKUP for x in roles) or not all(
             x.table.divisible for x in roles
         ):
             return _LOOKUP.collect(roles, protocol, wishes)

@@ -1,4 +1,4 @@
-"""Method `plus`: LDPJoinSketch+ (Algorithm 3). `docs/plus.md` says where it departs from print."""
+"""Method `plus`: LDPJoinSketch+ (Algorithm 3). `docs/paper.md` says where it departs from print."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -225,7 +225,7 @@ def lookup_words(lookup: dict[str, Any]) -> str:
         return (
             f"one of {' and '.join(lookup['between'])} looks up the other: most often the smaller"
         )
-    how = "which is public" if lookup["public"] else "in its noisy table"
+    how = "which is public" if lookup["public"] else "as noisy counts"
     return f"{lookup['hub']} looks up {lookup['spoke']}, {how}"
 
 

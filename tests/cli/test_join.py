@@ -88,5 +88,5 @@ def test_the_demo_without_java(cli, monkeypatch):
     monkeypatch.setattr("shutil.which", lambda *_, **__: None)
     monkeypatch.delenv("PYSPARK_GATEWAY_PORT", raising=False)
     outcome = cli("demo")
-    assert "12,172,266,110" in outcome.out
+    assert "12,172,266,110" in outcome.out and "exact    12,211" in outcome.out
     assert "in process, because Java was not found" in outcome.out

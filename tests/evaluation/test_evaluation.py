@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ldp_udfs.evaluation import competitors, datasets, trials
+from ldp_udfs.evaluation import competitors, contenders, datasets, experiments, summary, trials
 from ldp_udfs.evaluation.trials import Chain, Domain, Setting
 from tests.checks import assert_unbiased
 
@@ -31,7 +31,7 @@ def test_each_competitor_has_its_published_variance(oracle, epsilon):
     assert_unbiased(errors[:, :100].mean(axis=1), 0)
 
 
-@pytest.mark.parametrize("method", [*trials.ORACLES, trials.HCMS_PRODUCT, trials.FAGMS])
+@pytest.mark.parametrize("method", [*contenders.ORACLES, "HCMS product", "Fast-AGMS"])
 def test_each_competitor_estimates_the_join(method):
     data = Domain(datasets.zipf(1.5, ROWS, 50))
     found = [trials.join_trial(method, data, Setting(), seed).estimate for seed in range(30)]
@@ -40,11 +40,129 @@ def test_each_competitor_estimates_the_join(method):
 
 def test_compass_is_exact_without_collisions():
     chain = Chain(*datasets.linked_tables(4, 1.5, 1000, 3))
-    assert trials.chain_trial(trials.COMPASS, chain, Setting(m=256), 0).estimate == chain.exact
+    assert trials.chain_trial("COMPASS", chain, Setting(m=256), 0).estimate == chain.exact
+
+
+@pytest.mark.parametrize(
+    ("method", "width"), [("Laplace", None), ("VoC", 4096), ("VoC-tuned", 1024)]
+)
+def test_each_holder_competitor_has_its_published_variance(method, width):
+    size, shared = 2000, 1000
+    data = Domain(datasets.lists(size, size, shared))
+    found = [trials.join_trial(method, data, Setting(1), seed).unclipped for seed in range(1000)]
+    noise = 2 * math.e / (math.e - 1) ** 2
+    variance = 2 * size * noise + (2 * size - shared) * noise**2
+    if width:
+        variance = (size**2 + shared**2) / width + 4 * size + 4 * width
+    assert data.exact == shared
+    assert np.var(found) == pytest.approx(variance, rel=0.12)
+    assert_unbiased(found, shared)
+
+
+def test_the_default_on_two_tables_is_run_once_as_the_lookup_that_it_is():
+    each, data = experiments.own_experiment("", every=True), Domain(datasets.zipf(1.5, ROWS, 50))
+    assert [each.run_of("auto", epsilon)[0] for epsilon in (10, 11)] == ["lookup", "auto"]
+    auto, lookup = (trials.join_trial(x, data, Setting(10), 1) for x in ("auto", "lookup"))
+    assert (auto.estimate, auto.low, auto.high) == (lookup.estimate, lookup.low, lookup.high)
+
+
+def test_an_estimate_below_zero_is_clipped_as_a_user_gets_it():
+    data = Domain(datasets.lists(ROWS, ROWS, 1))
+    for method in ("paper", "HCMS product"):
+        found = [trials.join_trial(method, data, Setting(1), seed) for seed in range(10)]
+        assert min(x.unclipped for x in found) < 0
+        assert all(x.estimate == max(x.unclipped, 0) for x in found)
+
+
+@pytest.mark.parametrize("runs", [3, 30])
+def test_the_margin_of_a_mean_error_holds_about_as_often_as_it_says(runs):
+    errors = np.abs(np.random.default_rng(0).normal(size=(2000, runs)))
+    held = [abs(x.mean() - math.sqrt(2 / math.pi)) <= summary.margin(x) for x in errors]
+    assert 0.91 < np.mean(held) < 0.96
+
+
+@pytest.mark.parametrize(
+    ("figures", "text"),
+    [
+        ((0.00512, 0.00071), "0.51 ± 0.07%"),
+        ((0.00512, 0.00012), "0.512 ± 0.012%"),
+        ((15.31, 3.1), "1,500 ± 300%"),
+        ((0.004, 3), "0.40 ± 300.00%"),
+        ((0.0471, 1e-18), "4.71%"),
+        ((0.5, math.nan), "50%"),
+        ((3.21e12, 4e11, False), "(3.2 ± 0.4)e12"),
+    ],
+)
+def test_a_figure_has_the_digits_that_its_margin_supports(figures, text):
+    assert summary.spelled(*figures) == text
+
+
+def test_a_competitor_wins_only_clearly_and_under_the_same_trust():
+    errors = {
+        "auto": 5,
+        "FLH": 2,
+        "k-RR": 4,
+        "paper": 1,
+        "holder-lookup": 2,
+        "Laplace": 2,
+        "COMPASS": 1,
+    }
+    point = {"experiment": "keys", "data": "D", "varies": "epsilon", "value": 4, "re_margin": 0.006}
+    figures = pd.DataFrame([point | {"method": name, "re": x / 100} for name, x in errors.items()])
+    assert summary.wins(figures) == ["D at ε = 4: FLH errs by 2.0 ± 0.6%, and auto by 5.0 ± 0.6%."]
+
+
+def test_keys_and_overlaps_mark_each_trust_model(cli, tmp_path):
+    methods = "lookup,row-count,PUBLIC-TABLE,holder-lookup,holder-sketches"
+    asked = ["--only", "keys,overlap", "--data", "orders,large-lists", "--method", methods]
+    outcome = cli("evaluate", "--quick", "--runs", 1, "--epsilon", 8, *asked, "--out", tmp_path)
+    assert "holder-lookup (trusts each table's holder)" in outcome.out
+    rows = pd.read_csv(tmp_path / "summary.csv").set_index(["data", "method"])
+    assert rows.loc["Large lists", "exact"].tolist() == [10_000] * 2
+    assert rows.loc["Orders", "trust"].tolist() == ["local", "local", "public", "holder", "holder"]
+    assert rows.loc[("Orders", "row-count"), "re"] == pytest.approx(1, abs=0.02)
+    assert rows["re"].drop("row-count", level="method").max() < 0.05
+
+
+def test_a_run_is_the_same_in_any_study_and_an_older_journal_is_not_believed(cli, tmp_path):
+    def errors(folder, *asked):
+        cli("evaluate", "--quick", "--data", "zipf-1.1", *asked, "--out", tmp_path / folder)
+        rows = pd.read_csv(tmp_path / folder / "summary.csv")
+        return rows[rows["method"] == "paper"].set_index("value")["re"]
+
+    (tmp_path / "b").mkdir()
+    older = {"run": "join_trial Zipf 1.1 paper 4 18 1024 0.1 0.001 0", "outcome": {"estimate": 1}}
+    (tmp_path / "b/journal.jsonl").write_text(f"{{}}\n{json.dumps(older)}\n")
+    table = errors("a", "--only", "accuracy", "--method", "paper")
+    curve = errors("b", "--only", "epsilon", "--method", "folded,paper", "--epsilon", "1,4")
+    assert table[4] == curve[4] != curve[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--only x", "no experiment 'x' here. Choose from: accuracy, keys, overlap"),
+        ("--only overlap --method FLH", "no method 'FLH'"),
+        ("--data mars", "no data set 'mars'"),
+        ("--data gaussian --method VoC", "No experiment has such"),
+        ("--only m --epsilon 1", "an ε of their own"),
+        ("--epsilon 1,x", "takes numbers"),
+        ("--epsilon 0", "above 0"),
+        ("--runs 0", "at least 1"),
+        ("--dataset x", "--dataset takes"),
+        ("a.csv --on key", "give LEFT RIGHT"),
+        ("a.csv b.csv", "give LEFT RIGHT"),
+        ("--queries q.sql", "FOLDER --queries"),
+        ("--public-table a", "FOLDER --queries"),
+    ],
+)
+def test_mistakes_name_their_cure(cli, tmp_path, flags, said):
+    outcome = cli("evaluate", "--quick", "--out", tmp_path, *flags.split())
+    assert outcome.code == 2 and said in outcome.err
 
 
 @pytest.mark.slow
-def test_the_quick_evaluation_resumes_and_writes_one_page(cli, tmp_path, monkeypatch):
+def test_the_quick_evaluation_resumes_and_writes_one_page(cli, tmp_path):
     (tmp_path / "edges.txt").write_text("".join(f"{n % 7} {n % 5}\n" for n in range(2000)))
     out, extra = tmp_path / "out", f"<b>$graph={tmp_path / 'edges.txt'}:_c0:_c1"
     command = ["evaluate", "--quick", "--runs", 1, "--out", out, "--dataset", extra]
@@ -57,11 +175,11 @@ def test_the_quick_evaluation_resumes_and_writes_one_page(cli, tmp_path, monkeyp
     assert journal[: first.count("\n") - 1] == first.splitlines()[:-1]
     names = [json.loads(line)["run"] for line in journal[1:]]
     assert len(names) == len(set(names))
-    page, summary = (out / "report.html").read_text(), pd.read_csv(out / "summary.csv")
-    assert page.count('src="data:image/png') == len(list(out.glob("*.png"))) == 14
+    page, figures = (out / "report.html").read_text(), pd.read_csv(out / "summary.csv")
+    assert page.count('src="data:image/png') == len(list(out.glob("*.png"))) == 16
     assert not re.search(r"<script|<link|<b>|https?:", page)
-    assert summary.groupby("experiment")["method"].agg(lambda x: "auto" in set(x)).all()
-    assert summary[["re", "mse"]].notna().any(axis=1).all()
+    assert figures.groupby("experiment")["method"].agg(lambda x: "auto" in set(x)).all()
+    assert figures[["re", "mse"]].notna().any(axis=1).all()
     assert "other data" in cli("evaluate", "--out", out).err
 
 
@@ -70,13 +188,7 @@ def test_what_epsilon_do_i_need(cli, tmp_path):
     for name, table in zip("ab", datasets.zipf(0, 20_000, 300).frames(), strict=True):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     tables = [tmp_path / "a.csv", tmp_path / "b.csv", "--on", "key", "--out", tmp_path / "out"]
-    outcome = cli("evaluate", *tables, "--runs", 5, "--error", 0.05)
+    outcome = cli("evaluate", *tables, "--runs", 5, "--error", 0.05, "--method", "auto,paper")
     assert 2 < float(re.search(r"needs ε = ([\d.]+)\.", outcome.out)[1]) <= 6
     assert "Not private" in outcome.err
     assert "Not private" in (tmp_path / "out" / "report.html").read_text()
-    for flags in (
-        tables[1:],
-        ["--out", tmp_path, "--only", "x"],
-        ["--out", tmp_path, "--dataset", "x"],
-    ):
-        assert cli("evaluate", *flags).code == 2

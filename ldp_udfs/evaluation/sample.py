@@ -1,0 +1,67 @@
+"""The synthetic tables that the guides, the examples of `--help` and the job files name."""
+
+import hashlib
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ldp_udfs.core.errors import InputError
+from ldp_udfs.evaluation.datasets import linked_tables, zipf
+from ldp_udfs.storage import stores
+
+_ROWS, _SKEW, _PRODUCTS, _POSTCODES = 200_000, 1.5, 10_000, 100
+
+
+def _shop() -> dict[str, pd.DataFrame]:
+    """A few products make up most of the rows."""
+    visits, purchases = zipf(_SKEW, _ROWS, _PRODUCTS).frames()
+    searches, clicks, offers = linked_tables(3, _SKEW, _ROWS, _PRODUCTS)[1].values()
+    row, product = np.arange(_ROWS), np.arange(1, _PRODUCTS + 1)
+    channel = np.where(row % 3, "web", "shop")
+    purchases = purchases.assign(customer=row // 2, price=row % 81, channel=channel)
+    category = np.array(["toys", "books", "music"])[product % 3]
+    products = pd.DataFrame({"key": product, "category": category, "kg": product % 5 + 1})
+    tables = {"visits": visits, "purchases": purchases, "products": products}
+    tables |= {"searches": searches, "clicks": clicks, "offers": offers}
+    names = {"key": "product", "k0": "term", "k1": "product"}
+    return {name: table.rename(columns=names) for name, table in tables.items()}
+
+
+def _travellers() -> dict[str, pd.DataFrame]:
+    """Both have each postcode equally often, and spell it in different cases."""
+    codes = pd.Series([f"AB{row % _POSTCODES}" for row in range(_ROWS)], name="postcode")
+    return {"airline": codes.to_frame(), "hotel": codes.str.lower().to_frame()}
+
+
+def _lists() -> dict[str, pd.DataFrame]:
+    """They share 50,000 addresses. The bank's are untidy and repeated, and the shop's hashed."""
+    bank = [f" Customer{index // 2}@Example.com" for index in range(_ROWS)]
+    shop = (f"customer{index}@example.com" for index in range(50_000, 50_000 + _ROWS))
+    digests = [hashlib.sha256(address.encode()).hexdigest() for address in shop]
+    return {"bank": pd.DataFrame({"email": bank}), "shop": pd.DataFrame({"email": digests})}
+
+
+def _holds(path: Path, table: pa.Table) -> bool:
+    try:
+        return bool(pq.read_table(path).cast(table.schema).equals(table))
+    except (OSError, ValueError, pa.ArrowException):
+        return False
+
+
+def write(folder: Path, overwrite: bool) -> dict[Path, pa.Table]:
+    """Files that hold these tables already are left as they are, so each guide may begin here."""
+    tables = {
+        folder / f"{name}.parquet": pa.Table.from_pandas(frame, preserve_index=False)
+        for name, frame in (_shop() | _travellers() | _lists()).items()
+    }
+    due = [path for path, table in tables.items() if not _holds(path, table)]
+    if not overwrite and (taken := [path for path in due if path.exists()]):
+        raise InputError(f"{taken[0]} holds other data. Name another folder, or add --overwrite.")
+    for path in due:
+        pq.write_table(tables[path], data := io.BytesIO())
+        stores.write(str(path), data.getvalue(), overwrite)
+    return tables
