@@ -1,0 +1,81 @@
+"""The manual and `--help` name what exists, and leave nothing out."""
+
+import re
+
+import pytest
+from typer.main import get_command
+
+import ldp_udfs
+from ldp_udfs.cli.app import app
+from tests.manual.pages import FENCE, PAGES, ROOT, Example, examples, follow
+
+COMMANDS = get_command(app).commands
+FLAGS = {
+    name: {x for flag in command.params for x in (*flag.opts, *flag.secondary_opts) if x[0] == "-"}
+    for name, command in COMMANDS.items()
+}
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{path}#{anchor}"
+
+
+def test_the_readme_leads_to_every_page():
+    assert all(f"(docs/{page.name})" in prose(PAGES[0]) for page in PAGES[1:])
+
+
+@every_page
+def test_no_command_stands_where_no_test_runs_it(page):
+    shown = [
+        code for language, code in FENCE.findall(page.read_text("utf-8")) if language == "text"
+    ]
+    for code in [*shown, *re.findall(r"`([^`]+)`", prose(page))]:
+        assert not re.search(
+            r"^(ldpjoin(-job)?|python|pytest|pip|spark-submit)\s+\S", code, re.M
+        ), code
+
+
+@every_page
+def test_the_flags_that_a_page_names_exist(page):
+    known = {"--help", "--py-files"}.union(*FLAGS.values())
+    assert set(re.findall(r"(?<=[` ])--[a-z][a-z-]+", prose(page))) <= known
+
+
+def test_the_reference_names_every_command_and_public_name():
+    reference = prose(ROOT / "docs/reference.md")
+    for name in (*COMMANDS, *set(ldp_udfs.__all__) - {"Protocol", "Sketch"}):
+        assert re.search(rf"[`=]{name}\b", reference), name
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_each_command_and_each_flag_once_under_a_heading(cli, name):
+    assert re.search(rf"^  {name}  ", cli("--help").out, re.M)
+    _, _, *sections = cli(name, "--help").out.split("\n\n")
+    assert sections[0].startswith(f"Example:\n  ldpjoin {name} ")
+    listed = [re.findall(r"^  (--?[a-z][a-z-]*)", section, re.M) for section in sections[1:]]
+    firsts = [flag.opts[0] for flag in COMMANDS[name].params if flag.opts[0][0] == "-"]
+    assert sorted(x for flags in listed for x in flags) == sorted(firsts)
+    assert max(map(len, listed)) <= 9
+
+
+def test_a_page_that_shows_other_output_is_caught(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```sh\nrun\n```\n\n```text\n1,010 rows\n```\n\nThe exact answer is 1,000.\n")
+    assert examples(page) == [Example("sh", "run\n", None, "1,010 rows\n", 1000)]
+    follow(page, lambda code: "Reading 3 files\n990 rows\n", None)
+    for printed in ("990 keys\n", "2,000 rows\n"):
+        with pytest.raises(AssertionError, match="page"):
+            follow(page, lambda code, printed=printed: printed, None)
