@@ -22,6 +22,7 @@ from ldp_udfs.core.protocol import (
 )
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import CLEANING, Rule
+from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Wishes
 from ldp_udfs.methods.table import DEFAULT_METHOD, method_for, method_of
@@ -41,8 +42,7 @@ def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile
     return tables, math.prod(map(float, rows)) / math.prod(map(float, sorted(distinct)[1:]))
 
 
-def _measured(like: Sequence[Saved]) -> tuple[list[Profile], float]:
-    sketches, labels = loaded(like)
+def _measured(sketches: Sequence[Sketch], labels: Sequence[str]) -> tuple[list[Profile], float]:
     for sketch, label in zip(sketches, labels, strict=True):
         if sketch.reports == 0:
             raise InputError(f"{label} holds no report. Plan with --rows and --distinct.")
@@ -129,14 +129,17 @@ def plan(
     check_out(out, overwrite)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
+    sketches, labels = loaded(like) if like else ([], [])
     if purpose != "join":
         if purpose != "frequency" or error or k or not chosen.plans_shape:
             raise InputError("Plan --for join, or --for frequency with no --method, -k or --error.")
         found = _for_frequencies(
-            protocol, (_measured(like) if like else _guessed(rows, distinct))[0], confidence
+            protocol,
+            (_measured(sketches, labels) if like else _guessed(rows, distinct))[0],
+            confidence,
         )
     elif like or rows or distinct or chosen.plans_shape or error:
-        tables, size = _measured(like) if like else _guessed(rows, distinct)
+        tables, size = _measured(sketches, labels) if like else _guessed(rows, distinct)
         if len(tables) < 2:
             raise InputError(
                 "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
@@ -148,7 +151,25 @@ def plan(
         found = Plan(protocol, confidence)
     if out is not None:
         save(found.protocol, out, overwrite=overwrite)
-    return replace(found, warnings=tuple(weak_epsilon_warnings(found.protocol.epsilon)))
+    warnings = weak_epsilon_warnings(found.protocol.epsilon) + _lost_rules(sketches, rule)
+    return replace(found, warnings=tuple(warnings))
+
+
+def _lost_rules(like: Sequence[Sketch], rule: Rule) -> list[str]:
+    """A forecast from earlier sketches holds only if keys match as they did there."""
+    lost: set[str] = set()
+    for earlier in (each.kind.protocol.rule for each in like):
+        if earlier.name not in ("exact", rule.name):
+            lost.add(f"--match {earlier.name}")
+        elif earlier.sha and not rule.sha:
+            lost.add("--hashed")
+        if earlier.fold_case and not rule.fold_case:
+            lost.add("--ignore-case")
+    said = (
+        f"The --like sketches were made with {' '.join(sorted(lost))}, and this protocol is not, "
+        "so keys that matched there may not match. Plan again with that, unless you mean it."
+    )
+    return [said] if lost else []
 
 
 def _forecast(

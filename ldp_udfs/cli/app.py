@@ -9,7 +9,7 @@ from ldp_udfs.cli import evaluation, helping, jobs, joins, steps
 
 app = typer.Typer(
     cls=helping.Commands,
-    epilog="`ldpjoin COMMAND --help` has an example, on the tables that `ldpjoin sample` writes.",
+    epilog="`ldpjoin COMMAND --help` has an example and the command's options.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

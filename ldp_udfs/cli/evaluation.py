@@ -1,5 +1,6 @@
 """The commands that show or test the product: `sample`, `demo`, `evaluate` and `audit`."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,11 +16,13 @@ from ldp_udfs.cli.flags import Engine, Options, Texts
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.methods.result import Result, aligned, error_of, number, span
-from ldp_udfs.query.options import LEDGER_VARIABLE
+from ldp_udfs.query.options import LEDGER_VARIABLE, warn_idle
+from ldp_udfs.storage.paths import masked, without_file_scheme
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_COLUMNS = 6
 _DATASET = "NAME=PATH:LEFT_COL:RIGHT_COL"
 
 
@@ -34,14 +37,20 @@ def off_the_books() -> Iterator[None]:
             os.environ[LEDGER_VARIABLE] = ledger
 
 
+def _local(path: str) -> Path:
+    if "://" in (plain := without_file_scheme(path)):
+        raise InputError(f"{masked(path)} is not on this machine's disk. Give a local path.")
+    return Path(plain).expanduser()
+
+
 def sample(
-    folder: Annotated[Path, Argument(help="Where to write them. Default: data.")] = Path("data"),
+    folder: Annotated[str, Argument(help="Where to write them. Default: data.")] = "data",
     overwrite: Annotated[bool, Option(help="Replace other files that have their names.")] = False,
 ) -> None:
     """Write the made-up tables that the examples use."""
     from ldp_udfs.evaluation.sample import write
 
-    tables = write(folder, overwrite).items()
+    tables = write(_local(folder), overwrite).items()
     rows = [[str(path), f"{x.num_rows:,}", ", ".join(x.column_names)] for path, x in tables]
     print("\n".join(aligned([["table", "rows", "columns"], *rows], 3)))
 
@@ -114,12 +123,18 @@ def _print(table: "pd.DataFrame") -> None:
 def _print_errors(figures: "pd.DataFrame") -> None:
     from ldp_udfs.evaluation import summary
 
-    for name in ("accuracy", "keys", "overlap"):
-        for epsilon, rows in figures[figures["experiment"] == name].groupby("value"):
-            print(f"Mean relative error in {name}, with its 95% interval")
-            table = summary.table(rows, "re").drop(columns="ε").set_index("data")
-            _print(table.T.rename_axis(f"ε = {epsilon:g}").reset_index())
-            print()
+    for name, rows in figures.groupby("experiment", sort=False):
+        measure = "mse" if name == "frequency" else "re"
+        table = summary.table(rows, measure)
+        if rows["method"].nunique() > _MOST_COLUMNS:
+            if len(table) > _MOST_COLUMNS:
+                continue
+            varies = table.columns[1]
+            points = table.pop("data") + f", {varies} = " + table.pop(varies)
+            table = table.set_index(points).T.rename_axis("method").reset_index()
+        print(f"Mean {'squared' if measure == 'mse' else 'relative'} error in {name}")
+        _print(table)
+        print()
     if wins := summary.wins(figures):
         print("Where a competitor wins", *wins, "", sep="\n")
 
@@ -127,31 +142,33 @@ def _print_errors(figures: "pd.DataFrame") -> None:
 def _print_need(figures: "pd.DataFrame", error: float) -> None:
     from ldp_udfs.evaluation import summary
 
-    print("Mean relative error, with its 95% interval")
+    print("Mean relative error")
     _print(summary.table(figures, "re").drop(columns="data"))
     method, rows = next(iter(figures.groupby("method", sort=False)))
-    likely, sure = (rows["value"][rows["re"] + x <= error] for x in (0, rows["re_margin"]))
-    goal = f"\nFor a mean error of {error * 100:g}%,"
-    if likely.empty:
-        print(f"{goal} no ε up to {rows['value'].max():g} is enough.")
-        return
-    print(f"{goal} method {method} needs ε = {likely.min():g}.")
-    if sure.min() != likely.min():
+    means, margins = rows["re"], rows["re_margin"].fillna(math.inf)
+    hoped, likely, sure = (
+        rows["value"][x <= error].tolist()[:1] for x in (means - margins, means, means + margins)
+    )
+    answer = f"no ε up to {rows['value'].max():g} is enough for method {method}"
+    if likely:
+        answer = f"method {method} needs ε = {likely[0]:g}"
+    print(f"\nFor a mean error of {error * 100:g}%, {answer}.")
+    if hoped != sure:
         print("These runs are too few to be sure of that. Add more with --runs.")
 
 
-@flags.taking(flags.reading)
+@flags.taking(flags.matching, flags.reading)
 def evaluate(
-    out: Annotated[Path, Option(help="A folder for the results. Run again to resume.")],
+    out: Annotated[str, Option(help="A folder for the results. Run again to resume.")],
     options: Options,
     tables: Annotated[
         Texts, Argument(help="Your own: LEFT RIGHT with --on, or a FOLDER with --queries.")
     ] = None,
     on: Annotated[Texts, Option(help="With two tables: the column, or LEFT_COL=RIGHT_COL.")] = None,
     error: Annotated[float, Option(help="With two tables: the mean error that you want.")] = 0.05,
-    queries: Annotated[Path | None, Option(help="With a folder: a file of COUNT queries.")] = None,
+    queries: Annotated[str | None, Option(help="With a folder: a file of COUNT queries.")] = None,
     public_tables: Annotated[
-        Texts, Option("--public-table", help="With a folder: a table that is no secret.")
+        Texts, Option("--public-table", help="One of them that is no secret.")
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Small data and few runs.")] = False,
     runs: Annotated[
@@ -167,28 +184,26 @@ def evaluate(
     from ldp_udfs.evaluation import datasets, study, summary, workload
 
     check_fraction(error, "The wanted error", 0.05)
-    tables, read = tables or [], options["read"]
-    if (
-        len(tables) != (1 if queries else 2 if on else 0)
-        or (tables and (only or data or dataset))
-        or (on if queries else public_tables)
-    ):
-        raise InputError(
-            "For your own tables, give LEFT RIGHT --on COL, or FOLDER --queries FILE with any "
-            "--public-table. Give them no --only, --data or --dataset."
-        )
+    tables, public, folder = tables or [], public_tables or [], _local(out)
+    if len(tables) != (1 if queries else 2 if on else 0) or (queries and on):
+        raise InputError("For your own tables, give LEFT RIGHT --on COL, or FOLDER --queries FILE.")
+    if tables and (only or data or dataset):
+        raise InputError("--only, --data and --dataset are for the built-in experiments alone.")
+    if not tables and (public or options["ignore_case"] or options["match"]):
+        raise InputError("--public-table, --ignore-case and --match are for your own tables alone.")
+    warn_idle("without LEFT RIGHT --on COL", error=error != 0.05 and not on)
     remarks: list[str] = []
     with render.progress_bar() as progress:
-        asked = study.Study(out, progress, quick, runs, _items(method), _epsilons(epsilon))
+        asked = study.Study(folder, progress, quick, runs, _items(method), _epsilons(epsilon))
         if queries:
-            public = public_tables or []
-            figures, remarks = workload.evaluate(asked, Path(tables[0]), queries, read, public)
+            given = _local(tables[0]), _local(queries)
+            figures, remarks = workload.evaluate(asked, *given, options, public)
         elif on:
-            sides = zip(tables, zip(*flags.column_pairs(on), strict=True), strict=True)
-            figures = study.simulate(asked, datasets.from_files("Your tables", list(sides), read))
+            options |= {"public_tables": public}
+            figures = study.simulate(asked, tables, flags.column_pairs(on), options)
         else:
             named = map(_named_columns, dataset or [])
-            extra = {name: datasets.from_files(name, sides, read) for name, sides in named}
+            extra = {name: datasets.from_files(name, x, options["read"]) for name, x in named}
             figures = study.reproduce(asked, _items(only), _items(data), extra)
     if queries:
         _print(summary.query_table(figures))
@@ -196,7 +211,8 @@ def evaluate(
         _print_need(figures, error)
     else:
         _print_errors(figures)
-    print(f"Plots and numbers: {out / 'report.html'}")
+    print(summary.LEGEND)
+    print(f"Plots and numbers: {folder / 'report.html'}")
     render.warn([*remarks, study.NOT_PRIVATE])
 
 

@@ -36,7 +36,7 @@ _OWN = {
     "demo": {_FIRST: "epsilon engine"},
     "evaluate": {
         _FIRST: "epsilon method",
-        "Your own tables": "on error queries public-table",
+        "Your own tables": "on error queries public-table match ignore-case",
         "The built-in experiments": "only data dataset",
     },
 }
@@ -65,24 +65,33 @@ EXAMPLES = {
         "overlap data/bank.parquet data/shop.parquet --on email --epsilon 1 \\\n"
         "  --match email --hashed right"
     ),
-    "plan": "plan --method lookup --epsilon 4 --out first.json",
-    "perturb": "perturb data/visits.parquet --key product --protocol first.json --out reports",
-    "aggregate": "aggregate reports --protocol first.json --out day.sketch",
-    "merge": "merge day*.sketch --out week.sketch",
-    "refine": "refine week.sketch --out second.json",
-    "sketch": (
-        "sketch data/purchases.parquet --key product --protocol second.json \\\n"
-        "  --epsilon 4 --out answer.sketch"
+    "plan": "plan --epsilon 4 --rows 200000 200000 --distinct 10 10 --out p.json",
+    "sketch": "sketch data/visits.parquet --key product --protocol p.json --out v1.sketch",
+    "perturb": "perturb data/purchases.parquet --key product --protocol p.json --out reports",
+    "aggregate": "aggregate reports --protocol p.json --out purchases.sketch",
+    "merge": "merge v*.sketch --out all-visits.sketch",
+    "estimate": "estimate v1.sketch purchases.sketch",
+    "frequent": "frequent v1.sketch --range 1:100 --top 3",
+    "inspect": "inspect v1.sketch",
+    "refine": (
+        "plan --method lookup --epsilon 4 --out 1.json\n"
+        "ldpjoin sketch data/visits.parquet --key product --protocol 1.json --out 1.sketch\n"
+        "ldpjoin refine 1.sketch --out 2.json"
     ),
-    "estimate": "estimate week.sketch answer.sketch",
-    "frequent": "frequent week.sketch --range 1:100 --top 3",
-    "inspect": "inspect week.sketch",
     "budget": "budget budget.db --allow data/visits.parquet=10",
     "evaluate": (
         "evaluate data/visits.parquet data/purchases.parquet --on product \\\n"
         "  --epsilon 1,4 --method auto --out results"
     ),
     "audit": "audit --route local",
+}
+# The examples whose files each one reads.
+_AFTER = {
+    **dict.fromkeys(("join", "sql", "overlap", "refine", "budget", "evaluate"), "sample"),
+    **dict.fromkeys(("sketch", "perturb"), "sample and plan"),
+    **dict.fromkeys(("merge", "frequent", "inspect"), "sketch"),
+    "aggregate": "perturb",
+    "estimate": "sketch and aggregate",
 }
 
 
@@ -117,7 +126,8 @@ def _described(flag: Any) -> tuple[str, str]:
 
 class Command(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        with formatter.section("Example"):
+        after = _AFTER.get(self.name or "")
+        with formatter.section(f"Example, on the files from {after}" if after else "Example"):
             for line in f"ldpjoin {EXAMPLES[self.name or '']}".splitlines():
                 formatter.write(f"  {line}\n")
         own = _OWN.get(self.name or "", {})

@@ -169,8 +169,11 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
     protocol = plan.protocol
     yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
     yield "Noise", noise_words(protocol.noise)
-    if not protocol.rule.is_default:
-        yield "Keys", f"match as {protocol.match}" + ", and may be --hashed" * protocol.hashed
+    if not protocol.rule.is_default or protocol.fold_case:
+        words = (
+            ", whatever their case" * protocol.fold_case + ", and may be --hashed" * protocol.hashed
+        )
+        yield "Keys", "match" + f" as {protocol.match}" * (protocol.match != "exact") + words
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ldp_udfs.core.errors import InputError
 
@@ -11,6 +12,11 @@ HCMS_PRODUCT, FAGMS, COMPASS = "HCMS product", "Fast-AGMS", "COMPASS"
 PUBLIC_TABLE, ROW_COUNT = "public-table", "row-count"
 HOLDER_LOOKUP, HOLDER_SKETCHES = BY_HOLDER = "holder-lookup", "holder-sketches"
 LAPLACE, VOC, TUNED_VOC = "Laplace", "VoC", "VoC-tuned"
+# The keywords that ask the public functions for each of this package's methods.
+ASKED_AS: dict[str, dict[str, Any]] = {name: {"method": name} for name in OURS} | {
+    HOLDER_LOOKUP: {"noise": "holder"},
+    HOLDER_SKETCHES: {"noise": "holder", "method": "folded"},
+}
 # These take their k and m from the experiment.
 SHAPED = ("paper", "plus", "HCMS", HCMS_PRODUCT, FAGMS, COMPASS)
 

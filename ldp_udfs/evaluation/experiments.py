@@ -193,10 +193,15 @@ def built_in(size: Size, extra: Sequence[str] = ()) -> list[Experiment]:
     ]
 
 
-def own_experiment(name: str, every: bool) -> Experiment:
-    methods = (*_EVERY, PUBLIC_TABLE) if every else ("auto", "paper", HOLDER_LOOKUP)
+def own_experiment(methods: Sequence[str]) -> Experiment:
+    values = (0.5, 1, 2, 3, 4, 5, 6, 8, 10)
     return Experiment(
-        "epsilon", "Error against ε", [name], methods, values=(0.5, 1, 2, 3, 4, 5, 6, 8, 10)
+        "epsilon",
+        "Error against ε",
+        ["Your tables"],
+        methods,
+        values=values,
+        trial=trials.own_trial,
     )
 
 

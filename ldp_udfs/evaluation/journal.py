@@ -12,6 +12,7 @@ from ldp_udfs.evaluation.trials import Outcome
 
 # Raise this when a run's name comes to mean something else. Older runs are then made again.
 _EDITION = 2
+_OUTPUTS = ("runs.csv", "summary.csv", "report.html", "journal.new", "*.png")
 
 
 class Journal:
@@ -25,6 +26,11 @@ class Journal:
             raise InputError(
                 f"Cannot make {folder}: {error.strerror}. Choose another --out."
             ) from None
+        if not path.exists() and (others := [x for name in _OUTPUTS for x in folder.glob(name)]):
+            raise InputError(
+                f"{others[0]} is not from an evaluation, and might be replaced. Give --out a "
+                "folder of its own."
+            )
         try:
             text = path.read_text() if path.exists() else ""
             # A line that a crash cut short is dropped.

@@ -23,8 +23,8 @@ _LABELS = {
     "re": "mean relative error",
     "ae": "mean absolute error",
     "mse": "mean squared error",
-    "bits": "bits a report",
-    "cells": "counters a table",
+    "bits": "bits per report, if packed",
+    "cells": "counters per table",
     "offline_seconds": "seconds to perturb and sum",
     "online_seconds": "seconds to answer",
     "epsilon": "ε (smaller is more private)",
@@ -46,14 +46,16 @@ class _Chart:
     across: str | None  # the column on the x axis of a line chart; bars have none
 
     def ends(self, rows: pd.DataFrame) -> tuple[Any, Any]:
-        """Of each 95% interval. One that reaches 0 is cut, since the scale may be logarithmic."""
+        """Of each 95% interval."""
         means, margins = rows[self.measure], rows.get(f"{self.measure}_margin", 0)
-        return np.maximum(means - margins, means / 10), means + margins
+        return means - margins, means + margins
 
 
 def _charts(experiment: Experiment, rows: pd.DataFrame) -> Iterator[_Chart]:
     name, title = experiment.name, experiment.title
-    across = "cells" if name == "space" else None if experiment.by_data else "value"
+    across: str | None = "cells" if name == "space" else "value"
+    if experiment.by_data or len(experiment.values) == 1:
+        across = None
     yield _Chart(name, title, rows, "mse" if name == "frequency" else "re", across)
     if name == "accuracy":
         yield _Chart("absolute", "Absolute error", rows, "ae", None)
@@ -127,7 +129,9 @@ def _drawn(chart: _Chart) -> Figure:
         _lines(axes, chart, rows, named) if chart.across else _bars(axes, chart, rows)
         values = rows[chart.measure]
         if 0 < 50 * values.min() < values.max():
+            lows = chart.ends(rows)[0]
             axes.set_yscale("log")
+            axes.set_ylim(bottom=min([values.min(), *lows[lows > values.min() / 3]]) / 1.5)
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:
             axes.set_ylim(bottom=0)
@@ -177,7 +181,8 @@ def of_queries(
     runs: pd.DataFrame, figures: pd.DataFrame, folder: Path, notes: Sequence[str]
 ) -> None:
     axes = (figure := Figure(figsize=(11, 4), layout="constrained")).subplots()
-    factors, epsilons = np.geomspace(1, 100, 400), sorted(runs["epsilon"].unique())
+    most, epsilons = min(1.001 + 1.1 * (runs["q"].max() - 1), 100), sorted(runs["epsilon"].unique())
+    factors = np.geomspace(1, most, 400)
     for (method, epsilon), own in runs.groupby(["method", "epsilon"], sort=False):
         each, rank = CONTENDERS[method], (epsilons.index(epsilon) + 1) / len(epsilons)
         shares = np.searchsorted(np.sort(own["q"]), factors, "right") / len(own)
@@ -185,8 +190,11 @@ def of_queries(
         axes.plot(
             factors, shares, _DASHES[each.trust], c=each.colour, alpha=0.3 + 0.7 * rank, label=label
         )
-    axes.set(xscale="log", xlabel="q-error: the factor by which an estimate is off", ylim=(0, 1))
-    axes.set_xticks(ticks := [1, 2, 5, 10, 100], map(str, ticks))
+    axes.set(xlabel="q-error: the factor by which an estimate is off", ylim=(0, 1.03))
+    if most > 5:
+        axes.set_xscale("log")
+        axes.set_xticks(ticks := [x for x in (1, 2, 5, 10, 100) if x <= most], map(str, ticks))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:.0%}")
     _tidy(axes, "estimates within that factor")
     figure.legend(loc="outside right upper", frameon=False)

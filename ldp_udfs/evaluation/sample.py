@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 from pathlib import Path
 
 import numpy as np
@@ -59,8 +60,10 @@ def write(folder: Path, overwrite: bool) -> dict[Path, pa.Table]:
         for name, frame in (_shop() | _travellers() | _lists()).items()
     }
     due = [path for path, table in tables.items() if not _holds(path, table)]
-    if not overwrite and (taken := [path for path in due if path.exists()]):
+    if not overwrite and (taken := [path for path in due if os.path.lexists(path)]):
         raise InputError(f"{taken[0]} holds other data. Name another folder, or add --overwrite.")
+    for path in due:
+        stores.check_free(path, overwrite)
     for path in due:
         pq.write_table(tables[path], data := io.BytesIO())
         stores.write(str(path), data.getvalue(), overwrite)

@@ -1,7 +1,9 @@
 """`ldpjoin evaluate`: the built-in experiments, or the error against ε on a user's two tables."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 from itertools import product
@@ -10,14 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.api.joins import join_size
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.protocol import checked_epsilon
 from ldp_udfs.evaluation import experiments, extras, summary
-from ldp_udfs.evaluation.contenders import CONTENDERS, chosen
+from ldp_udfs.evaluation.contenders import ASKED_AS, CONTENDERS, HOLDER_LOOKUP, chosen
 from ldp_udfs.evaluation.datasets import Pair
-from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment, Size
+from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment
 from ldp_udfs.evaluation.journal import Journal
-from ldp_udfs.evaluation.trials import Outcome, Setting
+from ldp_udfs.evaluation.trials import Outcome, OwnJoin, Setting
 from ldp_udfs.methods.base import Progress
 
 NOT_PRIVATE = "Not private: this simulation read the raw keys. Do not share it as a private result."
@@ -50,6 +53,22 @@ class Study:
             table.assign(private=False, trust=trust).to_csv(
                 self.folder / f"{name}.csv", index=False
             )
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        before = len(seen)
+        seen.add(record.getMessage())
+        return len(seen) > before
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
 
 
 def _narrowed(known: Sequence[Experiment], study: Study, data: Sequence[str]) -> list[Experiment]:
@@ -91,29 +110,30 @@ def _run(
 
 
 def _conduct(
-    wanted: Sequence[Experiment], size: Size, pairs: Mapping[str, Pair], study: Study, note: str
+    wanted: Sequence[Experiment],
+    load: Callable[[str], Any],
+    identity: dict[str, Any],
+    study: Study,
+    note: str,
 ) -> pd.DataFrame:
     from ldp_udfs.evaluation import report
 
-    identity = {"size": asdict(replace(size, runs=0))}
-    for name, pair in pairs.items():
-        if not pair.exact:
-            raise InputError(
-                f"The join of {name} is empty, so it has no relative error. Check the columns."
-            )
-        identity[f"data {name}"] = {
-            side: hashlib.sha256(keys.tobytes()).hexdigest()
-            for side, keys in (("left", pair.left), ("right", pair.right))
-        }
-    journal, count = Journal(study.folder, identity), study.runs_or(size.runs)
-    load = lru_cache(maxsize=1)(experiments.loader(size, study.folder, pairs))
+    journal, count = Journal(study.folder, identity), study.runs_or(PAPER_SIZE.runs)
     runs = pd.DataFrame(
         [row for each in wanted for row in _run(each, count, load, journal, study.progress)]
     )
     study.save(runs, figures := summary.of_points(runs))
-    note += f" Each point is the mean of {count} runs, with its 95% interval."
+    note += f" Each point is the mean of {count} runs. {summary.LEGEND}"
     report.of_experiments(wanted, figures, study.folder, [NOT_PRIVATE, note])
     return figures
+
+
+def _check_not_empty(name: str, exact: float | None) -> None:
+    if not exact:
+        raise InputError(
+            f"The join of {name} is empty, so it has no relative error. Check the columns, and "
+            "whether their keys are spelled alike."
+        )
 
 
 def reproduce(
@@ -124,12 +144,29 @@ def reproduce(
     known = experiments.built_in(size, list(extra))
     names = chosen(only, (each.name for each in known), "experiment")
     wanted = _narrowed([each for each in known if each.name in names], study, data)
+    if only and (empty := set(names) - {each.name for each in wanted}):
+        log.warning(f"Left out, for want of such a --method or --data: {', '.join(sorted(empty))}.")
+    identity = {"size": asdict(replace(size, runs=0))}
+    for name, pair in extra.items():
+        _check_not_empty(name, pair.exact)
+        identity[f"data {name}"] = {
+            side: hashlib.sha256(keys.tobytes()).hexdigest()
+            for side, keys in (("left", pair.left), ("right", pair.right))
+        }
+    load = lru_cache(maxsize=1)(experiments.loader(size, study.folder, extra))
     note = f"Zipf and Gaussian tables have {size.rows:,} rows, and chains {size.chain_rows:,}."
-    return _conduct(wanted, size, extra, study, note)
+    return _conduct(wanted, load, identity, study, note)
 
 
-def simulate(study: Study, pair: Pair) -> pd.DataFrame:
-    """The error on two tables, from ε = 0.5 to 10."""
-    wanted = _narrowed([experiments.own_experiment(pair.name, bool(study.methods))], study, ())
-    note = f"{len(pair.left):,} and {len(pair.right):,} rows join to {pair.exact:,}."
-    return _conduct(wanted, PAPER_SIZE, {pair.name: pair}, study, note)
+@each_warning_once()
+def simulate(
+    study: Study, tables: Sequence[str], on: Sequence[tuple[str, str]], options: Mapping[str, Any]
+) -> pd.DataFrame:
+    """The error of `join_size` on two tables, with these `options`, from ε = 0.5 to 10."""
+    methods = study.methods or ("auto", "paper", HOLDER_LOOKUP)
+    wanted = _narrowed([experiments.own_experiment(chosen(methods, ASKED_AS, "method"))], study, ())
+    data = OwnJoin(partial(join_size, tables[0], tables[1], list(on), engine="local", **options))
+    _check_not_empty(" and ".join(tables), (truth := data.truth).exact)
+    identity = {"join": repr((truth.exact, truth.rows, truth.spent, on, options))}
+    note = f"{truth.rows[0]:,} and {truth.rows[1]:,} rows join to {truth.exact:,.0f}."
+    return _conduct(wanted, lambda _: data, identity, study, note)

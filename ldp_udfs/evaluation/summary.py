@@ -11,6 +11,7 @@ from ldp_udfs.core.intervals import student_margin
 from ldp_udfs.evaluation.contenders import BY_HOLDER, CONTENDERS, TRUST
 
 POINT = ["experiment", "data", "varies", "value", "method"]
+LEGEND = "± is the 95% interval of a mean, and ~ marks one with too few runs to have any."
 _DEFAULTS = {"local": ("auto", "lookup"), "holder": BY_HOLDER}
 _COSTS = ["cells", "bits", "offline_seconds", "online_seconds"]
 
@@ -22,14 +23,16 @@ def margin(values: Any) -> float:
     return student_margin(0.95, count - 1) * float(np.std(values, ddof=1)) / math.sqrt(count)
 
 
-def spelled(mean: float, within: float = math.nan, percent: bool = True) -> str:
+def spelled(mean: float, within: float = 0, percent: bool = True) -> str:
     """Such as `0.51 ± 0.07%`, with the digits that the margin supports, and at least two."""
     if math.isnan(mean):
         return ""
     mean, within, unit = (100 * mean, 100 * within, "%") if percent else (mean, within, "")
-    if not within > 1e-9 * abs(mean):
+    if not within <= abs(mean):
+        return f"~{spelled(mean, 0, False)}{unit}"
+    if within <= 1e-9 * abs(mean):
         return (f"{mean:,.0f}" if 1000 <= mean < 1e9 else f"{mean:.3g}") + unit
-    power, scale = (math.floor(math.log10(x)) for x in (within, abs(mean) or within))
+    power, scale = (math.floor(math.log10(x)) for x in (within, abs(mean)))
     if mean >= 1e9:
         return f"({spelled(mean / 10**scale, within / 10**scale, False)})e{scale}{unit}"
     places = max(-power + (within < 2.5 * 10**power), 1 - scale)
@@ -88,7 +91,7 @@ def of_queries(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _spelled(rows: pd.DataFrame, measure: str, percent: bool) -> list[str]:
-    margins = rows.get(f"{measure}_margin", [math.nan] * len(rows))
+    margins = rows.get(f"{measure}_margin", [0] * len(rows))
     return [spelled(*pair, percent) for pair in zip(rows[measure], margins, strict=True)]
 
 

@@ -1,11 +1,10 @@
 """One run of one method on one data set."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,7 @@ from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import competitors
 from ldp_udfs.evaluation.competitors import Codes, Counted, Oracle
 from ldp_udfs.evaluation.contenders import (
+    ASKED_AS,
     BY_HOLDER,
     COMPASS,
     FAGMS,
@@ -274,9 +274,25 @@ def chain_trial(method: str, data: Chain, setting: Setting, seed: int) -> Outcom
         generator = np.random.default_rng(seed)
         found = competitors.compass(data.counted, setting.k, setting.m, generator)
         return Outcome(data.exact).found(found)
-    options: dict[str, Any] = {"noise": "holder"} if method == HOLDER_LOOKUP else {"method": method}
+    options = ASKED_AS[method].copy()
     if method == "paper":
-        options |= {"k": setting.k, "m": setting.m}
+        options.update(k=setting.k, m=setting.m)
     return Outcome.of(
         sql(data.query, data.tables, setting.epsilon, seed=seed, **options), data.exact
     )
+
+
+@dataclass(frozen=True)
+class OwnJoin:
+    """A user's `join_size`, but for its ε. It reads, matches and splits ε as their run will."""
+
+    call: Callable[..., Result]
+
+    @cached_property
+    def truth(self) -> Result:
+        return self.call(1, seed=0, exact=True)
+
+
+def own_trial(method: str, data: OwnJoin, setting: Setting, seed: int) -> Outcome:
+    result = data.call(setting.epsilon, seed=seed, **ASKED_AS[method])
+    return Outcome.of(result, data.truth.exact or 0)

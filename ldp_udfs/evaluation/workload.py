@@ -3,10 +3,8 @@
 import csv
 import hashlib
 import io
-import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
@@ -19,22 +17,18 @@ import sqlglot
 from sqlglot.tokenizer_core import Token, TokenType
 
 from ldp_udfs.api.joins import sql
-from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.evaluation import summary
-from ldp_udfs.evaluation.contenders import HOLDER_LOOKUP, HOLDER_SKETCHES, OURS, chosen
+from ldp_udfs.evaluation.contenders import ASKED_AS, HOLDER_LOOKUP, chosen
 from ldp_udfs.evaluation.journal import Journal
-from ldp_udfs.evaluation.study import NOT_PRIVATE, Study
+from ldp_udfs.evaluation.study import NOT_PRIVATE, Study, each_warning_once
 from ldp_udfs.evaluation.trials import Outcome
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.formats import format_by_name
-from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.query.sql import parse_query
 
-_ASKED_AS: dict[str, dict[str, Any]] = {name: {"method": name} for name in OURS} | {
-    HOLDER_LOOKUP: {"noise": "holder"},
-    HOLDER_SKETCHES: {"noise": "holder", "method": "folded"},
-}
 _METHODS, _EPSILONS, _PASSES = ("auto", HOLDER_LOOKUP), (1.0, 4.0), 5
+_LISTED = 8
 _MARKS = (TokenType.NUMBER, TokenType.DPIPE)
 _COMBINING = (TokenType.UNION, TokenType.INTERSECT, TokenType.EXCEPT)
 
@@ -137,7 +131,7 @@ class _Folder:
     """Each file or folder in it is the table of that name."""
 
     path: Path
-    read: ReadOptions
+    options: Mapping[str, Any]  # how its files are read, and their keys matched
     public: Sequence[str]
     entries: dict[str, list[Path]] = field(default_factory=dict)
 
@@ -148,7 +142,7 @@ class _Folder:
             name = Path(entry.name.removesuffix(".gz")).stem
             if entry.is_dir() and not format_by_name(entry.name):
                 name = entry.name
-            elif not (format_by_name(entry.name) or self.read.format):
+            elif not (format_by_name(entry.name) or self.options["read"].format):
                 continue
             self.entries.setdefault(fold(name), []).append(entry)
         for name in self.public:
@@ -171,8 +165,8 @@ class _Folder:
     def trial(self, query: Query, method: str, epsilon: float, exact: bool, seed: int) -> Outcome:
         tables = self.tables_of(query)
         public = [name for name in self.public if fold(name) in tables]
-        options = _ASKED_AS[method].copy()
-        options.update(public_tables=public, read=self.read, exact=exact)
+        options = ASKED_AS[method].copy()
+        options.update(self.options, public_tables=public, exact=exact)
         return Outcome.of(sql(query.text, tables, epsilon, engine="local", seed=seed, **options))
 
 
@@ -186,22 +180,6 @@ def _digest(table: Path) -> str:
     return digest.hexdigest()
 
 
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    seen: set[str] = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        before = len(seen)
-        seen.add(record.getMessage())
-        return len(seen) > before
-
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
-
-
 def _remarks(
     queries: Sequence[Query], runs: pd.DataFrame, refusals: Mapping[str, Mapping[Query, str]]
 ) -> list[str]:
@@ -210,10 +188,13 @@ def _remarks(
         reasons: dict[str, list[int]] = {}
         for query, reason in refused.items():
             reasons.setdefault(reason, []).append(query.line)
-        remarks += (
-            f"{who} left out {len(lines)} of {len(queries)} queries, from line {lines[0]}: {why}"
-            for why, lines in reasons.items()
-        )
+        for why, lines in reasons.items():
+            where = f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:_LISTED]))}"
+            where += " and more" * (len(lines) > _LISTED)
+            cure = why.replace("Add --noise holder", f"Use --method {HOLDER_LOOKUP}")
+            remarks.append(
+                f"{who} left out {len(lines)} of {len(queries)} queries, on {where}: {cure}"
+            )
     truths = dict(zip(runs["query"], runs["exact"], strict=True))
     if wrong := [
         x for x in queries if x.stated is not None and truths.get(x.text, x.stated) != x.stated
@@ -227,13 +208,13 @@ def _remarks(
 
 
 def evaluate(
-    study: Study, tables: Path, file: Path, read: ReadOptions, public: Sequence[str]
+    study: Study, tables: Path, file: Path, options: Mapping[str, Any], public: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """The figures of each method and ε, and remarks on what they leave out."""
     from ldp_udfs.evaluation import report
 
-    folder, queries = _Folder(tables, read, public), read_queries(file)
-    methods = chosen(study.methods, _ASKED_AS, "method") if study.methods else _METHODS
+    folder, queries = _Folder(tables, options, public), read_queries(file)
+    methods = chosen(study.methods, ASKED_AS, "method") if study.methods else _METHODS
     used: dict[str, Path] = {}
     unfit = {}
     for query in queries:
@@ -244,14 +225,14 @@ def evaluate(
     journal = Journal(study.folder, {f"table {name}": _digest(path) for name, path in used.items()})
     passes, refusals = study.runs_or(_PASSES), {"Every method": unfit}
     rows: list[dict[str, Any]] = []
-    with _each_warning_once():
+    with each_warning_once():
         for method, epsilon in product(methods, study.epsilons or _EPSILONS):
             step, refused = f"{method} at ε = {epsilon:g}", refusals.setdefault(method, {})
             for index, query in enumerate(queries):
                 study.progress(step, index / len(queries))
                 if query in unfit:
                     continue
-                asked = hashlib.sha256(repr((query.text, read, sorted(public))).encode())
+                asked = hashlib.sha256(repr((query.text, options, sorted(public))).encode())
                 name = f"query {asked.hexdigest()[:16]} {method} {epsilon:.15g}"
                 trial = partial(folder.trial, query, method, epsilon)
                 try:
@@ -276,6 +257,6 @@ def evaluate(
     runs = pd.DataFrame(rows).assign(q=summary.q_errors)
     study.save(runs, figures := summary.of_queries(runs))
     remarks = _remarks(queries, runs, refusals)
-    note = f"Each figure is the mean of {passes} passes over the queries, with its 95% interval."
+    note = f"Each figure is the mean of {passes} passes over the queries. {summary.LEGEND}"
     report.of_queries(runs, figures, study.folder, [NOT_PRIVATE, note, *remarks])
     return figures, remarks

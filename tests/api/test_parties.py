@@ -181,3 +181,19 @@ def test_cosine_intervals_cover(protocol):
     assert ((runs.cosine_low <= truth) & (truth <= runs.cosine_high)).mean() >= 0.92
     needed = 2 * (runs.cosine - truth).abs().quantile(0.95)
     assert (runs.cosine_high - runs.cosine_low).mean() < 1.5 * needed
+
+
+@pytest.mark.parametrize(
+    ("rule", "flag"),
+    [
+        ({"ignore_case": True}, "--ignore-case"),
+        ({"match": "email"}, "--match email"),
+        ({"hashed": True}, "--hashed"),
+    ],
+)
+def test_a_plan_from_earlier_sketches_says_if_it_drops_their_rule(rule, flag):
+    protocol = ldp.plan(4, rows=[1000] * 2, distinct=[1] * 2, **rule)
+    like = [ldp.sketch(pd.DataFrame({"key": ["a"] * 1000}), "key", protocol) for _ in range(2)]
+    (warning,) = ldp.plan(4, like=like).warnings
+    assert f"made with {flag}," in warning
+    assert not ldp.plan(4, like=like, **rule).warnings

@@ -11,3 +11,11 @@ def test_sample_replaces_no_other_data_unless_asked(cli, tmp_path, monkeypatch):
     written = mine.stat().st_mtime_ns
     assert "data/shop.parquet" in cli("sample").out
     assert mine.stat().st_mtime_ns == written and mine.stat().st_size > 10**6
+
+
+def test_sample_replaces_no_ledger_and_names_a_bad_folder(cli, tmp_path):
+    ledger = tmp_path / "visits.parquet"
+    assert cli("budget", ledger, "--allow", "orders=1").code == 0
+    assert "ledger" in cli("sample", tmp_path, "--overwrite").err
+    assert list(tmp_path.iterdir()) == [ledger]
+    assert cli("sample", tmp_path / ("x" * 300)).code == 2

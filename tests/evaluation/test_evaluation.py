@@ -60,7 +60,10 @@ def test_each_holder_competitor_has_its_published_variance(method, width):
 
 
 def test_the_default_on_two_tables_is_run_once_as_the_lookup_that_it_is():
-    each, data = experiments.own_experiment("", every=True), Domain(datasets.zipf(1.5, ROWS, 50))
+    each, data = (
+        experiments.built_in(experiments.QUICK_SIZE)[0],
+        Domain(datasets.zipf(1.5, ROWS, 50)),
+    )
     assert [each.run_of("auto", epsilon)[0] for epsilon in (10, 11)] == ["lookup", "auto"]
     auto, lookup = (trials.join_trial(x, data, Setting(10), 1) for x in ("auto", "lookup"))
     assert (auto.estimate, auto.low, auto.high) == (lookup.estimate, lookup.low, lookup.high)
@@ -87,9 +90,9 @@ def test_the_margin_of_a_mean_error_holds_about_as_often_as_it_says(runs):
         ((0.00512, 0.00071), "0.51 ± 0.07%"),
         ((0.00512, 0.00012), "0.512 ± 0.012%"),
         ((15.31, 3.1), "1,500 ± 300%"),
-        ((0.004, 3), "0.40 ± 300.00%"),
+        ((0.004, 3), "~0.4%"),
         ((0.0471, 1e-18), "4.71%"),
-        ((0.5, math.nan), "50%"),
+        ((0.5, math.nan), "~50%"),
         ((3.21e12, 4e11, False), "(3.2 ± 0.4)e12"),
     ],
 )
@@ -153,7 +156,10 @@ def test_a_run_is_the_same_in_any_study_and_an_older_journal_is_not_believed(cli
         ("a.csv --on key", "give LEFT RIGHT"),
         ("a.csv b.csv", "give LEFT RIGHT"),
         ("--queries q.sql", "FOLDER --queries"),
-        ("--public-table a", "FOLDER --queries"),
+        ("--public-table a", "your own tables alone"),
+        ("--ignore-case", "your own tables alone"),
+        ("a b --on k --only m", "built-in experiments alone"),
+        ("--out s3://bucket/results", "Give a local path"),
     ],
 )
 def test_mistakes_name_their_cure(cli, tmp_path, flags, said):
@@ -192,3 +198,31 @@ def test_what_epsilon_do_i_need(cli, tmp_path):
     assert 2 < float(re.search(r"needs ε = ([\d.]+)\.", outcome.out)[1]) <= 6
     assert "Not private" in outcome.err
     assert "Not private" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_own_tables_are_read_matched_and_charged_as_join_does(cli, tmp_path):
+    codes = pd.Series(np.arange(20_000) % 50).map("k{}".format)
+    for name in "ab":
+        pd.DataFrame({"src": codes, "dst": codes.str.upper()}).to_csv(tmp_path / name, index=False)
+
+    def run(right, *flags):
+        asked = ["--on", "src=dst", "--epsilon", 2, "--method", "auto", "--runs", 2, *flags]
+        outcome = cli("evaluate", tmp_path / "a", tmp_path / right, *asked, "--out", out)
+        runs = None if outcome.code else pd.read_csv(out / "runs.csv")
+        return outcome.err if outcome.code else (runs["high"] - runs["low"]).mean()
+
+    widths = []
+    for index, flags in enumerate((["b", "--public-table", "right"], ["b"], ["a"])):
+        out = tmp_path / f"out{index}"
+        widths.append(run(*flags, "--ignore-case"))
+    # One table on both sides has half of ε for each.
+    assert 1.5 * widths[0] < widths[1] < widths[2] / 1.5
+    assert "spelled alike" in run("b")
+    assert "runs on other data" in run("b", "--ignore-case")
+
+
+@pytest.mark.parametrize("name", ["runs.csv", "report.html", "epsilon.png"])
+def test_no_file_but_its_own_is_replaced(cli, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    outcome = cli("evaluate", "--quick", "--only", "epsilon", "--out", tmp_path)
+    assert "a folder of its own" in outcome.err and (tmp_path / name).read_text() == "mine"

@@ -105,8 +105,9 @@ def test_queries_are_held_to_exact_answers_and_none_is_left_out_unsaid(evaluate,
     assert runs["exact"].tolist() == [exact[0], exact[0], exact[1], exact[1]]
     assert runs["q"].max() < 1.03 and runs["estimate"].nunique() == 4
     for said in (
-        "auto left out 1 of 5 queries, from line 3",
-        "from line 4: Only a COUNT",
+        "auto left out 1 of 5 queries, on line 3",
+        "Use --method holder-lookup",
+        "on line 4: Only a COUNT",
         "has no table <b>",
         f"Line 1 states 7, and the tables give {exact[0]:,}",
     ):

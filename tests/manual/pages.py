@@ -59,7 +59,8 @@ def commands(script):
 
 def form(output):
     """What does not change with the noise. Of two like tables, either may be the hub."""
-    return re.sub(r"\b(left|right)\b", "side", NUMBER.sub("#", output)).split()
+    figures = re.sub(r"~#|# ± #", "#", NUMBER.sub("#", output))
+    return re.sub(r"\b(left|right)\b", "side", figures).split()
 
 
 def follow(page, shell, python):
@@ -72,13 +73,11 @@ def follow(page, shell, python):
         if each.shown is not None:
             shown = form(each.shown)
             assert form(printed)[-len(shown) :] == shown, f"{page.name} should show:\n{printed}"
-        if each.exact is not None:
-            line = printed.splitlines()[-each.shown.count("\n")]
+        for output in (printed, each.shown) if each.exact else ():
+            line = output.splitlines()[-each.shown.count("\n")]
             estimate = float(NUMBER.search(line)[0].replace(",", ""))
             # Over seven standard errors in every example.
-            assert 0.8 < estimate / each.exact < 1.2, (
-                f"{page.name} states another answer than {line}"
-            )
+            assert 0.8 < estimate / each.exact < 1.2, f"{page.name} states another answer: {line}"
 
 
 def _typed(*program):

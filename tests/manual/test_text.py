@@ -64,7 +64,7 @@ def test_the_reference_names_every_command_and_public_name():
 def test_help_has_each_command_and_each_flag_once_under_a_heading(cli, name):
     assert re.search(rf"^  {name}  ", cli("--help").out, re.M)
     _, _, *sections = cli(name, "--help").out.split("\n\n")
-    assert sections[0].startswith(f"Example:\n  ldpjoin {name} ")
+    assert sections[0].startswith("Example") and f"\n  ldpjoin {name} " in sections[0]
     listed = [re.findall(r"^  (--?[a-z][a-z-]*)", section, re.M) for section in sections[1:]]
     firsts = [flag.opts[0] for flag in COMMANDS[name].params if flag.opts[0][0] == "-"]
     assert sorted(x for flags in listed for x in flags) == sorted(firsts)
