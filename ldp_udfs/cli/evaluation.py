@@ -22,7 +22,7 @@ from ldp_udfs.storage.paths import masked, without_file_scheme
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_COLUMNS = 6
+_MOST_COLUMNS = 4
 _DATASET = "NAME=PATH:LEFT_COL:RIGHT_COL"
 
 
@@ -116,8 +116,10 @@ def _epsilons(given: Texts) -> list[float]:
         raise InputError("--epsilon takes numbers, such as 1,4.") from None
 
 
-def _print(table: "pd.DataFrame") -> None:
+def _print(table: "pd.DataFrame", title: str) -> None:
+    print(title)
     render.print_table(list(table.columns), table.to_numpy().tolist())
+    print()
 
 
 def _print_errors(figures: "pd.DataFrame") -> None:
@@ -125,16 +127,15 @@ def _print_errors(figures: "pd.DataFrame") -> None:
 
     for name, rows in figures.groupby("experiment", sort=False):
         measure = "mse" if name == "frequency" else "re"
+        title = f"Mean {'squared' if measure == 'mse' else 'relative'} error in {name}"
         table = summary.table(rows, measure)
-        if rows["method"].nunique() > _MOST_COLUMNS:
-            if len(table) > _MOST_COLUMNS:
-                continue
-            varies = table.columns[1]
-            points = table.pop("data") + f", {varies} = " + table.pop(varies)
-            table = table.set_index(points).T.rename_axis("method").reset_index()
-        print(f"Mean {'squared' if measure == 'mse' else 'relative'} error in {name}")
-        _print(table)
-        print()
+        varies = table.columns[1]
+        if rows["method"].nunique() <= _MOST_COLUMNS:
+            _print(table, title)
+        elif rows["value"].nunique() <= _MOST_COLUMNS:
+            for value, part in table.groupby(varies, sort=False):
+                turned = part.drop(columns=varies).set_index("data").T
+                _print(turned.rename_axis(f"{varies} = {value}").reset_index(), title)
     if wins := summary.wins(figures):
         print("Where a competitor wins", *wins, "", sep="\n")
 
@@ -142,8 +143,7 @@ def _print_errors(figures: "pd.DataFrame") -> None:
 def _print_need(figures: "pd.DataFrame", error: float) -> None:
     from ldp_udfs.evaluation import summary
 
-    print("Mean relative error")
-    _print(summary.table(figures, "re").drop(columns="data"))
+    _print(summary.table(figures, "re").drop(columns="data"), "Mean relative error")
     method, rows = next(iter(figures.groupby("method", sort=False)))
     means, margins = rows["re"], rows["re_margin"].fillna(math.inf)
     hoped, likely, sure = (
@@ -152,7 +152,7 @@ def _print_need(figures: "pd.DataFrame", error: float) -> None:
     answer = f"no ε up to {rows['value'].max():g} is enough for method {method}"
     if likely:
         answer = f"method {method} needs ε = {likely[0]:g}"
-    print(f"\nFor a mean error of {error * 100:g}%, {answer}.")
+    print(f"For a mean error of {error * 100:g}%, {answer}.")
     if hoped != sure:
         print("These runs are too few to be sure of that. Add more with --runs.")
 
@@ -206,7 +206,7 @@ def evaluate(
             extra = {name: datasets.from_files(name, x, options["read"]) for name, x in named}
             figures = study.reproduce(asked, _items(only), _items(data), extra)
     if queries:
-        _print(summary.query_table(figures))
+        _print(summary.query_table(figures), "Error over the queries")
     elif on:
         _print_need(figures, error)
     else:

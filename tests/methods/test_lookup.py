@@ -95,7 +95,7 @@ def test_the_smaller_table_publishes_if_its_keys_repeat_more():
     assert result.details["lookups"][0]["spoke"] == "right"
 
 
-@pytest.mark.parametrize("epsilon", [0.1, 1, 4, auto._ALWAYS_LOOKUP])
+@pytest.mark.parametrize("epsilon", [0.1, 1, 4, auto.ALWAYS_LOOKUP])
 def test_where_auto_always_looks_up_the_folded_sketch_is_never_forecast_to_be_better(epsilon):
     for rows, share, skew in product((1e3, 1e6, 1e9), (1, 0.01), (0, 1e-5, 1e-3, 0.2)):
         tables = [Profile(x, max(x, skew * x * x), epsilon) for x in (rows, share * rows)]
