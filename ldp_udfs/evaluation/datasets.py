@@ -45,7 +45,7 @@ def born_in(year: int) -> pa.Table:
 
 @dataclass(frozen=True)
 class Pair:
-    """The key columns of two separate tables."""
+    """The key columns of two separate tables. Views of one array would split ε."""
 
     name: str
     left: Fingerprints
@@ -78,13 +78,13 @@ def zipf(skew: float, rows: int, domain: int = 1_000_000, seed: int = 0) -> Pair
 
 def gaussian(rows: int, spread: float = 9000, seed: int = 0) -> Pair:
     left, right = np.random.default_rng(seed).normal(0, spread, (2, rows)).round().astype(np.int64)
-    return Pair("Gaussian", left, right)
+    return Pair("Gaussian", left.copy(), right.copy())
 
 
 def lists(left: int, right: int, shared: int) -> Pair:
     """Of so many distinct keys each, spread over all 64 bits."""
     keys = mix(np.arange(1, left + right - shared + 1, dtype=np.uint64)).view(np.int64)
-    return Pair("Lists", keys[:left], keys[left - shared :])
+    return Pair("Lists", keys[:left].copy(), keys[left - shared :].copy())
 
 
 def orders(rows: int, buyers: int, seed: int = 0) -> Pair:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ldp_udfs.core.intervals import student_margin
-from ldp_udfs.evaluation.contenders import BY_HOLDER, CONTENDERS, TRUST
+from ldp_udfs.evaluation.contenders import CONTENDERS, HOLDER_LOOKUP, HOLDER_SKETCHES, TRUST
 
 POINT = ["experiment", "data", "varies", "value", "method"]
 LEGEND = "± is the 95% interval of a mean, and ~ marks one with too few runs to have any."
-_DEFAULTS = {"local": ("auto", "lookup"), "holder": BY_HOLDER}
+# Each competitor meets the first of these that ran. Those that trust a holder publish once.
+_OURS = {"local": ("auto", "lookup"), "holder": (HOLDER_SKETCHES, HOLDER_LOOKUP)}
 _COSTS = ["cells", "bits", "offline_seconds", "online_seconds"]
 
 
@@ -126,13 +127,13 @@ def query_table(figures: pd.DataFrame) -> pd.DataFrame:
 
 
 def wins(figures: pd.DataFrame) -> list[str]:
-    """Where a competitor's whole interval lies below that of the default under the same trust."""
+    """Where a competitor's whole interval lies below ours under the same trust."""
     found: dict[str, None] = {}
     for _, point in figures[figures["varies"] == "epsilon"].groupby(POINT[:-1], sort=False):
         rows = {row.method: row for row in point.itertuples()}
         for name, row in rows.items():
             each = CONTENDERS[name]
-            ours = next((rows[x] for x in _DEFAULTS.get(each.trust, ()) if x in rows), None)
+            ours = next((rows[x] for x in _OURS.get(each.trust, ()) if x in rows), None)
             if each.rival and ours and row.re + row.re_margin < ours.re - ours.re_margin:
                 theirs, own = (spelled(x.re, x.re_margin) for x in (row, ours))
                 where = f"{row.data} at ε = {row.value:g}"

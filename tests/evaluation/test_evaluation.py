@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ldp_udfs as ldp
 from ldp_udfs.evaluation import competitors, contenders, datasets, experiments, summary, trials
 from ldp_udfs.evaluation.trials import Chain, Domain, Setting
 from tests.checks import assert_unbiased
@@ -226,3 +227,9 @@ def test_no_file_but_its_own_is_replaced(cli, tmp_path, name):
     (tmp_path / name).write_text("mine")
     outcome = cli("evaluate", "--quick", "--only", "epsilon", "--out", tmp_path)
     assert "a folder of its own" in outcome.err and (tmp_path / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["Zipf 1.1", "Gaussian", "Orders", "Small lists"])
+def test_the_two_sides_of_a_built_in_join_do_not_split_epsilon(name, tmp_path):
+    data = experiments.loader(experiments.QUICK_SIZE, tmp_path, {})(name)
+    assert ldp.join_size(*data.frames, "key", 4).spent == (4, 4)
