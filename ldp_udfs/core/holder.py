@@ -28,6 +28,7 @@ from ldp_udfs.core.sketch import Kind, Sketch
 
 LEAST_WIDTH, MOST_WIDTH = 2**8, 2**22
 RELEASE = Fraction(1, 20)  # the share of ε for each figure beside the counts
+DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low
 SPOKE_WIDENING = 8  # a lookup meets only the noise of the cells that its keys have
 
 _FINE_GRID = 2**16
@@ -243,11 +244,13 @@ def sketch_error(tables: Sequence[Profile]) -> float:
 
 
 def call_margin(tables: Sequence[Profile], confidence: float) -> float:
-    """Half the interval of one call, where the flatter of two tables looks the other up."""
+    """Half the interval of one call, if no private table has a key twice."""
+    tables = [replace(x, moment=min(x.rows, x.moment)) if x.load else x for x in tables]
     if len(tables) == 1:
         return tail(confidence) * math.sqrt(_variance(tables[0]))
     if len(tables) > 2:
         return tail(confidence) * sketch_error(tables)
     hub, spoke = sorted(tables, key=lambda table: table.moment)
     factor = max(tail(confidence), max(_law(spoke).moves, 1 - confidence) ** -0.5)
-    return factor * math.sqrt((2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * hub.moment)
+    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
+    return factor * math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * norm

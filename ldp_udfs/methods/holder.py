@@ -22,7 +22,7 @@ from ldp_udfs.core.counting import (
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.graph import MAX_TABLES, check_graph
-from ldp_udfs.core.holder import MOST_WIDTH, RELEASE, Answer, HolderSketch, centred_norm
+from ldp_udfs.core.holder import DOUBT, MOST_WIDTH, RELEASE, Answer, HolderSketch, centred_norm
 from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.mechanism import Block
@@ -37,7 +37,6 @@ from ldp_udfs.methods.public import grouped_role, sorter_of
 from ldp_udfs.methods.selection import Selection
 
 _MOST_BOUND = 1e150  # on a product of entries, so that no variance overflows
-_DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low
 
 
 def held(sketches: Sequence[Sketch]) -> list[HolderSketch]:
@@ -154,7 +153,7 @@ def _errors(budget: _Budget | None, counter: Lookups, most: float, norms: list[i
         sizes = [spoke.reach for spoke in counter.spokes]
         reach = math.isqrt(sum(x * x for x in sizes)) + 1 if counter.lanes == 1 else sum(sizes) + 1
         noisy, law = budget.spend(RELEASE, counter.measure.max_rows * reach, norms)
-        errors = [max(float(x), 0) + _DOUBT * float(law.scale) for x in noisy]
+        errors = [max(float(x), 0) + DOUBT * float(law.scale) for x in noisy]
     return [each * most / COARSE_PARTS for each in errors]
 
 
@@ -192,7 +191,7 @@ def _counted_hub(hub: _Counted, spoke: HolderSketch) -> Answer:
     filled = np.flatnonzero(counts.any(axis=0))
     entries = in_parts(table.entries.take(filled, axis=1))
     totals = [holder.exact_dot(a.take(filled), b) for a in counts for b in entries]
-    doubt = 0 if kind.measure.distinct else _DOUBT * holder.noise_of(kind, RELEASE).scale
+    doubt = 0 if kind.measure.distinct else DOUBT * holder.noise_of(kind, RELEASE).scale
     norm = max(hub.norm, 0) + doubt
     errors = np.resize(table.spreads * float(norm) * most / grid, len(totals)).tolist()
     return _answer(hub.budget, totals, most / grid / PARTS, hub.reach * PARTS, errors)

@@ -25,6 +25,7 @@ from ldp_udfs.methods.base import Method, Wishes, null_tokens
 from ldp_udfs.methods.breakdown import with_groups
 from ldp_udfs.methods.holder import held, public_hub
 from ldp_udfs.methods.result import (
+    NEAR_ZERO,
     SEEDED,
     TOO_SMALL,
     Result,
@@ -267,8 +268,8 @@ def _too_small(found: Estimate, measure: Measure, epsilon: float) -> list[str]:
         return []
     subject = "the interval of the joined rows" if "count" in found.parts else "the interval"
     return [
-        f"{TOO_SMALL} for ε = {epsilon:g}: {subject} is wider than the estimate. The answer may be "
-        "near 0. A larger ε narrows it, and each try spends ε again."
+        f"{TOO_SMALL} for ε = {epsilon:g}: {subject} is wider than the estimate. {NEAR_ZERO} A "
+        "larger ε narrows the interval, and each try spends ε again."
     ]
 
 

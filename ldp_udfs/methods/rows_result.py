@@ -19,6 +19,7 @@ from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.base import Finding, Method, Wishes, null_tokens
 from ldp_udfs.methods.breakdown import with_groups
 from ldp_udfs.methods.result import (
+    NEAR_ZERO,
     SEEDED,
     TOO_SMALL,
     Result,
@@ -98,8 +99,8 @@ def _rungs(forecast: _Forecast, most: float, how: str) -> str:
     if not rungs:
         return "A larger ε is unlikely to help; more rows on the same keys may."
     return (
-        f"Each try spends ε again, so go by the answer that you expect: {how or 'a run '}should "
-        f"measure one of at least {', or '.join(rungs)}. More rows on the same keys help too."
+        f"Each try spends ε again, so go by what you expect: {how or 'a run '}should "
+        f"measure an answer of at least {', or '.join(rungs)}. More rows on the same keys help too."
     )
 
 
@@ -127,7 +128,7 @@ def _too_small(
     if not (size := _sure_size(interval, confidence, signed)):
         reach = max(interval.high, -interval.low, interval.high - interval.low)
         rungs = _rungs(forecast, min(reach, possible * max(most, -least)), how)
-        return [f"{text} The answer may be near 0, so no ε is sure to be enough. {rungs}"]
+        return [f"{text} {NEAR_ZERO} So no ε is sure to be enough. {rungs}"]
     units = dict.fromkeys("persons" if x.measure.unit else "rows" for x in finding.sides)
     if not (remedies := forecast.remedies(size, " or ".join(units))):
         return [f"{text} No ε up to 20 is sure to measure an answer of {number(size)} here."]
@@ -136,16 +137,14 @@ def _too_small(
 
 
 def _with_holder(finding: Finding, measure: Measure, confidence: float) -> str:
-    """What holder noise would give, from what the reports showed of the tables."""
+    """What holder noise would give. Swamped reports cannot show how often the keys repeat."""
     size = max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
     tables = finding.outlook().tables
-    # A pilot that cannot see F2 takes it high, so the forecast for unique keys is given too.
-    flat = [replace(table, moment=min(table.rows, table.moment)) for table in tables]
-    most, least = (call_margin(each, confidence) * size for each in (tables, flat))
-    unique = f", and ±{number(rounded(least))} if the keys are unique" * (2 * least < most)
+    margin = number(rounded(call_margin(tables, confidence) * size))
+    unique = " if the keys are unique, and more if they repeat" * (len(tables) > 1)
     return (
-        f"If each table has one holder, --noise holder should give about ±{number(rounded(most))}"
-        f"{' joined rows' * (measure.name == 'avg')} or less at this ε{unique}. That is not local "
+        f"If each table has one holder, --noise holder should give about ±{margin}"
+        f"{' joined rows' * (measure.name == 'avg')} at this ε{unique}. That is not local "
         "privacy: it trusts each holder with its own table."
     )
 

@@ -395,6 +395,25 @@ def test_the_advice_under_row_noise_forecasts_holder_noise(epsilon):
     assert 1 <= least / (result.high - result.low) * 2 < 2
 
 
+def forecast(left, right, epsilon):
+    warnings = ldp.join_size(left, right, "k", epsilon, seed=1).warnings
+    found = re.search(r"±([\d,.]+) at this ε if the keys are unique, and more if", str(warnings))
+    return float(found[1].replace(",", ""))
+
+
+@pytest.mark.parametrize("epsilon", [1, 4])
+def test_that_forecast_is_the_interval_that_tiny_tables_get(epsilon):
+    sides = frame(k=range(30)), frame(k=range(20))
+    runs = [ldp.join_size(*sides, "k", epsilon, noise="holder", seed=seed) for seed in range(3)]
+    usual = np.median([result.high - result.unclipped for result in runs])
+    assert 0.8 < forecast(*sides, epsilon) / usual < 2
+
+
+def test_that_forecast_promises_nothing_of_keys_that_repeat():
+    repeated, unique = frame(k=[-1] * 3000), frame(k=range(3000))
+    assert forecast(repeated, frame(k=range(100)), 1) == forecast(unique, frame(k=range(100)), 1)
+
+
 def test_text_that_stands_for_null_is_noticed():
     table = frame(k=["NULL"] * 500 + list(map(str, range(500))))
     assert "'NULL' seems to be a key" in str(
