@@ -41,7 +41,7 @@ class Contender:
 CONTENDERS = {
     "auto": Contender("local", "#0072B2", "o", False, "the default"),
     "lookup": Contender("local", "#332288", "h", False),
-    "folded": Contender("local", "#000000", "*", False),
+    "folded": Contender("local", "#000000", "*", False, "in one round"),
     "paper": Contender("local", "#D55E00", "s", False, "LDPJoinSketch"),
     "plus": Contender("local", "#999933", "^", False, "LDPJoinSketch+"),
     "k-RR": Contender("local", "#CC79A7", "v"),

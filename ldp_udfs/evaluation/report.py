@@ -137,7 +137,10 @@ def _drawn(chart: _Chart) -> Figure:
             axes.set_ylim(bottom=0)
         if chart.measure == "re":
             axes.yaxis.set_major_formatter(lambda value, _: summary.spelled(value))
-        axes.set_title(name if chart.across else f"ε = {name:g}", parse_math=False)
+        title = name if chart.across else f"ε = {name:g}"
+        if alone and chart.measure == "re":
+            title = f"{name}: the error in a join's size"
+        axes.set_title(title, parse_math=False)
         _tidy(axes, _LABELS[chart.measure])
     if not named:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False)

@@ -20,7 +20,7 @@ from ldp_udfs.evaluation import audit, audit_holder, datasets, experiments, stud
 from tests.manual.pages import PAGES, ROOT, commands, examples, follow
 
 ON_SPARK = ["README.md", "guide-analyst.md"]
-SLOW_ON_SPARK = ["jobs.md", "performance.md", "privacy.md"]
+SLOW_ON_SPARK = ["jobs.md", "performance.md", "privacy-checks.md"]
 SLOW = ["accuracy.md", "guide-research.md"]
 SMALL = {
     "groups": "--runs 2 --only stores",
