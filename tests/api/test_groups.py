@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+from dataclasses import replace
 from decimal import Decimal
 
 import duckdb
@@ -293,7 +294,7 @@ def test_refusals(by, rest, options, message):
 
 
 def test_a_given_protocol_and_the_explanation():
-    first = ldp.plan(8, method="lookup").protocol
+    first = replace(ldp.plan(8, method="lookup").protocol, seed=0)
     result = ask("z", "COUNT(*)", BOTH, 8, protocol=first, public="z", seed=0)
     assert figures(result, "estimate") == pytest.approx(truth(result, "z", "COUNT(*)", BOTH), 0.1)
     plan = ask("z", "COUNT(*)", BOTH, call=ldp.explain, public="z")

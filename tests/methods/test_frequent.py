@@ -42,10 +42,11 @@ def test_the_top_names_of_2017_are_truly_common():
 
 def test_a_plan_for_frequencies_beats_the_paper_s_shape():
     planned = ldp.plan(4, rows=[30_000], distinct=[500], purpose="frequency")
-    sketches = [ldp.sketch(TABLE, "key", p, seed=1) for p in (planned.protocol, PAPER)]
-    ours, paper = (ldp.frequent(s, [999]).items[0].standard_error for s in sketches)
-    assert ours < paper / 2
-    assert ours == pytest.approx(planned.count_error, rel=0.2)
+    protocols = [*(replace(planned.protocol, seed=seed) for seed in range(5)), PAPER]
+    sketches = [ldp.sketch(TABLE, "key", p, seed=1) for p in protocols]
+    *ours, paper = (ldp.frequent(s, [999]).items[0].standard_error for s in sketches)
+    assert max(ours) < paper / 2
+    assert np.mean(ours) == pytest.approx(planned.count_error, rel=0.2)
 
 
 def test_the_command_takes_a_file_or_a_range_and_marks_noise(cli, tmp_path):
