@@ -105,7 +105,7 @@ def test_where_auto_always_looks_up_the_folded_sketch_is_never_forecast_to_be_be
 @pytest.mark.slow
 def test_auto_is_sound_where_it_forecasts_that_the_folded_sketch_is_better(monkeypatch):
     monkeypatch.setattr(auto, "lookup_error", lambda tables: np.inf)
-    monkeypatch.setattr(auto, "_ALWAYS_LOOKUP", 0)
+    monkeypatch.setattr(auto, "ALWAYS_LOOKUP", 0)
     results = [ldp.join_size(*TABLES.values(), "key", 4, seed=seed) for seed in range(100)]
     assert not any(result.details for result in results)
     assert_sound(
