@@ -64,8 +64,8 @@ def _start_quietly(builder: SparkSession.Builder) -> SparkSession:
             spark = builder.getOrCreate()
         except Exception as error:
             log.seek(0)
-            said = log.read(2000).decode(errors="replace").strip() or str(error)
-            cure = "Check that Java 17 is installed, or use --engine local."
+            said = f"{error}\n{log.read(2000).decode(errors='replace')}".strip()
+            cure = "It needs Java 17. Mend the cause below, or use --engine local."
             raise JobError(f"Spark did not start. {cure}\n{said}") from None
         finally:
             os.dup2(saved, 2)
