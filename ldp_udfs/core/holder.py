@@ -21,7 +21,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK, hash_bytes
 from ldp_udfs.core.intervals import Floats, Interval
 from ldp_udfs.core.laplace import Laplace, tail
-from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind, Sketch
@@ -243,14 +243,17 @@ def sketch_error(tables: Sequence[Profile]) -> float:
     return math.sqrt((math.prod(energies) + shared) / min(widths))
 
 
-def call_margin(tables: Sequence[Profile], confidence: float) -> float:
-    """Half the interval of one call, if no private table has a key twice."""
-    tables = [replace(x, moment=min(x.rows, x.moment)) if x.load else x for x in tables]
+def _unique(side: Side) -> Profile:
+    reach, lanes = side.measure.reach, lanes_of(side.measure)
+    return Profile(side.rows, side.rows * reach, side.epsilon, 1, lanes * reach**2)
+
+
+def call_margin(sides: Sequence[Side], confidence: float) -> float:
+    """Half the interval of one call on one or two tables that have no key twice, in joined rows."""
+    tables = list(map(_unique, sides))
     if len(tables) == 1:
         return tail(confidence) * math.sqrt(_variance(tables[0]))
-    if len(tables) > 2:
-        return tail(confidence) * sketch_error(tables)
-    hub, spoke = sorted(tables, key=lambda table: table.moment)
+    hub, spoke = sorted(tables, key=lambda table: table.moment / table.load)
     factor = max(tail(confidence), max(_law(spoke).moves, 1 - confidence) ** -0.5)
     norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
     return factor * math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * norm

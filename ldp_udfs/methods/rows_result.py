@@ -16,6 +16,7 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.planner import Forecast, Profile
 from ldp_udfs.core.protocol import weak_epsilon_warnings
 from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Finding, Method, Wishes, null_tokens
 from ldp_udfs.methods.breakdown import with_groups
 from ldp_udfs.methods.result import (
@@ -136,15 +137,22 @@ def _too_small(
     return [f"{text} {goal}, try {how and f'{how}with '}{', or '.join(remedies)}."]
 
 
-def _with_holder(finding: Finding, measure: Measure, confidence: float) -> str:
+def _with_holder(
+    sides: Sequence[Side], public: Sequence[Exact], measure: Measure, confidence: float
+) -> str:
     """What holder noise would give. Swamped reports cannot show how often the keys repeat."""
-    size = max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
-    tables = finding.outlook().tables
-    margin = number(rounded(call_margin(tables, confidence) * size))
-    unique = " if the keys are unique, and more if they repeat" * (len(tables) > 1)
+    # With more tables, the error turns on which of them can be the hub.
+    gives = "err far less"
+    if len(sides) + len(public) <= 2:
+        size = math.prod(float(table.weights[-1].max(initial=1)) for table in public)
+        size *= max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
+        margin = number(rounded(call_margin(sides, confidence) * size))
+        gives = f"give about ±{margin}{' joined rows' * (measure.name == 'avg')} at this ε"
+        if len(sides) == 2:
+            gives += " if the keys are unique, and more if they repeat"
+            gives += ". Values well inside their bounds give less" * (measure.name == "sum")
     return (
-        f"If each table has one holder, --noise holder should give about ±{margin}"
-        f"{' joined rows' * (measure.name == 'avg')} at this ε{unique}. That is not local "
+        f"If each table has one holder, --noise holder should {gives}. That is not local "
         "privacy: it trusts each holder with its own table."
     )
 
@@ -227,7 +235,7 @@ def conclude(
         warnings += token_warnings(finding, labels)
         # The forecasts are of a join with no groups, which may choose its hub.
         small = [] if wishes.groups else _too_small(finding, measure, most, confidence, epsilon)
-        warnings += [f"{text} {_with_holder(finding, measure, confidence)}" for text in small]
+        warnings += [f"{x} {_with_holder(sides, wishes.exact, measure, confidence)}" for x in small]
     result = Result(
         estimate=answer["estimate"],
         low=answer["low"],

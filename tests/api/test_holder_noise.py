@@ -5,6 +5,7 @@ import json
 import re
 import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -395,10 +396,48 @@ def test_the_advice_under_row_noise_forecasts_holder_noise(epsilon):
     assert 1 <= least / (result.high - result.low) * 2 < 2
 
 
+def promised(result):
+    return float(re.search(r"give about ±([\d,.]+)", str(result.warnings))[1].replace(",", ""))
+
+
 def forecast(left, right, epsilon):
-    warnings = ldp.join_size(left, right, "k", epsilon, seed=1).warnings
-    found = re.search(r"±([\d,.]+) at this ε if the keys are unique, and more if", str(warnings))
-    return float(found[1].replace(",", ""))
+    result = ldp.join_size(left, right, "k", epsilon, seed=1)
+    assert "at this ε if the keys are unique, and more if" in str(result.warnings)
+    return promised(result)
+
+
+def asking(query, **options):
+    keys = np.arange(3000)
+    tables = {"a": frame(k=keys, who=keys // 3, v=100), "b": frame(k=keys + 1500)}
+    tables |= {"c": frame(k=keys + 9), "few": frame(k=keys[:20] // 4)}
+    return partial(
+        ldp.sql, query, {x: tables[x] for x in tables if f" {x} " in query}, 1, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("query", "options"),
+    [
+        ("SUM(v) FROM a JOIN b USING (k)", {"bounds": (10, 100)}),
+        ("SUM(v) FROM a JOIN b USING (k)", {"bounds": (-50, 100)}),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"user": "who", "max_rows_per_user": 3}),
+        ("COUNT(*) FROM a JOIN few USING (k)", {"public_tables": ["few"]}),
+    ],
+)
+def test_that_forecast_suits_sums_persons_and_public_tables_whatever_the_method(query, options):
+    ask = asking(f"SELECT {query}", **options)
+    usual = np.median(
+        [x.high - x.unclipped for x in (ask(noise="holder", seed=s) for s in range(3))]
+    )
+    (margin,) = {promised(ask(seed=1, method=method)) for method in ("auto", "folded")}
+    assert 0.8 < margin / usual < 2
+
+
+def test_of_more_tables_the_advice_gives_no_figure():
+    ask = asking("SELECT COUNT(*) FROM a JOIN b ON a.k = b.k JOIN c ON a.who = c.k")
+    rows, held = ask(seed=1), ask(noise="holder", seed=1)
+    assert "--noise holder should err far less." in str(rows.warnings)
+    assert held.high - held.unclipped < (rows.high - rows.unclipped) / 100
 
 
 @pytest.mark.parametrize("epsilon", [1, 4])
