@@ -130,12 +130,13 @@ def _print_errors(figures: "pd.DataFrame") -> None:
         title = f"Mean {'squared' if measure == 'mse' else 'relative'} error in {name}"
         table = summary.table(rows, measure)
         varies = table.columns[1]
-        if rows["method"].nunique() <= _MOST_COLUMNS:
-            _print(table, title)
-        elif rows["value"].nunique() <= _MOST_COLUMNS:
+        if rows["value"].nunique() <= _MOST_COLUMNS < rows["method"].nunique():
             for value, part in table.groupby(varies, sort=False):
                 turned = part.drop(columns=varies).set_index("data").T
                 _print(turned.rename_axis(f"{varies} = {value}").reset_index(), title)
+        else:
+            for first in range(2, len(table.columns), _MOST_COLUMNS):
+                _print(table[["data", varies, *table.columns[first:][:_MOST_COLUMNS]]], title)
     if wins := summary.wins(figures):
         print("Where a competitor wins", *wins, "", sep="\n")
 

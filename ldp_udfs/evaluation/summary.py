@@ -96,6 +96,16 @@ def _spelled(rows: pd.DataFrame, measure: str, percent: bool) -> list[str]:
     return [spelled(*pair, percent) for pair in zip(rows[measure], margins, strict=True)]
 
 
+def _shares(rows: pd.DataFrame, measure: str) -> list[str]:
+    """A share cannot pass 100%, so an interval that would is given by its lower end."""
+    return [
+        f"{spelled(mean)} (at least {mean - within:.0%})"
+        if 1 - mean + 1e-9 < within <= mean
+        else spelled(mean, within)
+        for mean, within in zip(rows[measure], rows[f"{measure}_margin"], strict=True)
+    ]
+
+
 def _marked(method: str) -> str:
     trust = CONTENDERS[method].trust
     return method if trust == "local" else f"{method} ({TRUST[trust]})"
@@ -120,8 +130,8 @@ def query_table(figures: pd.DataFrame) -> pd.DataFrame:
             "ε": figures["epsilon"].map("{:g}".format),
             "queries": figures["queries"].map(str),
             "median q-error": _spelled(figures, "median_q", False),
-            "within a factor of 2": _spelled(figures, "within_2", True),
-            "coverage": _spelled(figures, "coverage", True),
+            "within a factor of 2": _shares(figures, "within_2"),
+            "coverage": _shares(figures, "coverage"),
         }
     )
 

@@ -128,6 +128,14 @@ def test_keys_and_overlaps_mark_each_trust_model(cli, tmp_path):
     assert rows["re"].drop("row-count", level="method").max() < 0.05
 
 
+@pytest.mark.parametrize("epsilons", ["4", "1,2,4,6,8"])
+def test_every_figure_is_printed_however_many_methods_and_values(cli, tmp_path, epsilons):
+    asked = ["--only", "accuracy", "--data", "zipf-1.1", "--epsilon", epsilons]
+    asked += ["--method", "paper,k-RR,HCMS,HCMS-product,Fast-AGMS"]
+    outcome = cli("evaluate", "--quick", "--runs", 1, *asked, "--out", tmp_path)
+    assert len(re.findall(r"~\d", outcome.out)) == 5 * len(epsilons.split(","))
+
+
 def test_a_run_is_the_same_in_any_study_and_an_older_journal_is_not_believed(cli, tmp_path):
     def errors(folder, *asked):
         cli("evaluate", "--quick", "--data", "zipf-1.1", *asked, "--out", tmp_path / folder)

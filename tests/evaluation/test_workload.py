@@ -69,6 +69,17 @@ def test_the_figures_of_known_estimates():
     assert row.median_q_margin == pytest.approx(12.706 / 2, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("covered", "text"),
+    [(4, "90% (at least 62%)"), (5, "100%"), (1, "60 ± 28%")],
+)
+def test_no_share_passes_100_percent(covered, text):
+    high = [100] * (5 + covered) + [0] * (5 - covered)
+    runs = pd.DataFrame({"run": [*range(5)] * 2, "high": high})
+    runs = runs.assign(method="auto", epsilon=1, exact=10, estimate=10, low=0, q=1)
+    assert summary.query_table(summary.of_queries(runs))["coverage"].tolist() == [text]
+
+
 @pytest.fixture
 def evaluate(cli, tmp_path):
     (folder := tmp_path / "tables").mkdir()
