@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import ldp_udfs as ldp
+from ldp_udfs.api.engines import spark_obstacle
 from ldp_udfs.core.hashing import mix
 
 PART = 1_000_000
@@ -57,7 +58,8 @@ def against_psi(size: int, repeats: int) -> None:
     try:
         import private_set_intersection.python as psi
     except ImportError:
-        print("pip install openmined-psi to time an exact intersection too")
+        # It pins a protobuf under which Spark 4 does not start.
+        print("To time an exact intersection, add openmined-psi to an environment without Spark.")
         return
     ours, theirs = (keys(x, x + size).astype(str).tolist() for x in (0, size // 2))
 
@@ -76,7 +78,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="where the lists are generated")
     parser.add_argument("--rows", type=int, default=100_000_000, help="of the larger lists")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--engines", nargs="+", default=["local", "spark"])
+    engines = ["local"] if spark_obstacle() else ["local", "spark"]
+    parser.add_argument("--engines", nargs="+", default=engines)
     given = parser.parse_args()
     for size in (given.rows // 10, given.rows):
         paths = lists(given.data, size)
