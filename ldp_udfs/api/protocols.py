@@ -8,7 +8,7 @@ import numpy as np
 
 from ldp_udfs.api.files import Saved, check_out, loaded, save
 from ldp_udfs.api.sketches import estimate, method_of_all
-from ldp_udfs.core import planner
+from ldp_udfs.core import holder, planner
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import is_whole
@@ -24,10 +24,13 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import CLEANING, Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Wishes
+from ldp_udfs.methods.base import Method, Wishes
+from ldp_udfs.methods.result import number, rounded
 from ldp_udfs.methods.table import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
 from ldp_udfs.storage.paths import PathLike
+
+_LOPSIDED = 3  # on tables of like sizes, a lookup only halves the error
 
 
 def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile], float]:
@@ -130,6 +133,7 @@ def plan(
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
     sketches, labels = loaded(like) if like else ([], [])
+    warnings: list[str] = []
     if purpose != "join":
         if purpose != "frequency" or error or k or not chosen.plans_shape:
             raise InputError("Plan --for join, or --for frequency with no --method, -k or --error.")
@@ -146,12 +150,15 @@ def plan(
                 "Methods lookup, paper and plus need neither."
             )
         wishes = Wishes(k, m, sample_rate, fixed=not like)
-        found = _forecast(protocol, tables, size, wishes, error, confidence, epsilon is None)
+        # A holder's protocol is the same for every method, so it cannot name the one to forecast.
+        asked = chosen if protocol.by_holder else method_of(protocol)
+        found = _forecast(asked, protocol, tables, size, wishes, error, confidence, epsilon is None)
+        warnings = _if_lopsided(found, tables)
     else:
         found = Plan(protocol, confidence)
     if out is not None:
         save(found.protocol, out, overwrite=overwrite)
-    warnings = weak_epsilon_warnings(found.protocol.epsilon) + _lost_rules(sketches, rule)
+    warnings += weak_epsilon_warnings(found.protocol.epsilon) + _lost_rules(sketches, rule)
     return replace(found, warnings=tuple(warnings))
 
 
@@ -172,7 +179,20 @@ def _lost_rules(like: Sequence[Sketch], rule: Rule) -> list[str]:
     return [said] if lost else []
 
 
+def _if_lopsided(found: Plan, tables: list[Profile]) -> list[str]:
+    """Folding a wide sketch to a narrow one adds up all its noise, which a lookup avoids."""
+    if not (found.protocol.by_holder and len(tables) == 2 and found.margin):
+        return []
+    margin = normal_margin(found.confidence) * holder.lookup_error(_under(tables, found.protocol))
+    said = (
+        "If one party can wait for the other, a lookup should give about "
+        f"±{number(rounded(margin))}. Add --method lookup to see which table should publish."
+    )
+    return [said] if found.margin > _LOPSIDED * margin else []
+
+
 def _forecast(
+    method: Method,
     protocol: Protocol,
     tables: list[Profile],
     size: float,
@@ -182,8 +202,7 @@ def _forecast(
     choose_epsilon: bool,
 ) -> Plan:
     """With `wishes.fixed` the sizes are guesses, which hide any skew."""
-    z, method = normal_margin(confidence), method_of(protocol)
-    forecast = method.forecast(protocol, len(tables))
+    z, forecast = normal_margin(confidence), method.forecast(protocol, len(tables))
     needed = rows = None
     if error:
         needed = planner.epsilon_needed(

@@ -186,7 +186,7 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
                 "",
                 "That is for evenly spread keys. If a few dominate, both are larger: use --like.",
             )
-    if protocol.round:
+    if protocol.round or plan.spoke is not None:
         first = "the larger table" if plan.spoke is None else f"table {plan.spoke + 1}"
         yield "Rounds", f"{first} reports first; refine publishes it; the other then looks it up"
     if plan.wanted_error:

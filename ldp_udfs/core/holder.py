@@ -243,6 +243,25 @@ def sketch_error(tables: Sequence[Profile]) -> float:
     return math.sqrt((math.prod(energies) + shared) / min(widths))
 
 
+def _hub_error(spoke: Profile, hub: Profile) -> float:
+    spread = math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH)
+    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
+    # The hub's own noise is scaled to the largest entry, which is at least this.
+    entry = spoke.moment / max(spoke.rows, 1)
+    return math.hypot(spread * norm, entry * math.sqrt(_variance(hub)))
+
+
+def best_spoke(tables: Sequence[Profile]) -> int:
+    """Of two, the one whose norm would multiply the other's noise more."""
+    return int(_hub_error(tables[1], tables[0]) < _hub_error(tables[0], tables[1]))
+
+
+def lookup_error(tables: Sequence[Profile]) -> float:
+    """The standard error that the interval of a lookup between two tables will take."""
+    spoke = best_spoke(tables)
+    return _hub_error(tables[spoke], tables[1 - spoke])
+
+
 def _unique(side: Side) -> Profile:
     reach, lanes = side.measure.reach, lanes_of(side.measure)
     return Profile(side.rows, side.rows * reach, side.epsilon, 1, lanes * reach**2)
@@ -253,7 +272,5 @@ def call_margin(sides: Sequence[Side], confidence: float) -> float:
     tables = list(map(_unique, sides))
     if len(tables) == 1:
         return tail(confidence) * math.sqrt(_variance(tables[0]))
-    hub, spoke = sorted(tables, key=lambda table: table.moment / table.load)
-    factor = max(tail(confidence), max(_law(spoke).moves, 1 - confidence) ** -0.5)
-    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
-    return factor * math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH) * norm
+    moves = max(_law(tables[best_spoke(tables)]).moves, 1 - confidence)
+    return max(tail(confidence), moves**-0.5) * lookup_error(tables)

@@ -353,9 +353,17 @@ class Holder(Method):
         return Profile(rows, max(moment, rows), own.kind.epsilon, 1, measure.max_rows**2)
 
     def forecast(self, protocol: Protocol, tables: int) -> Forecast:
-        return holder.sketch_error
+        if self.name != "lookup":
+            return holder.sketch_error
+        if tables != 2:
+            raise InputError(
+                "A lookup is forecast for two tables only. Its protocol needs no sizes, so leave "
+                "out --rows, --distinct and --like."
+            )
+        return holder.lookup_error
 
     def planned(
         self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
     ) -> tuple[Protocol, int | None, float]:
-        return protocol, None, holder.sketch_error(tables)
+        error = self.forecast(protocol, len(tables))(tables)
+        return protocol, holder.best_spoke(tables) if self.name == "lookup" else None, error

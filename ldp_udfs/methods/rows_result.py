@@ -150,6 +150,7 @@ def _with_holder(
         gives = f"give about ±{margin}{' joined rows' * (measure.name == 'avg')} at this ε"
         if len(sides) == 2:
             gives += " if the keys are unique, and more if they repeat"
+            gives += ". Two parties get that from a lookup in which the larger table publishes"
             gives += ". Values well inside their bounds give less" * (measure.name == "sum")
     return (
         f"If each table has one holder, --noise holder should {gives}. That is not local "

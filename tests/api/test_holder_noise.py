@@ -397,7 +397,7 @@ def test_the_advice_under_row_noise_forecasts_holder_noise(epsilon):
 
 
 def promised(result):
-    return float(re.search(r"give about ±([\d,.]+)", str(result.warnings))[1].replace(",", ""))
+    return float(re.search(r"give about ±([\d,.]*\d)", str(result.warnings))[1].replace(",", ""))
 
 
 def forecast(left, right, epsilon):
@@ -431,6 +431,34 @@ def test_that_forecast_suits_sums_persons_and_public_tables_whatever_the_method(
     )
     (margin,) = {promised(ask(seed=1, method=method)) for method in ("auto", "folded")}
     assert 0.8 < margin / usual < 2
+
+
+@pytest.mark.parametrize(
+    ("rows", "distinct", "spoke"),
+    [((1000, 100_000), (1000, 100_000), 1), ((100_000, 100), (10, 10), 0)],
+    ids=["unique", "repeated"],
+)
+def test_a_plan_forecasts_a_lookup_and_recommends_it_to_lopsided_tables(rows, distinct, spoke):
+    plan = partial(ldp.plan, 1, noise="holder", rows=rows, distinct=distinct)
+    waiting, tables = (
+        plan(method="lookup"),
+        [frame(k=np.arange(n) % d) for n, d in zip(rows, distinct, strict=True)],
+    )
+    assert waiting.spoke == spoke and not waiting.warnings
+    assert promised(plan()) == pytest.approx(waiting.margin, rel=0.05)
+    published = ldp.refine(ldp.sketch(tables[spoke], "k", PROTOCOL, seed=1))
+    result = ldp.estimate(ldp.sketch(tables[1 - spoke], "k", published, seed=2))
+    assert waiting.margin == pytest.approx((result.high - result.low) / 2, rel=0.35)
+
+
+def test_a_plan_for_like_or_more_tables_recommends_no_lookup(cli):
+    sizes = ["--noise=holder", "--epsilon=1", "--rows", 9000, 9000, "--distinct", 9000, 9000]
+    assert (
+        not cli("plan", *sizes).err
+        and "table 1 reports first" in cli("plan", *sizes, "--method=lookup").out
+    )
+    with pytest.raises(ldp.InputError, match="two tables only"):
+        ldp.plan(1, noise="holder", method="lookup", rows=[9] * 3, distinct=[9] * 3)
 
 
 def test_of_more_tables_the_advice_gives_no_figure():
