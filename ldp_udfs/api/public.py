@@ -150,6 +150,7 @@ class Bound:
             f"--public-table {place.name}"
             for place, size in private
             if large and size <= most and not any(map(place.dataset.origins.meet, large))
+            if place.selection.measure.unit is None  # a table of persons is a secret
         ]
         return [
             "A small table that is no secret, such as a list of items or dates, adds no noise once "

@@ -150,6 +150,13 @@ def test_a_table_s_name_covers_its_aliases_and_explain_shows_the_lookups():
     assert [(x["hub"], x["spoke"]) for x in plan.lookups] == [(None, None), ("s", "a"), ("t", "b")]
 
 
+def test_the_advice_never_names_a_table_of_persons():
+    people = frame(k=np.arange(9000), who=np.arange(9000) % 100)
+    person = {"user": "left.who", "max_rows_per_user": 2}
+    result = ldp.join_size(people, frame(k=range(3000)), "k", 1, seed=0, **person)
+    assert "too small" in str(result.warnings) and "--public-table left" not in str(result.warnings)
+
+
 def test_the_advice_names_the_flag_and_a_job_file_takes_it(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("sales", "days"):
