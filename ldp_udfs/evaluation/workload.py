@@ -156,7 +156,8 @@ class _Folder:
         return found[0]
 
     def tables_of(self, query: Query) -> dict[str, Path]:
-        parsed = parse_query(query.text)
+        # Blank lines above it make an error name the line of the file.
+        parsed = parse_query("\n" * (query.line - 1) + query.text)
         if parsed.measure != "count" or parsed.by:
             raise InputError("Only a COUNT with no GROUP BY is evaluated.")
         names = {fold(".".join(table.name)) for table in parsed.tables}

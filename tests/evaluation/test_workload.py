@@ -126,6 +126,13 @@ def test_queries_are_held_to_exact_answers_and_none_is_left_out_unsaid(evaluate,
     assert "<b>" not in (tmp_path / "out/report.html").read_text()
 
 
+def test_a_line_that_is_no_query_is_named_by_its_place_in_the_file(evaluate):
+    outcome = evaluate(
+        "SELECT COUNT(*) FROM a JOIN b USING (k);\n\nTotal: 1 query", "--method=auto"
+    )
+    assert "on line 3: The SQL cannot be read near ':' on line 3" in outcome.err
+
+
 def test_it_resumes_only_on_the_same_tables_and_options(evaluate, tmp_path):
     def runs(*flags):
         assert evaluate(query, "--method", "auto", *flags).code == 0
