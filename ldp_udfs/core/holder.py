@@ -246,8 +246,8 @@ def sketch_error(tables: Sequence[Profile]) -> float:
 def _hub_error(spoke: Profile, hub: Profile) -> float:
     spread = math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH)
     norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
-    # The hub's own noise is scaled to the largest entry, which is at least this.
-    entry = spoke.moment / max(spoke.rows, 1)
+    # The hub's own noise is scaled to the largest entry.
+    entry = spoke.skew * spoke.moment / max(spoke.rows, 1)
     return math.hypot(spread * norm, entry * math.sqrt(_variance(hub)))
 
 

@@ -32,7 +32,7 @@ class Profile:
     """What the planner knows of a table: N, F2 and its ε.
 
     `load` is the noise of each row against a plain count in which all rows report. `doubt` is
-    the standard error of `moment`, where that is known.
+    the standard error of `moment`, and `skew` the largest count over F2/N, where those are known.
     """
 
     rows: float
@@ -41,6 +41,7 @@ class Profile:
     keys: int = 1
     load: float = 1.0
     doubt: float = 0.0
+    skew: float = 1.0
 
 
 Forecast = Callable[[Sequence[Profile]], float]  # the standard error to expect of these tables

@@ -350,7 +350,9 @@ class Holder(Method):
         counts, step = own.values().sum(axis=0), holder.step_of(measure)
         rows = max(float(own.counts.sum()) * step if own.size is None else own.size, 1)
         moment = float(counts @ counts) - len(own.counts) * own.energy * step**2
-        return Profile(rows, max(moment, rows), own.kind.epsilon, 1, measure.max_rows**2)
+        moment = max(moment, rows)
+        skew = max(float(np.abs(counts).max()) * rows / moment, 1)
+        return Profile(rows, moment, own.kind.epsilon, 1, measure.max_rows**2, skew=skew)
 
     def forecast(self, protocol: Protocol, tables: int) -> Forecast:
         if self.name != "lookup":

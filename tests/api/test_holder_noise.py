@@ -451,6 +451,15 @@ def test_a_plan_forecasts_a_lookup_and_recommends_it_to_lopsided_tables(rows, di
     assert waiting.margin == pytest.approx((result.high - result.low) / 2, rel=0.35)
 
 
+def test_a_lookup_is_forecast_from_the_most_frequent_key_of_earlier_sketches():
+    tables = frame(k=np.r_[np.zeros(10_000, int), 1:200_000]), frame(k=range(1, 100))
+    spoke, hub = (ldp.sketch(x, "k", PROTOCOL, seed=seed) for seed, x in enumerate(tables))
+    planned = ldp.plan(1, noise="holder", method="lookup", like=[spoke, hub])
+    pair = (spoke, tables[1]) if planned.spoke == 0 else (hub, tables[0])
+    result = ldp.estimate(ldp.sketch(pair[1], "k", ldp.refine(pair[0]), seed=2))
+    assert planned.margin == pytest.approx(result.high - result.unclipped, rel=0.35)
+
+
 def test_a_plan_for_like_or_more_tables_recommends_no_lookup(cli):
     sizes = ["--noise=holder", "--epsilon=1", "--rows", 9000, 9000, "--distinct", 9000, 9000]
     assert (
