@@ -326,7 +326,9 @@ def ruled_sql(text: str, rule: Rule) -> str:
     """The fingerprint of a column that `respelled_sql` gave."""
     if rule.digests:
         word = _first_word(text)
-        missing = " OR ".join(["false", *(f"{word} = {x}L" for x in rule.no_digests())])
+        # One IN, since Spark 3.5 would work the word out anew for each comparison.
+        listed = ", ".join(f"{x}L" for x in rule.no_digests())
+        missing = f"{word} IN ({listed})" if listed else "false"
     else:
         word = _first_word(f"sha2({text}, 256)") if rule.sha else _of_text(text)
         missing = _among(text, rule.no_keys)
