@@ -85,7 +85,7 @@ class Reader:
         if target != "benchmark":
             assert re.search(rf"^make .*\b{target}( |$)", (ROOT / ".ci/run").read_text(), re.M)
             return ""
-        recipe = subprocess.check_output(["make", "-nsC", ROOT, target], text=True)
+        recipe = subprocess.check_output(["make", "-nsC", ROOT, target, "ARGS="], text=True)
         return self.shell(recipe.splitlines()[-1])
 
     def pip(self, verb, wanted):
