@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 
 # Two test workers already fill two cores.
 test test-all oldest-spark oldest-readers: export OPENBLAS_NUM_THREADS = 1
+# glibc then reuses the memory of large arrays, and does not map and clear it anew for each.
+test test-all oldest-spark: export MALLOC_MMAP_MAX_ = 0
+test test-all oldest-spark: export MALLOC_TRIM_THRESHOLD_ = 1000000000
 
 .PHONY: demo test test-all test-cluster test-oldest oldest-spark oldest-readers lint benchmark
 

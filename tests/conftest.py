@@ -43,7 +43,15 @@ def iceberg_jar():
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def warm_workers():
+    return {
+        "spark.python.daemon.module": "warm_daemon",
+        "spark.executorEnv.PYTHONPATH": str(Path(__file__).with_name("executors")),
+    }
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory, warm_workers):
     """One session for all tests, in ANSI mode and a time zone with summer time."""
     if obstacle := spark_obstacle():
         pytest.skip(obstacle)
@@ -51,7 +59,7 @@ def spark(tmp_path_factory):
 
     os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
     folder = tmp_path_factory.getbasetemp()
-    settings = {
+    settings = warm_workers | {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.ansi.enabled": "true",

@@ -81,6 +81,7 @@ class Cluster:
     url: str
     home: Path
     environment: dict
+    warm_workers: dict
 
     def submit(self, script, *arguments, python="bare"):
         settings = {
@@ -93,6 +94,8 @@ class Cluster:
             "spark.storage.cachedPeersTtl": 0,  # so that a new executor gets copies at once
             "spark.sql.shuffle.partitions": 2,
         }
+        if not str(script).startswith("jobs/"):  # those run as a user's would
+            settings |= self.warm_workers
         command = [f"{self.environment['SPARK_HOME']}/bin/spark-submit", "--master", self.url]
         command += [
             "--driver-memory",
@@ -112,7 +115,7 @@ class Cluster:
 
 
 @pytest.fixture(scope="session")
-def cluster(home, environment):
+def cluster(home, environment, warm_workers):
     url = f"spark://127.0.0.1:{(port := free_port())}"
     daemons = {
         "master.Master": (["--port", port], "ALIVE"),
@@ -144,4 +147,4 @@ def cluster(home, environment):
             )
             running.callback(stop, process)
             wait_for(log, ready)
-        yield Cluster(url, home, environment)
+        yield Cluster(url, home, environment, warm_workers)
