@@ -150,9 +150,9 @@ def plan(
                 "Methods lookup, paper and plus need neither."
             )
         wishes = Wishes(k, m, sample_rate, fixed=not like)
-        # A holder's protocol is the same for every method, so it cannot name the one to forecast.
-        asked = chosen if protocol.by_holder else method_of(protocol)
-        found = _forecast(asked, protocol, tables, size, wishes, error, confidence, epsilon is None)
+        found = _forecast(
+            chosen, protocol, tables, size, wishes, error, confidence, epsilon is None
+        )
         warnings = _if_lopsided(found, tables)
     else:
         found = Plan(protocol, confidence)

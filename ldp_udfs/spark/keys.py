@@ -6,7 +6,7 @@ one error that it raises has a fixed message.
 """
 
 import string
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -285,8 +285,10 @@ def _as_text(name: str, field: T.StructField, rule: Rule) -> str:
     return f"CAST({name} AS STRING)"
 
 
-def _among(text: str, values: Sequence[str]) -> str:
-    return f"{text} IN ({', '.join(map(text_sql, values))})" if values else "false"
+def _among(sql: str, values: Iterable[str | int]) -> str:
+    """One IN, since Spark 3.5 would work `sql` out anew for each comparison."""
+    listed = ", ".join(text_sql(x) if isinstance(x, str) else f"{x}L" for x in values)
+    return f"{sql} IN ({listed})" if listed else "false"
 
 
 def _first_word(digits: str) -> str:
@@ -326,9 +328,7 @@ def ruled_sql(text: str, rule: Rule) -> str:
     """The fingerprint of a column that `respelled_sql` gave."""
     if rule.digests:
         word = _first_word(text)
-        # One IN, since Spark 3.5 would work the word out anew for each comparison.
-        listed = ", ".join(f"{x}L" for x in rule.no_digests())
-        missing = f"{word} IN ({listed})" if listed else "false"
+        missing = _among(word, rule.no_digests())
     else:
         word = _first_word(f"sha2({text}, 256)") if rule.sha else _of_text(text)
         missing = _among(text, rule.no_keys)
