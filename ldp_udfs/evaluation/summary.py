@@ -99,7 +99,7 @@ def _spelled(rows: pd.DataFrame, measure: str, percent: bool) -> list[str]:
 def _shares(rows: pd.DataFrame, measure: str) -> list[str]:
     """A share cannot pass 100%, so an interval that would is given by its lower end."""
     return [
-        f"{spelled(mean)} (at least {mean - within:.0%})"
+        f"{spelled(mean)} (at least {math.floor(100 * (mean - within))}%)"
         if 1 - mean + 1e-9 < within <= mean
         else spelled(mean, within)
         for mean, within in zip(rows[measure], rows[f"{measure}_margin"], strict=True)

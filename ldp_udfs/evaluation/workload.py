@@ -103,7 +103,9 @@ def _from_table(text: str, above: int, delimiter: str) -> Iterator[Query]:
         if len(row) != len(names):
             raise ValueError(f"line {rows.line_num} has {len(row)} fields, not {len(names)}")
         fields = dict(zip(names, row, strict=True))
-        yield Query(rows.line_num, fields["query"], _stated(fields.get("exact", ""), rows.line_num))
+        # The reader has counted to the record's last line.
+        line = rows.line_num - "".join(row[names.index("query") :]).count("\n")
+        yield Query(line, fields["query"], _stated(fields.get("exact", ""), line))
 
 
 def read_queries(path: Path) -> list[Query]:

@@ -80,6 +80,13 @@ def test_no_share_passes_100_percent(covered, text):
     assert summary.query_table(summary.of_queries(runs))["coverage"].tolist() == [text]
 
 
+def test_the_lower_end_of_a_share_is_rounded_down():
+    runs = pd.DataFrame({"run": np.arange(1500) % 5, "high": [0] + [100] * 1499})
+    runs = runs.assign(method="auto", epsilon=1, exact=10, estimate=10, low=0, q=1)
+    shown = summary.query_table(summary.of_queries(runs))
+    assert shown["coverage"].tolist() == ["99.9% (at least 99%)"]
+
+
 @pytest.fixture
 def evaluate(cli, tmp_path):
     (folder := tmp_path / "tables").mkdir()
@@ -131,6 +138,13 @@ def test_a_line_that_is_no_query_is_named_by_its_place_in_the_file(evaluate):
         "SELECT COUNT(*) FROM a JOIN b USING (k);\n\nTotal: 1 query", "--method=auto"
     )
     assert "on line 3: The SQL cannot be read near ':' on line 3" in outcome.err
+
+
+def test_a_record_of_several_lines_is_named_by_the_first_of_its_query(evaluate):
+    record = '"two\nlines","SELECT COUNT(*)\nFROM a JOIN b\nUSING (k))","and\nmore"'
+    good = "x,SELECT COUNT(*) FROM a JOIN b USING (k),y"
+    outcome = evaluate(f"name,query,note\n{good}\n{record}\n", "--method=auto")
+    assert "on line 4: The SQL cannot be read near ')' on line 6" in outcome.err
 
 
 def test_it_resumes_only_on_the_same_tables_and_options(evaluate, tmp_path):
