@@ -14,6 +14,7 @@ from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.planner import Plan, Profile
 from ldp_udfs.core.protocol import (
+    MAX_EPSILON,
     PLUS_THRESHOLD,
     Protocol,
     check_fraction,
@@ -41,7 +42,8 @@ def _guessed(rows: Sequence[int], distinct: Sequence[int]) -> tuple[list[Profile
         raise InputError("--rows and --distinct take whole numbers above 0.")
     if any(keys > size for size, keys in zip(rows, distinct, strict=True)):
         raise InputError("A table cannot have more distinct keys than rows. Check --distinct.")
-    tables = [Profile(n, n * n / keys, 1) for n, keys in zip(rows, distinct, strict=True)]
+    sizes = zip(rows, distinct, strict=True)
+    tables = [Profile(n, n * n / keys, 1, peak=n / keys) for n, keys in sizes]
     return tables, math.prod(map(float, rows)) / math.prod(map(float, sorted(distinct)[1:]))
 
 
@@ -153,7 +155,7 @@ def plan(
         found = _forecast(
             chosen, protocol, tables, size, wishes, error, confidence, epsilon is None
         )
-        warnings = _if_lopsided(found, tables)
+        warnings = _if_lopsided(found, tables) + _if_peak_unseen(found, tables)
     else:
         found = Plan(protocol, confidence)
     if out is not None:
@@ -183,12 +185,21 @@ def _if_lopsided(found: Plan, tables: list[Profile]) -> list[str]:
     """Folding a wide sketch to a narrow one adds up all its noise, which a lookup avoids."""
     if not (found.protocol.by_holder and len(tables) == 2 and found.margin):
         return []
-    margin = normal_margin(found.confidence) * holder.lookup_error(_under(tables, found.protocol))
+    margin = holder.lookup_margin(_under(tables, found.protocol), found.confidence)
     said = (
         "If one party can wait for the other, a lookup should give about "
         f"±{number(rounded(margin))}. Add --method lookup to see which table should publish."
     )
     return [said] if found.margin > _LOPSIDED * margin else []
+
+
+def _if_peak_unseen(found: Plan, tables: list[Profile]) -> list[str]:
+    said = (
+        "Sketches under row noise do not show the most frequent key, so this forecast allows for "
+        "the worst. For evenly spread keys, plan with --rows and --distinct."
+    )
+    looks_up = found.protocol.by_holder and found.spoke is not None
+    return [said] if looks_up and any(math.isinf(table.peak) for table in tables) else []
 
 
 def _forecast(
@@ -202,8 +213,12 @@ def _forecast(
     choose_epsilon: bool,
 ) -> Plan:
     """With `wishes.fixed` the sizes are guesses, which hide any skew."""
-    z, forecast = normal_margin(confidence), method.forecast(protocol, len(tables))
-    needed = rows = None
+
+    def forecast(tried: Sequence[Profile]) -> float:
+        under = replace(protocol, epsilon=min(tried[0].epsilon, MAX_EPSILON))
+        return method.planned(under, tried, wishes, confidence)[2]
+
+    z, needed, rows = normal_margin(confidence), None, None
     if error:
         needed = planner.epsilon_needed(
             _under(tables, protocol), protocol.epsilon, error * size / z, forecast
@@ -216,8 +231,8 @@ def _forecast(
         protocol = replace(protocol, epsilon=needed) if needed and choose_epsilon else protocol
     tables = _under(tables, protocol)
     if error and (growth := planner.growth_needed(tables, error * size / z, forecast)):
-        rows = tuple(math.ceil(table.rows * growth) for table in tables)
-    protocol, spoke, expected = method.planned(protocol, tables, wishes)
+        rows = tuple(math.ceil(round(table.rows * growth, 6)) for table in tables)
+    protocol, spoke, expected = method.planned(protocol, tables, wishes, confidence)
     margin = z * expected
     return Plan(protocol, confidence, size, margin, margin / size, error, needed, rows, spoke=spoke)
 

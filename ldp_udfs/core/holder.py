@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK, hash_bytes
-from ldp_udfs.core.intervals import Floats, Interval
+from ldp_udfs.core.intervals import Floats, Interval, normal_margin
 from ldp_udfs.core.laplace import Laplace, tail
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.planner import Profile
@@ -226,51 +226,61 @@ class HolderSketch(Sketch):
 
 
 def _law(table: Profile) -> Laplace:
-    return Laplace.hiding(1, Fraction(table.epsilon) * (1 - RELEASE))
-
-
-def _variance(table: Profile) -> float:
-    return table.load * _law(table).variance
+    return Laplace(Fraction(math.sqrt(table.load) / table.epsilon) / (1 - RELEASE))
 
 
 def sketch_error(tables: Sequence[Profile]) -> float:
     """The standard error to expect when each table publishes a sketch."""
-    widths = [
-        width_for(math.sqrt(x.moment), _variance(x)) if x.load else MOST_WIDTH for x in tables
-    ]
-    energies = (x.moment + width * _variance(x) for x, width in zip(tables, widths, strict=True))
+    noises = [(table.moment, _law(table).variance) for table in tables]
+    widths = [width_for(math.sqrt(moment), noise) for moment, noise in noises]
+    energies = (moment + x * noise for (moment, noise), x in zip(noises, widths, strict=True))
     shared = math.prod(table.moment for table in tables) if len(tables) == 2 else 0
     return math.sqrt((math.prod(energies) + shared) / min(widths))
 
 
-def _hub_error(spoke: Profile, hub: Profile) -> float:
-    spread = math.sqrt(2 * _variance(spoke) + 2 * spoke.moment / MOST_WIDTH)
+def _answer_noise(hub: Profile) -> float:
+    """Its standard deviation, on a grid far finer than that of counts."""
+    return math.sqrt(2) * _law(hub).scale
+
+
+def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
+    """The three parts of the interval that `holder_result` will give."""
+    law, factor = _law(spoke), tail(confidence)
+    rare = max(1 / max(law.moves, 1 - confidence), factor**2)
+    collisions = min(max(law.variance, spoke.moment / MOST_WIDTH), spoke.moment / LEAST_WIDTH)
+    spread = math.sqrt(rare * law.variance + factor**2 * collisions)
     norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
+    twice = normal_margin(confidence) * math.sqrt(collisions * hub.moment)
     # The hub's own noise is scaled to the largest entry.
-    entry = spoke.skew * spoke.moment / max(spoke.rows, 1)
-    return math.hypot(spread * norm, entry * math.sqrt(_variance(hub)))
+    entry = min(spoke.peak, math.sqrt(spoke.moment))
+    return math.hypot(spread * norm, twice, factor * entry * _answer_noise(hub))
 
 
-def best_spoke(tables: Sequence[Profile]) -> int:
+def best_spoke(tables: Sequence[Profile], confidence: float) -> int:
     """Of two, the one whose norm would multiply the other's noise more."""
-    return int(_hub_error(tables[1], tables[0]) < _hub_error(tables[0], tables[1]))
+    first, second = tables
+    return int(_hub_margin(second, first, confidence) < _hub_margin(first, second, confidence))
 
 
-def lookup_error(tables: Sequence[Profile]) -> float:
-    """The standard error that the interval of a lookup between two tables will take."""
-    spoke = best_spoke(tables)
-    return _hub_error(tables[spoke], tables[1 - spoke])
+def lookup_margin(tables: Sequence[Profile], confidence: float) -> float:
+    """Half the interval of the better lookup between two tables."""
+    spoke = best_spoke(tables, confidence)
+    return _hub_margin(tables[spoke], tables[1 - spoke], confidence)
 
 
 def _unique(side: Side) -> Profile:
-    reach, lanes = side.measure.reach, lanes_of(side.measure)
-    return Profile(side.rows, side.rows * reach, side.epsilon, 1, lanes * reach**2)
+    """Counted in steps of the grid, as the noise is."""
+    rows, grid = side.measure.max_rows, grid_of(side.measure)
+    load = lanes_of(side.measure) * (rows * grid) ** 2
+    return Profile(side.rows, side.rows * rows * grid**2, side.epsilon, 1, load, peak=grid)
 
 
-def call_margin(sides: Sequence[Side], confidence: float) -> float:
-    """Half the interval of one call on one or two tables that have no key twice, in joined rows."""
+def call_margin(sides: Sequence[Side], alone: bool, confidence: float) -> tuple[float, int]:
+    """For one or two tables with no key twice: half the interval in joined rows, and the spoke."""
     tables = list(map(_unique, sides))
+    step = math.prod(side.measure.weight / grid_of(side.measure) for side in sides)
     if len(tables) == 1:
-        return tail(confidence) * math.sqrt(_variance(tables[0]))
-    moves = max(_law(tables[best_spoke(tables)]).moves, 1 - confidence)
-    return max(tail(confidence), moves**-0.5) * lookup_error(tables)
+        return tail(confidence) * _answer_noise(tables[0]) * step, 0
+    # A sketch that meets itself keeps the doubt in its noise's square, however large ε is.
+    own = normal_margin(confidence) * math.sqrt(tables[0].moment) * alone
+    return max(lookup_margin(tables, confidence), own) * step, best_spoke(tables, confidence)

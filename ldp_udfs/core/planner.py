@@ -32,7 +32,7 @@ class Profile:
     """What the planner knows of a table: N, F2 and its ε.
 
     `load` is the noise of each row against a plain count in which all rows report. `doubt` is
-    the standard error of `moment`, and `skew` the largest count over F2/N, where those are known.
+    the standard error of `moment`, and `peak` the largest count, where those are known.
     """
 
     rows: float
@@ -41,7 +41,12 @@ class Profile:
     keys: int = 1
     load: float = 1.0
     doubt: float = 0.0
-    skew: float = 1.0
+    peak: float = math.inf
+
+    def grown(self, by: float) -> "Profile":
+        """With so many times the rows of each key."""
+        moment, doubt = self.moment * by**2, self.doubt * by**2
+        return replace(self, rows=self.rows * by, moment=moment, doubt=doubt, peak=self.peak * by)
 
 
 Forecast = Callable[[Sequence[Profile]], float]  # the standard error to expect of these tables
@@ -219,14 +224,19 @@ def epsilon_needed(
 def growth_needed(
     tables: Sequence[Profile], error: float, forecast: Forecast = standard_error
 ) -> float | None:
-    """By what factor every table must grow, on the same keys, for the same relative error."""
+    """By what factor every private table must grow, on the same keys, for the same relative error.
+
+    A table may shrink instead, but to no less than a row for each key.
+    """
+    private = [table for table in tables if table.load]
 
     def enough(exponent: float) -> bool:
-        # Growing by t multiplies the join as it does the signal, so only the noise changes.
-        quieter = [replace(table, load=table.load / math.exp(exponent)) for table in tables]
-        return forecast(quieter) <= error
+        by = math.exp(exponent)
+        grown = [table.grown(by) if table.load else table for table in tables]
+        return forecast(grown) <= error * by ** len(private)
 
-    exponent = _least(enough, -math.log(_MOST_GROWTH), math.log(_MOST_GROWTH))
+    least = math.log(min(max(max(x.rows, 1) / max(x.moment, 1) for x in private), 1))
+    exponent = least if enough(least) else _least(enough, least, math.log(_MOST_GROWTH))
     return None if exponent is None else math.exp(exponent)
 
 

@@ -346,14 +346,13 @@ class Method(ABC):
         """What a sketch tells the planner of its table."""
         return profile(sketch)
 
-    def forecast(self, protocol: Protocol, tables: int) -> Forecast:
-        """The error of so many tables that report apart, under what `planned` gives."""
-        return standard_error if self.plans_shape else partial(standard_error, protocol=protocol)
-
     def planned(
-        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
+        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes, confidence: float
     ) -> tuple[Protocol, int | None, float]:
-        """The protocol for these tables, which of them reports first, and the standard error."""
+        """The protocol for these tables, which of them reports first, and the standard error.
+
+        That is the error whose normal margin at `confidence` is the interval's.
+        """
         if self.plans_shape:
             k, g = best_shape(tables, wishes.k)
             protocol = replace(protocol, k=k, g=g)

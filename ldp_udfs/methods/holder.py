@@ -23,10 +23,11 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.graph import MAX_TABLES, check_graph
 from ldp_udfs.core.holder import DOUBT, MOST_WIDTH, RELEASE, Answer, HolderSketch, centred_norm
+from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.mechanism import Block
-from ldp_udfs.core.planner import Forecast, Profile
+from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise, Slice, Stream
 from ldp_udfs.core.sketch import Kind, Sketch, check_disjoint, check_one_protocol
@@ -350,22 +351,18 @@ class Holder(Method):
         counts, step = own.values().sum(axis=0), holder.step_of(measure)
         rows = max(float(own.counts.sum()) * step if own.size is None else own.size, 1)
         moment = float(counts @ counts) - len(own.counts) * own.energy * step**2
-        moment = max(moment, rows)
-        skew = max(float(np.abs(counts).max()) * rows / moment, 1)
-        return Profile(rows, moment, own.kind.epsilon, 1, measure.max_rows**2, skew=skew)
+        load, peak = measure.max_rows**2, max(float(np.abs(counts).max()), 1)
+        return Profile(rows, max(moment, rows), own.kind.epsilon, 1, load, peak=peak)
 
-    def forecast(self, protocol: Protocol, tables: int) -> Forecast:
+    def planned(
+        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes, confidence: float
+    ) -> tuple[Protocol, int | None, float]:
         if self.name != "lookup":
-            return holder.sketch_error
-        if tables != 2:
+            return protocol, None, holder.sketch_error(tables)
+        if len(tables) != 2:
             raise InputError(
                 "A lookup is forecast for two tables only. Its protocol needs no sizes, so leave "
                 "out --rows, --distinct and --like."
             )
-        return holder.lookup_error
-
-    def planned(
-        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
-    ) -> tuple[Protocol, int | None, float]:
-        error = self.forecast(protocol, len(tables))(tables)
-        return protocol, holder.best_spoke(tables) if self.name == "lookup" else None, error
+        error = holder.lookup_margin(tables, confidence) / normal_margin(confidence)
+        return protocol, holder.best_spoke(tables, confidence), error

@@ -20,7 +20,7 @@ from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import Side
 from ldp_udfs.core.mechanism import Encoder
-from ldp_udfs.core.planner import Forecast, Profile, shifted
+from ldp_udfs.core.planner import Profile, shifted
 from ldp_udfs.core.protocol import PROBE_RATE, Protocol
 from ldp_udfs.core.published import MOST_CELLS, Published
 from ldp_udfs.core.randomness import Slice
@@ -261,17 +261,14 @@ class Lookup(Method):
         excess = (counts.energy - counts.noise) * cells * (1 - 1 / sketch.kind.protocol.g)
         return _profile(sketch.side, max(excess - doubt, float(heavy @ heavy)), doubt)
 
-    def forecast(self, protocol: Protocol, tables: int) -> Forecast:
-        if tables != 2:
+    def planned(
+        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes, confidence: float
+    ) -> tuple[Protocol, int | None, float]:
+        """Only measured tables get a narrow table: it would be a poor one for a frequent key."""
+        if len(tables) != 2:
             raise InputError(
                 "Method lookup joins two tables. Describe two, or use --method folded."
             )
-        return partial(_widened, rate=protocol.sample_rate or PROBE_RATE)
-
-    def planned(
-        self, protocol: Protocol, tables: Sequence[Profile], wishes: Wishes
-    ) -> tuple[Protocol, int | None, float]:
-        """Only measured tables get a narrow table: it would be a poor one for a frequent key."""
         protocol = self.protocol(protocol.epsilon, protocol.seed, wishes).under(protocol.rule)
         index = planner.best_spoke(tables, wishes.m)
         if not wishes.fixed:

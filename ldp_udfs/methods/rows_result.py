@@ -138,23 +138,29 @@ def _too_small(
 
 
 def _with_holder(
-    sides: Sequence[Side], public: Sequence[Exact], measure: Measure, confidence: float
+    finding: Finding,
+    labels: Sequence[str],
+    public: Sequence[Exact],
+    measure: Measure,
+    confidence: float,
 ) -> str:
     """What holder noise would give. Swamped reports cannot show how often the keys repeat."""
     # With more tables, the error turns on which of them can be the hub.
-    gives = "err far less"
+    sides, gives = finding.sides, "err far less"
     if len(sides) + len(public) <= 2:
         size = math.prod(float(table.weights[-1].max(initial=1)) for table in public)
         size *= max(map(abs, measure.bounds)) if measure.bounds and measure.name == "sum" else 1
-        margin = number(rounded(call_margin(sides, confidence) * size))
-        gives = f"give about ±{margin}{' joined rows' * (measure.name == 'avg')} at this ε"
+        margin, spoke = call_margin(sides, finding.alone, confidence)
+        unit = " joined rows" * (measure.name == "avg")
+        gives = f"give about ±{number(rounded(margin * size))}{unit} at this ε"
         if len(sides) == 2:
             gives += " if the keys are unique, and more if they repeat"
-            gives += ". Two parties get that from a lookup in which the larger table publishes"
+            if not finding.alone:
+                gives += f". Two parties get that from a lookup in which {labels[spoke]} publishes"
             gives += ". Values well inside their bounds give less" * (measure.name == "sum")
     return (
-        f"If each table has one holder, --noise holder should {gives}. That is not local "
-        "privacy: it trusts each holder with its own table."
+        f"If each table has one holder, --noise holder --method auto should {gives}. That is not "
+        "local privacy: it trusts each holder with its own table."
     )
 
 
@@ -236,7 +242,8 @@ def conclude(
         warnings += token_warnings(finding, labels)
         # The forecasts are of a join with no groups, which may choose its hub.
         small = [] if wishes.groups else _too_small(finding, measure, most, confidence, epsilon)
-        warnings += [f"{x} {_with_holder(sides, wishes.exact, measure, confidence)}" for x in small]
+        instead = partial(_with_holder, finding, labels, wishes.exact, measure, confidence)
+        warnings += [f"{text} {instead()}" for text in small]
     result = Result(
         estimate=answer["estimate"],
         low=answer["low"],

@@ -406,12 +406,12 @@ def forecast(left, right, epsilon):
     return promised(result)
 
 
-def asking(query, **options):
+def asking(query, epsilon=1, **options):
     keys = np.arange(3000)
     tables = {"a": frame(k=keys, who=keys // 3, v=100), "b": frame(k=keys + 1500)}
-    tables |= {"c": frame(k=keys + 9), "few": frame(k=keys[:20] // 4)}
+    tables |= {"c": frame(k=keys + 9), "few": frame(k=keys[:20] // 4), "one": frame(k=keys[:30])}
     return partial(
-        ldp.sql, query, {x: tables[x] for x in tables if f" {x} " in query}, 1, **options
+        ldp.sql, query, {x: tables[x] for x in tables if f" {x} " in query}, epsilon, **options
     )
 
 
@@ -422,6 +422,9 @@ def asking(query, **options):
         ("SUM(v) FROM a JOIN b USING (k)", {"bounds": (-50, 100)}),
         ("COUNT(*) FROM a JOIN b USING (k)", {"user": "who", "max_rows_per_user": 3}),
         ("COUNT(*) FROM a JOIN few USING (k)", {"public_tables": ["few"]}),
+        ("COUNT(*) FROM one x JOIN one y USING (k)", {"epsilon": 8}),
+        ("SUM(v) FROM a JOIN few USING (k)", {"bounds": (10, 100), "public_tables": ["few"]}),
+        ("COUNT(*) FROM a JOIN b USING (k)", {"user": "who", "max_rows_per_user": 3, "epsilon": 4}),
     ],
 )
 def test_that_forecast_suits_sums_persons_and_public_tables_whatever_the_method(query, options):
@@ -446,18 +449,52 @@ def test_a_plan_forecasts_a_lookup_and_recommends_it_to_lopsided_tables(rows, di
     )
     assert waiting.spoke == spoke and not waiting.warnings
     assert promised(plan()) == pytest.approx(waiting.margin, rel=0.05)
-    published = ldp.refine(ldp.sketch(tables[spoke], "k", PROTOCOL, seed=1))
-    result = ldp.estimate(ldp.sketch(tables[1 - spoke], "k", published, seed=2))
-    assert waiting.margin == pytest.approx((result.high - result.low) / 2, rel=0.35)
+    assert waiting.margin == pytest.approx(looked_up(tables, waiting), rel=0.35)
+
+
+def test_the_advice_names_the_table_that_should_publish_and_none_in_a_self_join():
+    assert "a lookup in which b publishes" in str(
+        asking("SELECT COUNT(*) FROM few JOIN b USING (k)")(seed=1).warnings
+    )
+    said = str(asking("SELECT COUNT(*) FROM b x JOIN b y USING (k)")(seed=1).warnings)
+    assert "--noise holder" in said and "Two parties" not in said
 
 
 def test_a_lookup_is_forecast_from_the_most_frequent_key_of_earlier_sketches():
     tables = frame(k=np.r_[np.zeros(10_000, int), 1:200_000]), frame(k=range(1, 100))
-    spoke, hub = (ldp.sketch(x, "k", PROTOCOL, seed=seed) for seed, x in enumerate(tables))
-    planned = ldp.plan(1, noise="holder", method="lookup", like=[spoke, hub])
-    pair = (spoke, tables[1]) if planned.spoke == 0 else (hub, tables[0])
-    result = ldp.estimate(ldp.sketch(pair[1], "k", ldp.refine(pair[0]), seed=2))
-    assert planned.margin == pytest.approx(result.high - result.unclipped, rel=0.35)
+    like = [ldp.sketch(x, "k", PROTOCOL, seed=seed) for seed, x in enumerate(tables)]
+    planned = ldp.plan(1, noise="holder", method="lookup", like=like)
+    assert planned.margin == pytest.approx(looked_up(tables, planned), rel=0.35)
+    assert not planned.warnings
+
+
+def looked_up(tables, planned):
+    """Half the interval of the lookup that a plan describes."""
+    protocol = replace(PROTOCOL, epsilon=planned.protocol.epsilon)
+    published = ldp.refine(ldp.sketch(tables[planned.spoke], "k", protocol, seed=1))
+    answer = ldp.sketch(tables[1 - planned.spoke], "k", published, seed=2)
+    result = ldp.estimate(answer, confidence=planned.confidence)
+    return result.high - result.unclipped
+
+
+def test_sketches_under_row_noise_hide_that_key_and_the_forecast_allows_for_it():
+    tables = frame(k=np.r_[np.zeros(10_000, int), 1:50_000]), frame(k=range(1, 100))
+    rows = ldp.Protocol(4, 64, 1, 64, 11)
+    like = [ldp.sketch(x, "k", rows, seed=seed) for seed, x in enumerate(tables)]
+    planned = ldp.plan(1, noise="holder", method="lookup", like=like)
+    assert planned.margin == pytest.approx(looked_up(tables, planned), rel=0.35)
+    assert "allows for the worst" in str(planned.warnings)
+    assert not ldp.plan(1, noise="holder", like=like).warnings
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "confidence"), [(0.25, 0.95), (4, 0.95), (8, 0.95), (6, 0.999)]
+)
+def test_a_lookup_s_forecast_holds_at_any_epsilon_and_confidence(epsilon, confidence):
+    sizes = {"rows": (3000, 1000), "distinct": (3000, 1000), "confidence": confidence}
+    planned = ldp.plan(epsilon, noise="holder", method="lookup", **sizes)
+    tables = [frame(k=range(rows)) for rows in sizes["rows"]]
+    assert planned.margin == pytest.approx(looked_up(tables, planned), rel=0.25)
 
 
 def test_a_plan_for_like_or_more_tables_recommends_no_lookup(cli):
@@ -473,7 +510,7 @@ def test_a_plan_for_like_or_more_tables_recommends_no_lookup(cli):
 def test_of_more_tables_the_advice_gives_no_figure():
     ask = asking("SELECT COUNT(*) FROM a JOIN b ON a.k = b.k JOIN c ON a.who = c.k")
     rows, held = ask(seed=1), ask(noise="holder", seed=1)
-    assert "--noise holder should err far less." in str(rows.warnings)
+    assert "--noise holder --method auto should err far less." in str(rows.warnings)
     assert held.high - held.unclipped < (rows.high - rows.unclipped) / 100
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from itertools import permutations
 
 import numpy as np
@@ -141,6 +142,26 @@ def test_a_wanted_error_gives_the_epsilon_or_the_rows_that_reach_it():
     assert 0.045 < ldp.plan(planned.epsilon_needed, **sizes).relative_error <= 0.05
     assert 0.045 < ldp.plan(2, **sizes | {"rows": planned.rows_needed}).relative_error <= 0.05
     assert ldp.plan(error=0.05, **sizes).protocol.epsilon == planned.epsilon_needed
+
+
+@pytest.mark.parametrize("rows", [(2000, 1000), (10**7, 10**7)], ids=["more", "fewer"])
+@pytest.mark.parametrize(
+    "options",
+    [{"method": x} for x in ("folded", "lookup", "paper", "plus")]
+    + [{"k": 4096}, {"noise": "holder"}, {"noise": "holder", "method": "lookup"}],
+    ids=str,
+)
+def test_what_a_plan_asks_for_just_reaches_the_error_under_its_own_options(rows, options):
+    plan = partial(ldp.plan, distinct=(100, 100), **options)
+    asked = plan(1, rows=rows, error=0.05)
+    assert 0.045 < plan(1, rows=asked.rows_needed).relative_error <= 0.05
+    if asked.epsilon_needed:
+        assert plan(rows=rows, error=0.05).relative_error <= 0.05
+
+
+def test_a_plan_asks_for_no_fewer_rows_than_keys():
+    sizes = {"rows": (10**6, 3 * 10**6), "distinct": (500_000, 500_000)}
+    assert ldp.plan(4, noise="holder", error=0.2, **sizes).rows_needed == (500_000, 1_500_000)
 
 
 def test_planning_from_earlier_sketches():
