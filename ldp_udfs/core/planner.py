@@ -204,21 +204,18 @@ def lookup_error(tables: Sequence[Profile]) -> float:
     return math.sqrt(lookup_variance(spoke, hub, *lookup_shape(spoke, hub), usual=True))
 
 
-def _least(enough: Callable[[float], bool], low: float, high: float) -> float | None:
-    return bisect(enough, low, high, steps=12) if enough(high) else None
-
-
 def epsilon_needed(
     tables: Sequence[Profile], epsilon: float, error: float, forecast: Forecast = standard_error
 ) -> float | None:
     """The least ε, to a tenth, with this standard error. Tables keep their shares of it."""
 
     def enough(trial: float) -> bool:
-        scaled = [replace(table, epsilon=table.epsilon * trial / epsilon) for table in tables]
+        scaled = [replace(table, epsilon=table.epsilon / epsilon * trial) for table in tables]
         return forecast(scaled) <= error
 
-    least = _least(enough, 0.05, MAX_EPSILON)
-    return None if least is None else math.ceil(10 * least) / 10
+    # A forecast can rise where g doubles, so bisection would miss the least.
+    trials = (tenths / 10 for tenths in range(1, round(10 * MAX_EPSILON) + 1))
+    return next(filter(enough, trials), None)
 
 
 def growth_needed(
@@ -236,8 +233,10 @@ def growth_needed(
         return forecast(grown) <= error * by ** len(private)
 
     least = math.log(min(max(max(x.rows, 1) / max(x.moment, 1) for x in private), 1))
-    exponent = least if enough(least) else _least(enough, least, math.log(_MOST_GROWTH))
-    return None if exponent is None else math.exp(exponent)
+    if enough(least):
+        return math.exp(least)
+    most = math.log(_MOST_GROWTH)
+    return math.exp(bisect(enough, least, most, steps=12)) if enough(most) else None
 
 
 @dataclass(frozen=True)

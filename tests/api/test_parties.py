@@ -159,6 +159,15 @@ def test_what_a_plan_asks_for_just_reaches_the_error_under_its_own_options(rows,
         assert plan(rows=rows, error=0.05).relative_error <= 0.05
 
 
+@pytest.mark.parametrize("method", ["folded", "lookup"])
+def test_a_plan_names_the_least_epsilon_though_its_forecast_rises_where_g_doubles(method):
+    plan = partial(ldp.plan, rows=(10**6, 10**6), distinct=(1000, 1000), method=method)
+    errors = {tenths / 10: plan(tenths / 10).relative_error for tenths in range(1, 81)}
+    for wanted in np.linspace(errors[8], errors[5], 40)[1:].tolist():
+        least = min(epsilon for epsilon, error in errors.items() if error <= wanted)
+        assert plan(error=wanted).protocol.epsilon == least
+
+
 def test_a_plan_asks_for_no_fewer_rows_than_keys():
     sizes = {"rows": (10**6, 3 * 10**6), "distinct": (500_000, 500_000)}
     assert ldp.plan(4, noise="holder", error=0.2, **sizes).rows_needed == (500_000, 1_500_000)
