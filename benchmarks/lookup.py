@@ -51,8 +51,13 @@ def parties(spoke: Path, hub: Path) -> argparse.Namespace:
 
 def fleet(pair: datasets.Pair) -> ldp.Result:
     def collected(protocol: ldp.Protocol, keys: np.ndarray) -> ldp.Sketch:
-        client = ldp.Client(protocol, max_epsilon=4)
-        return ldp.aggregate(map(client.report, keys.tolist()), protocol)
+        client = ldp.Client(protocol, max_epsilon=4, memory=(memory := {}))
+
+        def new_device(key: int) -> bytes:
+            memory.clear()
+            return bytes(client.report(key))
+
+        return ldp.aggregate(map(new_device, keys.tolist()), protocol)
 
     second = ldp.refine(collected(ldp.plan(4, method="lookup").protocol, pair.left))
     return ldp.estimate(collected(second, pair.right))

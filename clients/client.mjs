@@ -392,17 +392,30 @@ function coin(chance) {
 const parity = (bits) => (bits === 0 ? 0 : 1 ^ parity(bits & (bits - 1)));
 const byUtf8 = (a, b) => (toHex(utf8(a)) < toHex(utf8(b)) ? -1 : 1);
 
+const storageOf = (map) => ({
+  getItem: (name) => map.get(name),
+  setItem: (name, text) => map.set(name, text),
+});
+
+/** An error here would silence the device, and so tell the server about the value. */
+function fingerprintOrBlank(key, rule) {
+  try {
+    return fingerprint(key, rule);
+  } catch {
+    return BLANK;
+  }
+}
+
 export class Client {
   #protocol; #frequent; #table; #names; #shape; #memory; #kindDigest; #ceiling; #lifetime;
 
   /**
    * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
-   * `keys` names the join keys. `memory` has getItem and setItem, as localStorage does: with it,
-   * the device sends the same report ever after. Method plus needs it. `lifetimeEpsilon` is the
-   * most that all reports in the memory may spend. Its default is `maxEpsilon` under method lookup
-   * and for a memory that has had a limit.
+   * `keys` names the join keys. `memory` is required, and has getItem and setItem, as localStorage
+   * does. In a simulation it may be a Map for each device. `lifetimeEpsilon` is the most that all
+   * reports in the memory may spend together.
    */
-  static async load(protocol, { maxEpsilon, lifetimeEpsilon, keys = "key", memory = null } = {}) {
+  static async load(protocol, { maxEpsilon, lifetimeEpsilon = maxEpsilon, keys = "key", memory } = {}) {
     protocol = structuredClone(protocol);
     const { digest, frequent, table } = await loadProtocol(protocol, maxEpsilon);
     const { k, m, g, method, keep_threshold: threshold } = protocol;
@@ -413,9 +426,9 @@ export class Client {
     check(within(names.length, 1, most), `method ${method} cannot take ${names.length} keys`);
     check(!frequent || names[0] === frequent.key, `phase 1 named its key ${frequent?.key}`);
     check(!table || names[0] === table.key, `round 1 named its key ${table?.key}`);
-    check(memory || method !== "plus", "method plus needs a memory, to keep to one phase");
-    const limited = memory && typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0;
-    check(lifetimeEpsilon === undefined || limited, "lifetimeEpsilon is above 0, and needs a memory");
+    if (memory instanceof Map) memory = storageOf(memory);
+    check(memory?.getItem && memory.setItem, "a client needs a memory, such as localStorage");
+    check(typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0, "lifetimeEpsilon is above 0");
     const answers = table ? table.tables * table.levels.length : g;
     check(keepThreshold(protocol.epsilon, answers) >= 1, "epsilon is too small");
     const shape = table ? [1, m, answers + k * g] : [frequent ? 2 * k : k, m ** names.length, g];
@@ -435,22 +448,23 @@ export class Client {
   }
 
   /**
-   * [j, l, y] for a key, or for an object of keys by name. Null if the device belongs to the
-   * other phase of plus. Without a memory, each call spends ε again.
+   * [j, l, y] for a key, or for an object of keys by name. A value that is missing, or cannot be a
+   * key, sends a blank. Later calls give the same report. Null if the device belongs to the other
+   * phase of plus.
    */
   report(value) {
     const { frequent, method, sample_rate: rate, fold_case: foldCase, match, hashed } = this.#protocol;
     const [names, [rows, columns, g]] = [this.#names, this.#shape];
     const row = value?.constructor === Object ? value : { [names[0]]: value };
-    checkFields(row, [...names].sort().join(" "));
-    const words = names.map((name) => fingerprint(row[name], { foldCase, match, hashed }));
+    const words = names.map((name) => fingerprintOrBlank(row[name], { foldCase, match, hashed }));
     if (method === "plus") {
-      const early = this.#remembered(this.#phaseName, 2, () => Number(coin(rate)));
+      const early = this.#remembered(this.#phaseName, 2, Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;
     }
-    const draw = () =>
-      this.#entered(this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words)));
-    const cell = this.#remembered(this.kindDigest, rows * columns * g, draw);
+    const drawn = this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words));
+    const entered = this.#entered(drawn);
+    const cell = this.#remembered(this.kindDigest, rows * columns * g, entered);
+    check(cell === entered, `ldpjoin:${this.kindDigest} is damaged`);
     return [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
   }
 
@@ -496,21 +510,15 @@ export class Client {
 
   /** The cell to send, once it is in the account: this one, or one that was entered before. */
   #entered(cell) {
-    const [memory, { epsilon, method, digest, frequent }] = [this.#memory, this.#protocol];
-    if (!memory) return cell;
-    const account = memory.getItem("ldpjoin:spent") ?? null;
-    if (this.#lifetime === undefined && method !== "lookup" && account === null) {
-      const own = parseInt(digest.slice(0, 13), 16);
-      const met = frequent && this.#remembered(`${frequent.parent}.second`, 16 ** 13, () => own);
-      check(!frequent || met === own, "this survey has had its phase 2; set lifetimeEpsilon");
-      return cell;
-    }
-    const [entries, limit] = [JSON.parse(account ?? "{}"), this.#lifetime ?? this.#ceiling];
+    const [memory, { epsilon }, limit] = [this.#memory, this.#protocol, this.#lifetime];
+    const entries = JSON.parse(memory.getItem("ldpjoin:spent") ?? "{}");
     const sound = (x) => typeof x?.[0] === "number" && x[0] > 0 && within(x[1], 0, 2 ** 27);
     const whole = entries?.constructor === Object && Object.values(entries).every(sound);
     check(whole, "ldpjoin:spent is damaged");
     if (this.kindDigest in entries) return entries[this.kindDigest][1];
-    // Reports that were kept under no limit. Another survey's phase of plus counts as one too.
+    // A stored report with no entry is sent again, and counts at the most that it could have spent.
+    const kept = memory.getItem(`ldpjoin:${this.kindDigest}`) ?? null;
+    if (kept !== null) return Number(kept);
     const names = Array.from({ length: memory.length ?? 0 }, (_, i) => memory.key(i));
     const digests = names.map((name) => /^ldpjoin:([0-9a-f]{64})$/.exec(name)?.[1]);
     const earlier = digests.filter((x) => x && !(x in entries) && x !== this.#phaseName);
@@ -527,15 +535,16 @@ export class Client {
     return cell;
   }
 
+  /** Earlier versions of the memory hold the phase under the bare digest. */
   get #phaseName() {
-    return this.#protocol.frequent?.parent ?? this.#protocol.digest;
+    const first = this.#protocol.frequent?.parent ?? this.#protocol.digest;
+    return (this.#memory.getItem(`ldpjoin:${first}`) ?? null) === null ? `${first}.phase` : first;
   }
 
-  /** A number below `bound` that is drawn once, and stored before it is used. */
-  #remembered(digest, bound, draw) {
-    if (!this.#memory) return draw();
+  /** The number below `bound` that was stored first under `digest`. */
+  #remembered(digest, bound, drawn) {
     const name = `ldpjoin:${digest}`;
-    if ((this.#memory.getItem(name) ?? null) === null) this.#memory.setItem(name, String(draw()));
+    if ((this.#memory.getItem(name) ?? null) === null) this.#memory.setItem(name, String(drawn));
     const stored = this.#memory.getItem(name);
     check(/^[0-9]+$/.test(stored) && Number(stored) < bound, `${name} is damaged or was not kept`);
     return Number(stored);

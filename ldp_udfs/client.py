@@ -1,24 +1,29 @@
 """What runs on a device. It needs NumPy and the standard library, and nothing else."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from contextlib import contextmanager, suppress
 from fractions import Fraction
-from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.mechanism import Block, perturb
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import MAX_CELLS, MAX_EPSILON, Protocol
+from ldp_udfs.core.protocol import MAX_EPSILON, Protocol
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
 from ldp_udfs.formats import protocols
 from ldp_udfs.formats.wire import Report
 from ldp_udfs.methods.table import METHODS
 from ldp_udfs.storage.atomic import write_local
+
+_DIGEST = "[0-9a-f]{64}"
+# Each stored value ends in a line feed, so one that was cut short does not fit.
+_ENTRY = re.compile(rf"(?P<digest>{_DIGEST}) (?P<epsilon>\d\d?(\.\d+)?(e-\d+)?) (?P<cell>\d+)\n")
 
 
 def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protocol:
@@ -42,14 +47,45 @@ def _exactly(epsilon: float) -> Fraction:
     return Fraction(repr(float(epsilon)))
 
 
-def _entry(path: Path) -> tuple[str, tuple[float, int | None]]:
-    with suppress(FileNotFoundError, ValueError):
-        digest, epsilon, cell = path.read_text("ascii").split()
-        if len(digest) == 64 and 0 < float(epsilon) <= MAX_EPSILON and 0 <= int(cell) < MAX_CELLS:
-            return digest, (float(epsilon), int(cell))
-    raise InputError(
-        f"{path} is missing or damaged, so the ε that was spent is unknown. Restore it."
+def _damaged(name: str) -> InputError:
+    return InputError(
+        f"{name} in the device's memory is missing or damaged, so what the device has sent is "
+        "unknown. Restore it."
     )
+
+
+class _Folder:
+    """A memory with a file for each value. If two processes race to set one, the first wins."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(os.path.realpath(os.path.expanduser(path)))
+
+    @contextmanager
+    def _using(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self._path} as the device's memory: {error.strerror}. Choose a "
+                "folder that the app can read and write."
+            ) from None
+
+    def keys(self) -> list[str]:
+        with self._using(), suppress(FileNotFoundError):
+            return os.listdir(self._path)
+        return []
+
+    def get(self, name: str) -> str | None:
+        with self._using(), suppress(FileNotFoundError):
+            return (self._path / name).read_text("latin-1")
+        return None
+
+    def setdefault(self, name: str, text: str) -> str:
+        with self._using():
+            if not (self._path / name).exists():
+                with suppress(FileExistsError):
+                    write_local(str(self._path / name), text.encode(), overwrite=False, mode=0o600)
+            return (self._path / name).read_text("latin-1")
 
 
 class Client:
@@ -60,16 +96,13 @@ class Client:
         max_epsilon: The server chooses the protocol, so the app sets the ε above which it is
             refused.
         keys: The join keys' names.
-        memory: A folder in which the device keeps its report for this protocol, so that it sends
-            the same one ever after.
+        memory: Required. A folder in which the device keeps its reports, so that it answers each
+            protocol once and knows what it has spent. In a simulation, a dict for each device.
         lifetime_epsilon: The most that all the reports in `memory` may spend together, so that a
-            server cannot drain the device with new protocols. A report that was kept under no
-            limit counts as `max_epsilon`. The default is `max_epsilon` under "lookup", and for a
-            memory that has had a limit. Otherwise there is none, but for one phase 2 of each
-            survey under "plus".
+            server cannot drain the device with new protocols. The default is `max_epsilon`.
 
     Example:
-        >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4)
+        >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4, memory="kept")
         >>> len(bytes(client.report("Oslo")))
         13
     """
@@ -80,7 +113,7 @@ class Client:
         *,
         max_epsilon: float,
         keys: str | Sequence[str] = DEFAULT_KEY,
-        memory: str | os.PathLike[str] | None = None,
+        memory: str | os.PathLike[str] | MutableMapping[str, str] | None = None,
         lifetime_epsilon: float | None = None,
     ) -> None:
         self.protocol = _load(protocol).for_reports()
@@ -89,129 +122,94 @@ class Client:
                 f"The protocol asks for ε = {self.protocol.epsilon:g}, and this app allows "
                 f"{max_epsilon:g}. Ask for a protocol with a smaller ε."
             )
+        if not isinstance(memory, str | os.PathLike | MutableMapping) or memory == "":
+            raise InputError(
+                "A Client needs memory=FOLDER, or each call would spend ε again. To simulate "
+                "devices, give each its own memory={}."
+            )
+        limit = max_epsilon if lifetime_epsilon is None else lifetime_epsilon
+        if isinstance(limit, bool) or not isinstance(limit, int | float) or not limit > 0:
+            raise InputError("lifetime_epsilon takes a number above 0.")
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)
-        self._memory = None if memory is None else Path(memory)
-        if self.protocol.phase and memory is None:
-            raise InputError(
-                "Method plus needs memory=FOLDER, so that the device reports in one phase only."
-            )
-        limit = lifetime_epsilon
-        if limit is not None and (
-            memory is None
-            or isinstance(limit, bool)
-            or not isinstance(limit, Real)
-            or not limit > 0
-        ):
-            raise InputError("lifetime_epsilon takes a number above 0, and needs memory=FOLDER.")
-        self._ceiling, self._lifetime = max_epsilon, limit
         self._encoder = METHODS[self.protocol.method].encoder(self._kind)
+        self._memory = memory if isinstance(memory, MutableMapping) else _Folder(memory)
+        self._ceiling, self._limit = min(max_epsilon, MAX_EPSILON), min(float(limit), 1e300)
 
     @property
     def takes_part(self) -> bool:
         """Whether this device reports under this protocol: in its phase, and within its limit."""
-        return self._refusal() is None
+        return self._refusal(self._spent()[0]) is None
 
-    def _refusal(self) -> str | None:
-        protocol, memory = self.protocol, self._memory
-        if protocol.phase:
-            first = protocol.frequent.parent if protocol.frequent else protocol.digest
-            chance = np.array([protocol.sample_rate], np.float64)
-            sampled = self._remembered(f"{first}.phase", 2, lambda: int(Noise().coins(chance)[0]))
-            if bool(sampled) != (protocol.phase == 1):
-                return "This device reports in the other phase. Ask client.takes_part first."
-        if memory is None or os.path.exists(memory / self._kind.digest):
-            return None
-        if self._limit is not None:
-            return self._overspent(self._spent()[0])
-        if protocol.frequent:
-            own = int(protocol.digest[:13], 16)
-            if self._remembered(f"{protocol.frequent.parent}.second", 16**13, lambda: own) != own:
-                return "This device has had another phase 2 of this survey. Set lifetime_epsilon."
-        return None
+    def _spent(self) -> tuple[dict[str, float], list[tuple[str, int]]]:
+        """The ε of each report by its kind's digest, and the digest and cell of each entry.
 
-    @property
-    def _limit(self) -> float | None:
-        if self._memory is None:
-            return None
-        limited = self.protocol.round or os.path.exists(self._memory / "spent.0")
-        return self._lifetime or (self._ceiling if limited else None)
-
-    def _spent(self) -> tuple[dict[str, tuple[float, int | None]], int]:
-        """Each report's ε and any entered cell, by its kind's digest; and the entries' count."""
-        assert self._memory is not None
-        # Listed first, so that a report which another process adds is seen with its entry.
-        reports = [path.name for path in self._memory.glob("[0-9a-f]" * 64)]
-        count = len(list(self._memory.glob("spent.*[0-9]")))
-        entries = dict(_entry(self._memory / f"spent.{index}") for index in range(count))
-        return dict.fromkeys(reports, (min(self._ceiling, MAX_EPSILON), None)) | entries, count
-
-    def _overspent(self, spent: dict[str, tuple[float, int | None]]) -> str | None:
-        total, epsilon = sum(_exactly(each) for each, _ in spent.values()), self.protocol.epsilon
-        limit = min(self._limit or 0, 1e300)
-        if self._kind.digest in spent or total + _exactly(epsilon) <= _exactly(limit):
-            return None
-        return (
-            f"This device has spent ε = {float(total):g}, and {epsilon:g} more passes its limit "
-            f"of {limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
-        )
-
-    def _entered(self, cell: int) -> int:
-        """The cell to send, once it is in the account: this one, or one that was entered before.
-
-        Each entry takes the next number, and only one process can, so a race cannot overspend.
+        A stored report with no entry counts at the most that it could have spent.
         """
-        while self._memory is not None and self._limit is not None:
-            spent, count = self._spent()
-            if refusal := self._overspent(spent):
-                raise InputError(refusal)
-            if (earlier := spent.get(self._kind.digest, (0, None))[1]) is not None:
-                return earlier
-            text = f"{self._kind.digest} {self.protocol.epsilon!r} {cell}\n"
-            with suppress(FileExistsError):
-                write_local(str(self._memory / f"spent.{count}"), text.encode(), False, 0o600)
-                break
-        return cell
+        names, entries = list(self._memory.keys()), []
+        spent = {name: self._ceiling for name in names if re.fullmatch(_DIGEST, name)}
+        for index in range(sum(bool(re.fullmatch(r"spent\.[0-9]+", name)) for name in names)):
+            if not (entry := _ENTRY.fullmatch(self._memory.get(f"spent.{index}") or "")):
+                raise _damaged(f"spent.{index}")
+            spent[entry["digest"]] = float(entry["epsilon"])
+            entries.append((entry["digest"], int(entry["cell"])))
+        return spent, entries
 
-    def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
-        """A number below `bound` that is drawn once. If two processes race, the first wins."""
-        if self._memory is None:
-            return draw()
-        path = self._memory / name
-        try:
-            if not path.exists():
-                with suppress(FileExistsError):
-                    write_local(str(path), b"%d\n" % draw(), overwrite=False, mode=0o600)
-            stored = path.read_bytes()
-        except OSError as error:
-            raise InputError(
-                f"Cannot keep a report in {self._memory}: {error.strerror}. "
-                "Choose a folder that the app can write."
-            ) from None
-        if not stored.rstrip().isdigit() or len(stored) > 20 or int(stored) >= bound:
-            raise InputError(f"{path} is damaged. Delete it to report anew, which spends ε again.")
+    def _remembered(self, name: str, bound: int, drawn: int) -> int:
+        """The number below `bound` that was stored first under `name`."""
+        stored = self._memory.setdefault(name, f"{drawn}\n")
+        if not re.fullmatch(r"[0-9]{1,10}\n", stored) or int(stored) >= bound:
+            raise _damaged(name)
         return int(stored)
 
-    def _fingerprints(self, value: object) -> Block:
+    def _refusal(self, spent: Mapping[str, float]) -> str | None:
+        protocol = self.protocol
+        if protocol.phase:
+            first = protocol.frequent.parent if protocol.frequent else protocol.digest
+            coin = int(Noise().coins(np.array([protocol.sample_rate], np.float64))[0])
+            if bool(self._remembered(f"{first}.phase", 2, coin)) != (protocol.phase == 1):
+                return "This device reports in the other phase. Ask client.takes_part first."
+        total = sum(map(_exactly, spent.values()))
+        fits = total + _exactly(protocol.epsilon) <= _exactly(self._limit)
+        if fits or self._kind.digest in spent:
+            return None
+        return (
+            f"This device has spent ε = {float(total):g}, and {protocol.epsilon:g} more passes its "
+            f"limit of {self._limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
+        )
+
+    def _fingerprint(self, value: object) -> int:
+        """An error here would silence the device, and so tell the server about the value."""
+        with suppress(Exception):
+            return self.protocol.rule.fingerprint(value)
+        return BLANK
+
+    def _randomised(self, value: object) -> int:
         names = self._kind.keys
         values = value if isinstance(value, Mapping) else {names[0]: value}
-        if set(values) != set(names):
-            raise InputError(f"Pass a dict with one value for each of: {', '.join(names)}.")
-        prints = (self.protocol.rule.fingerprint(values[name]) for name in names)
-        return Block(tuple(np.array([each], np.int64) for each in prints))
+        keys = (np.array([self._fingerprint(values.get(name))], np.int64) for name in names)
+        return int(perturb(self._encoder, Block(tuple(keys)), Noise())[0])
 
     def report(self, value: object) -> Report:
-        """The report for `value`: a key, None for no key, or a dict of keys by name.
+        """The report for `value`, which is a key or a dict of keys by name.
 
-        Without `memory`, each call spends ε again. With it, later values are ignored, since a
-        new report would show that the value changed.
+        A value that is missing, or cannot be a key, sends a blank. Later calls give the same
+        report whatever their value, since a new one would show that the value changed.
         """
-        if refusal := self._refusal():
-            raise InputError(refusal)
-        block, kind = self._fingerprints(value), self._kind
-
-        def draw() -> int:
-            return self._entered(int(perturb(self._encoder, block, Noise())[0]))
-
-        cell = self._remembered(kind.digest, kind.cells, draw)
+        kind, drawn = self._kind, self._randomised(value)
+        while True:
+            spent, entries = self._spent()
+            if refusal := self._refusal(spent):
+                raise InputError(refusal)
+            if kind.digest in spent:
+                break
+            # Each entry takes the next number, which only one process can, so no race overspends.
+            name, text = f"spent.{len(entries)}", f"{kind.digest} {kind.epsilon!r} {drawn}\n"
+            self._memory.setdefault(name, text)
+            if name not in list(self._memory.keys()):
+                raise _damaged(name)
+        entered = dict(entries).get(kind.digest)
+        cell = self._remembered(kind.digest, kind.cells, drawn if entered is None else entered)
+        if entered not in (None, cell):
+            raise _damaged(kind.digest)
         return Report.of(kind, cell)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ldp_udfs import Protocol, join_size
+from ldp_udfs import Client, Protocol, join_size
 
 # Each check on real noise fails by chance less often than this.
 CHANCE = 1e-9
@@ -56,6 +56,15 @@ def relative_error(results, truth):
 
 def frame(**columns):
     return pd.DataFrame(columns)
+
+
+def from_devices(protocol, values, **options):
+    """One report for each value, each from a device that has sent none before."""
+    client, reports = Client(protocol, max_epsilon=20, memory=(memory := {}), **options), []
+    for value in values:
+        memory.clear()
+        reports.append(client.report(value))
+    return reports
 
 
 def exact(left, right, on, **options):

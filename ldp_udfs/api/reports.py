@@ -302,8 +302,8 @@ def aggregate(
 
     Example:
         >>> protocol = ldp_udfs.plan(4, method="paper")
-        >>> client = ldp_udfs.Client(protocol, max_epsilon=4)
-        >>> ldp_udfs.aggregate([client.report(city) for city in ("Oslo", "Lima")], protocol).rows
+        >>> devices = [ldp_udfs.Client(protocol, max_epsilon=4, memory={}) for _ in range(2)]
+        >>> ldp_udfs.aggregate([device.report("Oslo") for device in devices], protocol).rows
         2
     """
     chosen = Options.of(locals())

@@ -23,6 +23,7 @@ from ldp_udfs.core.protocol import FrequentSet, Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
 from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
+from ldp_udfs.formats.wire import Report
 from ldp_udfs.methods.base import Progress
 
 EPSILONS = (0.5, 1.0, 4.0)
@@ -109,25 +110,17 @@ def mechanisms() -> dict[str, Mechanism]:
     return {name: _opposite(each) for name, each in found.items()} | _lookups(plain, silent)
 
 
-class _Fleet(Client):
-    """Stands for many devices in the protocol's phase, none of which has reported yet."""
-
-    _limit = None
-
-    def _refusal(self) -> None:
-        return None
-
-    def _remembered(self, name: str, bound: int, draw: Callable[[], int]) -> int:
-        return draw()
-
-
 def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
-    protocol, keys = mechanism.protocol, mechanism.keys
-    fleet, value = (
-        _Fleet(protocol, max_epsilon=20, keys=keys, memory=""),
-        dict.fromkeys(keys, row["key"]),
-    )
-    return aggregate((fleet.report(value) for _ in range(count)), protocol, keys=keys).counts
+    protocol, keys, memory = mechanism.protocol, mechanism.keys, dict[str, str]()
+    client = Client(protocol, max_epsilon=20, keys=keys, memory=memory)
+    in_phase_2 = {f"{protocol.frequent.parent}.phase": "0\n"} if protocol.frequent else {}
+
+    def new_device() -> Report:
+        memory.clear()
+        memory.update(in_phase_2)
+        return client.report(dict.fromkeys(keys, row["key"]))
+
+    return aggregate((new_device() for _ in range(count)), protocol, keys=keys).counts
 
 
 def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts:

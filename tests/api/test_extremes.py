@@ -30,7 +30,7 @@ def test_a_plan_stands_for_its_protocol(tmp_path):
     ldp.perturb(LEFT, "key", plan, out=tmp_path / "reports")
     used = [
         ldp.load(tmp_path / "p.json"),
-        ldp.Client(plan, max_epsilon=4).protocol,
+        ldp.Client(plan, max_epsilon=4, memory={}).protocol,
         ldp.sketch(LEFT, "key", plan).kind.protocol,
         ldp.aggregate(tmp_path / "reports", plan).kind.protocol,
         ldp.join_size(LEFT, RIGHT, "key", protocol=plan).protocol,

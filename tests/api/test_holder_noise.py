@@ -317,7 +317,7 @@ def test_what_needs_reports_refuses_and_the_two_noises_never_meet(tmp_path):
     for call in (
         lambda: ldp.perturb(OURS, "k", PROTOCOL, out=tmp_path / "reports"),
         lambda: ldp.aggregate([], PROTOCOL),
-        lambda: ldp.Client(PROTOCOL, max_epsilon=1),
+        lambda: ldp.Client(PROTOCOL, max_epsilon=1, memory={}),
     ):
         with pytest.raises(ldp.InputError, match="has holder noise"):
             call()

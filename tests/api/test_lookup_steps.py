@@ -15,7 +15,7 @@ import ldp_udfs as ldp
 from ldp_udfs import Client, InputError
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.formats import protocols
-from tests.checks import assert_follows, assert_sound, frame
+from tests.checks import assert_follows, assert_sound, frame, from_devices
 from tests.lookups import FIRST, KEYS, chances, second
 
 SPOKE = frame(key=np.arange(20_000) % 40, v=np.arange(20_000) % 10)
@@ -151,8 +151,7 @@ def test_no_accepted_table_fails_on_any_key(entries, points):
 @pytest.mark.parametrize("protocol", [FIRST, second()])
 def test_a_client_follows_each_round_s_distribution(protocol):
     """Fails by chance less than once in 10^8."""
-    client = Client(protocol, max_epsilon=1)
-    counts = ldp.aggregate([client.report(KEYS[1]) for _ in range(4000)], protocol).counts
+    counts = ldp.aggregate(from_devices(protocol, [KEYS[1]] * 4000), protocol).counts
     assert_follows(counts, chances(protocol, KEYS[1]))
 
 
@@ -182,7 +181,7 @@ def test_a_survey_under_plus_has_one_phase_2(tmp_path):
     sample = ldp.aggregate([(0, 0, 0)], first)
     one, other = (ldp.refine(sample, candidates=[1]) for _ in range(2))
     assert Client(one, max_epsilon=4, memory=tmp_path).report(1)
-    with pytest.raises(InputError, match="another phase 2"):
+    with pytest.raises(InputError, match="has spent ε = 4"):
         Client(other, max_epsilon=4, memory=tmp_path).report(1)
     assert Client(other, max_epsilon=4, memory=tmp_path, lifetime_epsilon=8).report(1)
 
@@ -195,13 +194,17 @@ def test_a_spoke_s_words_cannot_forge_a_line_of_the_result():
     assert all(text.isprintable() for text in (result.unit, *result.privacy))
 
 
-def test_reports_from_before_the_limit_count_at_the_ceiling(tmp_path):
-    for seed in range(2):
-        Client(ldp.Protocol(1, 2, 1, 2, seed), max_epsilon=2, memory=tmp_path).report(5)
+def test_stored_reports_with_no_entry_are_sent_again_and_count_at_the_ceiling(tmp_path):
+    clients = [
+        Client(ldp.Protocol(1, 2**16, 1, 256, seed), max_epsilon=2, memory=tmp_path)
+        for seed in range(2)
+    ]
+    sent = [client.report(5) for client in clients]
+    for entry in tmp_path.glob("spent.*"):
+        entry.unlink()
+    assert [client.report(6) for client in clients] == sent
     with pytest.raises(InputError, match="has spent ε = 4"):
         Client(FIRST, max_epsilon=2, memory=tmp_path, lifetime_epsilon=4.5).report(5)
-    with pytest.raises(InputError, match="needs memory"):
-        Client(FIRST, max_epsilon=2, lifetime_epsilon=4)
 
 
 def test_racing_reports_keep_to_the_limit(tmp_path):

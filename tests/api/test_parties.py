@@ -20,8 +20,10 @@ LEFT, RIGHT = PAIR.frames()
 PROTOCOL = Protocol(4, 256, 1, 32, 7)
 DEVICES = """
 import sys, ldp_udfs
-client = ldp_udfs.Client(sys.argv[1], max_epsilon=4)
-print("report", *(client.report(line.strip()).hex() for line in sys.stdin), sep="\\n")
+protocol = ldp_udfs.load(sys.argv[1])
+print("report")
+for line in sys.stdin:
+    print(ldp_udfs.Client(protocol, max_epsilon=4, memory={}).report(line.strip()).hex())
 """
 
 

@@ -140,8 +140,8 @@ def test_invalid_reports_are_counted_and_left_out(tmp_path, engine, caplog, kind
 
 @pytest.mark.parametrize("form", [bytes, lambda report: report.hex()])
 def test_a_column_of_report_bytes(tmp_path, engine, form):
-    reports = [ldp.Client(PROTOCOL, max_epsilon=8).report(key) for key in range(300)]
-    stray = ldp.Client(replace(PROTOCOL, seed=1), max_epsilon=8).report(1)
+    reports = [ldp.Client(PROTOCOL, max_epsilon=8, memory={}).report(key) for key in range(300)]
+    stray = ldp.Client(replace(PROTOCOL, seed=1), max_epsilon=8, memory={}).report(1)
     column = [*map(form, reports), form(stray), form(stray)[:-2], None]
     frame(report=column, device=0).to_parquet(tmp_path / "r.parquet")
     found = ldp.aggregate(tmp_path / "r.parquet", PROTOCOL, engine=engine)

@@ -14,7 +14,7 @@ from ldp_udfs.core.rules import RULES, Rule
 from ldp_udfs.local.frames import key_array
 from ldp_udfs.local.rules import matched
 from ldp_udfs.methods.selection import Selection
-from tests.checks import frame
+from tests.checks import frame, from_devices
 from tests.keys import COLUMNS, UNCLEAN
 
 EVERY = [Rule(False, name, sha) for name in RULES for sha in (False, True)]
@@ -124,8 +124,8 @@ def test_the_protocol_holds_the_rule_for_all_parties(tmp_path):
     first = ldp.plan(10, method="lookup", match="phone", out=tmp_path / "first.json")
     spoke = ldp.sketch(frame(k=digests(["155501"] * 2000)), "k", first, hashed=True, seed=1)
     ldp.refine(spoke, out=tmp_path / "second.json")
-    client = ldp.Client(tmp_path / "second.json", max_epsilon=10)
-    hub = ldp.aggregate([client.report("+1 555-01") for _ in range(300)], tmp_path / "second.json")
+    reports = from_devices(tmp_path / "second.json", ["+1 555-01"] * 300)
+    hub = ldp.aggregate(reports, tmp_path / "second.json")
     assert ldp.estimate(hub).estimate == pytest.approx(600_000, rel=0.1)
     assert ldp.frequent(spoke, range(155500, 155503), top=1).items[0].key == 155501
 

@@ -78,6 +78,17 @@ const TASKS = {
     });
   },
 
+  /** Reports in hex of values that cannot be keys, each from a device with a Map as its memory. */
+  async odd({ protocol, times }) {
+    const values = [undefined, {}, { other: 1 }, [], Symbol(), new Uint8Array(1), new Date(1e15)];
+    const memory = new Map();
+    const client = await Client.load(protocol, { maxEpsilon: 20, memory });
+    return Array(times).fill(values).flat().map((value) => {
+      memory.clear();
+      return bytesOf(client, client.report(value));
+    });
+  },
+
   /** One device that restarts before each step, and meets each step's protocol and value. */
   async device({ steps, stored, options }) {
     const memory = stored && storage(new Map(Object.entries(stored)));

@@ -237,8 +237,12 @@ def test_new_protocols_cannot_drain_a_device():
         (steps[:2], {}, {"maxEpsilon": 0.1}),
         (steps, {}, {"lifetimeEpsilon": 1}),
         (steps[:1], old, {"maxEpsilon": 1, "lifetimeEpsilon": 1}),
-        ([steps[0], [PAPER, 5]], {}, {"maxEpsilon": 1}),
-        ([[PHASE_2, 5], [replace(PHASE_2, seed=8), 5]], {f"ldpjoin:{PHASE_1.digest}": "0"}, {}),
+        ([[replace(PAPER, seed=0), 5], [PAPER, 5]], {}, {"maxEpsilon": 1}),
+        (
+            [[PHASE_2, 5], [replace(PHASE_2, seed=8), 5]],
+            {f"ldpjoin:{PHASE_1.digest}": "0"},
+            {"maxEpsilon": 1},
+        ),
         (steps[:1], {"ldpjoin:spent": '{"a": -1}'}, {}),
     ]
     answers = node(
@@ -261,15 +265,22 @@ def test_a_device_takes_part_in_one_phase_whichever_it_meets_first():
 
 
 def test_a_retry_sends_the_same_report():
-    """Three fresh reports are equal by chance less than once in 10^9."""
     wide = Protocol(1, 2**16, 1, 1024, 0)
     steps, name = [[wide, value] for value in "aab"], f"ldpjoin:{Kind(wide, 1).digest}"
-    memories = [{}, None, {name: "junk"}, {name: str(2**26)}]
-    kept, fresh, *damaged = node("device", [{"steps": steps, "stored": x} for x in memories])
+    account = {"ldpjoin:spent": json.dumps({name[8:]: [1, 35189]})}
+    memories = [{}, {name: "35189"}, {name: "junk"}, {name: str(2**26)}, account | {name: "3518"}]
+    kept, bare, *damaged = node("device", [{"steps": steps, "stored": x} for x in memories])
     j, _, y = kept["reports"][0]
-    assert kept == {"reports": [[j, 0, y]] * 3, "stored": {name: str(j * 1024 + y)}}
-    assert len(set(map(tuple, fresh["reports"]))) > 1
+    assert kept["reports"] == [[j, 0, y]] * 3 and kept["stored"][name] == str(j * 1024 + y)
+    assert bare["reports"] == [[34, 0, 373]] * 3
     assert all("damaged" in answer["error"] for answer in damaged)
+
+
+def test_a_javascript_device_sends_a_blank_for_what_cannot_be_a_key():
+    """Fails by chance less than once in 10^8."""
+    protocol = replace(PAPER, epsilon=8, match="text")
+    (reports,) = node("odd", [{"protocol": protocol, "times": 200}])
+    assert_follows(ldp.aggregate(reports, protocol).counts, reference.chances(protocol, None))
 
 
 def test_draws_are_exact_at_their_edges():
@@ -310,11 +321,10 @@ def test_javascript_refuses_what_it_cannot_trust():
         (paper | {"m": 3}, {}, "not a valid shape"),
         (paper | {"k": 4}, {}, "protocol does not fit its digest"),
         (plus | {"frequent": plus["frequent"] | {"items": ""}}, {}, "set does not fit its digest"),
-        (plus, {"memory": None}, "needs a memory"),
+        (paper, {"memory": None}, "needs a memory"),
         (plus, {"keys": "id"}, "phase 1 named its key"),
         (paper, {"keys": ["a", "a"]}, "a name of its own"),
         (paper, {"keys": ["a", "b", "c"]}, "cannot take 3 keys"),
-        (paper, {"keys": ["a", "b"]}, "expected the fields a b"),
         (replace(PAPER, m=2**14), {"keys": ["a", "b"]}, "2^27 cells"),
     ]
     entries = [{"steps": [[file, 7]], "stored": {}, "options": given} for file, given, _ in cases]

@@ -104,7 +104,7 @@ def test_a_huge_claimed_size_allocates_nothing(k):
 def test_a_protocol_cannot_keep_more_than_its_epsilon_allows():
     stored = protocols.protocol_fields(PROTOCOL) | {"keep_threshold": 2**32 - 1}
     with pytest.raises(InputError, match="keep_threshold"):
-        ldp.Client(json.dumps(stored).encode(), max_epsilon=4)
+        ldp.Client(json.dumps(stored).encode(), max_epsilon=4, memory={})
 
 
 def unknown_measure():
