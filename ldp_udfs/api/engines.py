@@ -190,8 +190,6 @@ class Engines(ExitStack):
 
     def _open_logged(self, source: Source, storage: Storage) -> Dataset:
         """Delta, Hudi or Iceberg: by Spark where it is in use and able, and else by a library."""
-        if self._options.read.null_values:
-            raise InputError(f"--null-value does not apply to {source.path}. Use nullif in a view.")
         in_process = storage.direct and foreign.can_open(source)
         library = foreign.LIBRARIES.get(source.format) if storage.direct else None
         cure = f" To read it without Spark, pip install '{library}[pyarrow]'." if library else ""
@@ -241,9 +239,8 @@ class Engines(ExitStack):
 
     def bind(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Table]:
         """The tables, all on one engine."""
-        for doubt in dict.fromkeys(
-            x for data, chosen in inputs for x in data.doubts(chosen.columns)
-        ):
+        files = [(data, chosen) for data, chosen in inputs if isinstance(data, FileDataset)]
+        for doubt in dict.fromkeys(x for data, chosen in files for x in data.doubts(chosen)):
             log.warning(doubt)
         identified = [(x, Selection((("id", (s.row_id,)),))) for x, s in inputs if s.row_id]
         tables = self._tables([*inputs, *identified])

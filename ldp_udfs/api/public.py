@@ -10,9 +10,8 @@ from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import numbered
 from ldp_udfs.core.intervals import Interval
-from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.spectrum import Exact
-from ldp_udfs.methods.base import Table, null_tokens
+from ldp_udfs.methods.base import Table
 from ldp_udfs.methods.groups import MOST_APART, Groups, check_size
 from ldp_udfs.methods.holder_result import with_sizes, with_union
 from ldp_udfs.methods.public import MOST_KEYS, Reduced, Weighted
@@ -128,20 +127,6 @@ class Bound:
             result, exact=answer(*map(sum, zip(*parts, strict=True))), groups=tuple(rows)
         )
 
-    def _warnings(self, rule: Rule) -> list[str]:
-        said = []
-        for cluster, table in self.reduced.items():
-            label = _label(cluster, self.places)
-            if not len(table.rows):
-                said.append(f"The join is empty: no row is left of the public {label}.")
-            said += [
-                f"The text '{token}' is a key of the public {label}. If it means missing, read it "
-                f"as NULL: --null-value '{token}' for text files, or replace it in the table."
-                for key, token in null_tokens(rule).items()
-                if any(key in keys for keys in table.keys)
-            ]
-        return said
-
     def _advice(self, rows: Sequence[int]) -> list[str]:
         private = [(x, size) for x, size in zip(self.places, rows, strict=True) if not x.public]
         most = min(max(size for _, size in private) / 2, MOST_KEYS)
@@ -167,8 +152,9 @@ class Bound:
         details, warnings = dict(result.details), list(result.warnings)
         if lookups := budget.lookups(self.places, list(self.reduced)):
             details["lookups"] = [*details.get("lookups", []), *lookups]
-        if any(not len(table.rows) for table in self.reduced.values()):
+        if empty := [_label(x, self.places) for x, y in self.reduced.items() if not len(y.rows)]:
             warnings = [text for text in warnings if not text.startswith(TOO_SMALL)]
+            warnings += [f"The join is empty: no row is left of the public {x}." for x in empty]
             result = replace(
                 result, estimate=0.0, low=0.0, high=0.0, unclipped=0.0, mean_of_rows=0.0
             )
@@ -176,10 +162,9 @@ class Bound:
             result = replace(result, groups=tuple(group | zero for group in result.groups))
         if result.noise == "rows" and any(text.startswith(TOO_SMALL) for text in warnings):
             warnings += self._advice([size or 0 for size in rows])
-        said = (*warnings, *self._warnings(result.protocol.rule))
         names = tuple(place.name for place in self.places)
         result = replace(
-            result, tables=names, rows=rows, spent=spent, details=details, warnings=said
+            result, tables=names, rows=rows, spent=spent, details=details, warnings=tuple(warnings)
         )
         sizes = {
             self.places[cluster.members[0]].name: Interval(size, size, size, size)

@@ -156,6 +156,8 @@ def _warn_of_idle_options(goal: Goal[_T], places: Sequence[Place], engines: Engi
     row_id, scratch = bool(options.listed("row_id")), options.scratch is not None
     if not engines.read_a_path:
         warn_idle("unless a table is given by its path", read=options.read != ReadOptions())
+    elif options.read.null_values and not any(place.dataset.files for place in places):
+        raise InputError("--null-value does not apply to a table with a log. Use nullif in a view.")
     if options.engine == "local":
         warn_idle("without Spark", scratch=scratch, direct=not options.direct)
         scratch = False

@@ -268,7 +268,6 @@ def rank(
             Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
         )
         warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
-        warnings += [f"{label}: {x}" for x in result.warnings if "--null-value" in x]
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)

@@ -265,7 +265,8 @@ def reading(
     quote: Annotated[Text, Option(help="The quote character, or '' for none.")] = None,
     decimal: Annotated[Text, Option(help="The decimal mark: '.' or ','.")] = None,
     null_value: Annotated[
-        list[str] | None, Option(help="Text that means missing. Repeat for several.")
+        list[str] | None,
+        Option(help="Text that means missing, in place of NULL, N/A and the like."),
     ] = None,
 ) -> Options:
     given = dict(locals())

@@ -18,8 +18,7 @@ from ldp_udfs.core.keys import BLANK, Fingerprints
 Places = NDArray[np.uint32]
 Keys = tuple[Fingerprints, ...]
 
-MOST_PLACES = 2**22 + 64
-_SIEVE = 2**16
+MOST_PLACES = 2**22 + 1
 
 
 class Axis(typing.Protocol):
@@ -39,12 +38,11 @@ class Axis(typing.Protocol):
 
 @dataclass(frozen=True)
 class ByCell:
-    """One join key by its cell. Each of the `marks` is a class of its own, after the cells."""
+    """One join key by its cell."""
 
     column: int
     seed: int
     width: int
-    marks: tuple[int, ...] = ()
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -52,26 +50,15 @@ class ByCell:
 
     @property
     def size(self) -> int:
-        return self.width + len(self.marks)
+        return self.width
 
     def places(self, keys: Keys) -> Places:
-        own = keys[self.column]
-        places = seeded_hash(own, self.seed).astype(np.uint32)
+        places = seeded_hash(keys[self.column], self.seed).astype(np.uint32)
         places &= np.uint32(self.width - 1)
-        low, high = own.min(initial=0), own.max(initial=0)
-        if any(low <= mark <= high for mark in self.marks):
-            # One look-up of the low bits is quicker than a comparison with each mark.
-            sieve = np.zeros(_SIEVE, bool)
-            sieve[np.array(self.marks) % _SIEVE] = True
-            likely = np.flatnonzero(sieve.take(own.astype(np.uint16)))
-            for place, mark in enumerate(self.marks, self.width):
-                places[likely[own[likely] == mark]] = place
         return places
 
     def stand_ins(self, places: Places) -> Keys:
-        keys, marked = seeded_key(places.astype(np.uint64), self.seed), places >= self.width
-        keys[marked] = np.array(self.marks, np.int64).take(places[marked] - self.width)
-        return (keys,)
+        return (seeded_key(places.astype(np.uint64), self.seed),)
 
 
 @dataclass(frozen=True)

@@ -75,9 +75,7 @@ def standing_in(counted: Counted, grain: Grain) -> Iterator[Block]:
         keys = grain.stand_ins(lot.places)
         block = Block(tuple(np.repeat(each, lot.counts) for each in keys))
         if isinstance(axis, ByCell) and len(keys) == 1:
-            cells, apart = lot.places.copy(), lot.places >= axis.width  # marks and blanks
-            cells[apart] = cells_of(keys[0][apart], axis.seed, axis.width)
-            block = replace(block, cells=(axis, np.repeat(cells, lot.counts)))
+            block = replace(block, cells=(axis, np.repeat(lot.places, lot.counts)))
         yield block
 
 

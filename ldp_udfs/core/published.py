@@ -34,8 +34,8 @@ class Published:
     """A 16-bit entry for each cell, and the levels to which a hub's rows round what they find.
 
     An average has two tables: its sums, and its counts. `source` is the digest of the spoke's
-    sketch, `reports` the fewest that a table rests on, and `key` the join key's name. A row whose
-    key is in `marks` has an answer of its own. No file holds marks, nor a table with no spoke.
+    sketch, `reports` the fewest that a table rests on, and `key` the join key's name. No file holds
+    a table with no spoke.
     """
 
     seed: int
@@ -45,7 +45,6 @@ class Published:
     spoke: Side | None = None
     reports: int = 1
     source: str = "0" * 64
-    marks: tuple[int, ...] = ()
     key: str = "key"
 
     def __post_init__(self) -> None:
@@ -92,7 +91,6 @@ class Published:
             struct.pack(">QIII", self.seed, self.cells, len(self.scales), len(self.levels)),
             struct.pack(f">{len(self.levels)}h{len(scales)}d", *self.levels, *scales),
             self.entries,
-            struct.pack(f">{len(self.marks)}q", *self.marks),
             bytes.fromhex(self.source),
         ]
         if spoke := self.spoke:

@@ -94,9 +94,9 @@ class Kind:
 
     @property
     def answers(self) -> int:
-        """What a hub's row can say: a lane and a level, or a mark. 0 for any other table."""
+        """What a hub's row can say: a lane and a level. 0 for any other table."""
         table = self.protocol.table
-        return self.lanes * len(table.levels) + len(table.marks) if table else 0
+        return self.lanes * len(table.levels) if table else 0
 
     def probe(self, k: int, g: int, seed: int) -> "Kind":
         """A small folded sketch of the same rows, from which their F2 is measured."""

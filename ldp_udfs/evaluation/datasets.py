@@ -102,7 +102,7 @@ def first_names() -> Pair:
 def _keys(path: str | Path, names: Sequence[str], read: ReadOptions) -> Fingerprints:
     dataset = FileDataset(describe(str(path), read, wanted=names))
     selection = Selection((("key", tuple(map(dataset.resolve, names))),))
-    for doubt in dataset.doubts(selection.columns):
+    for doubt in dataset.doubts(selection):
         log.warning(doubt)
     return dataset.table(selection).rows().block.keys[0]
 

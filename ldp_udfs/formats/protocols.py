@@ -51,7 +51,7 @@ def _frequent_from(stored: dict[str, Any]) -> FrequentSet:
 
 
 def _table_fields(table: Published) -> dict[str, Any]:
-    if table.marks or table.spoke is None:
+    if table.spoke is None:
         raise InputError("This protocol serves one run alone. Publish a table with refine.")
     summary = table.summary()
     entries = base64.b64encode(table.entries).decode()

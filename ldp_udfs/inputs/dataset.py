@@ -120,10 +120,6 @@ class Dataset(typing.Protocol):
     def profile(self, column: str) -> ColumnProfile:
         """How its first values are written. That comes from raw data, so no result may hold it."""
 
-    def doubts(self, columns: list[str]) -> list[str]:
-        """What detection is unsure of. No result may hold that either."""
-        return []
-
 
 def memory_of(values: Any) -> Iterator[tuple[int, int]]:
     """The memory of an Arrow, NumPy or pandas array, as far as its own rows reach."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePosixPath
@@ -20,7 +20,7 @@ from ldp_udfs.inputs.text.files import Form
 from ldp_udfs.inputs.text.splitting import Stretch
 from ldp_udfs.local.table import Batches, LocalTable
 from ldp_udfs.local.threads import cores, read_ahead
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.storage.listing import FileEntry
 from ldp_udfs.storage.paths import file_identity
 
@@ -43,16 +43,18 @@ def hiding_lines(hide: bool) -> Iterator[None]:
         ) from None
 
 
+def _form(part: Hashed) -> Form:
+    if part.rule.no_keys or part.rule.digests:
+        return "cleaned key"
+    reading = part.rule.reading or part.reading
+    return "numeric key" if reading and reading.type in NUMERIC else "key"
+
+
 def read_selection(
     piece: Piece, selection: Selection, data: bytes | Stretch | None = None
 ) -> Batches:
     hashed, computed, numbers = selection.hashed, selection.computed, selection.numbers
-    forms: list[Form] = [
-        "numeric key"
-        if (read := part.rule.reading or part.reading) and read.type in NUMERIC
-        else "key"
-        for part in hashed
-    ]
+    forms = list(map(_form, hashed))
     forms += ["number" if name in numbers else "text" for name in computed]
     columns = [*(part.column for part in hashed), *computed]
     names = [*(part.alias for part in hashed), *computed]
@@ -110,8 +112,12 @@ class FileDataset(Dataset):
     def profile(self, column: str) -> ColumnProfile:
         return self.source.profile(column)
 
-    def doubts(self, columns: list[str]) -> list[str]:
-        return self.source.warnings(columns)
+    def doubts(self, selection: Selection) -> list[str]:
+        """The first rows of text are read now, so that a fault there costs no ε."""
+        for piece in self.pieces()[:1] if self.untyped and self.local else ():
+            with closing(read_selection(piece, selection)) as batches:
+                next(batches, None)
+        return self.source.warnings(selection.columns)
 
     def pieces(self) -> list[Piece]:
         pieces = self.source.pieces()

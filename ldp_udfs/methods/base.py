@@ -6,18 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ldp_udfs.core import estimators
 from ldp_udfs.core.counting import Counter, Integers
 from ldp_udfs.core.errors import TO_SUM, InputError, check_memory, naming_memory
 from ldp_udfs.core.estimators import Estimate
 from ldp_udfs.core.graph import check_graph
-from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import Side
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.planner import PILOT_RATE, Forecast, Profile, best_shape, profile, standard_error
@@ -25,7 +22,7 @@ from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_disjoint, check_one_protocol
-from ldp_udfs.core.spectrum import Exact, beyond_doubt, counts_above_noise
+from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.groups import Groups
 from ldp_udfs.methods.selection import Selection
@@ -193,19 +190,13 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Finding:
-    """What a method read from its sketches. `sides` are the private tables.
-
-    `pairs` gives the joined rows that each of some keys surely has, or 0 if they are few.
-    With `one_sided` it gives their rows in that side, since nothing is known of the other.
-    """
+    """What a method read from its sketches. `sides` are the private tables."""
 
     estimate: Estimate
     protocol: Protocol
     sides: Sequence[Side]
     outlook: Callable[[], Outlook]
-    pairs: Callable[[Fingerprints, float], Floats]
     alone: bool = False
-    one_sided: int | None = None
 
 
 def exact_profile(table: Exact, epsilon: float) -> Profile:
@@ -224,28 +215,6 @@ def _outlook(sketches: Sequence[Sketch], wishes: Wishes, how: str) -> Outlook:
         return Outlook(tables, standard_error, how)
     # One sketch meets its own noise, which doubles the variance.
     return Outlook(tables * 2, lambda twice: math.sqrt(2) * standard_error(twice), how)
-
-
-def _pairs(sketches: Sequence[Sketch], keys: Fingerprints, least: float) -> Floats:
-    if not sketches or any(len(x.kind.keys) > 1 or x.kind.measure.bounds for x in sketches):
-        return np.zeros(len(keys))
-    pairs = np.ones(len(keys))
-    for sketch in sketches:
-        if pairs.any():
-            pairs *= counts_above_noise(sketch, keys) ** (2 // len(sketches))
-    for index in np.flatnonzero(pairs):
-        pairs[index] *= pairs[index] > least and all(
-            beyond_doubt(sketch, int(keys[index])) for sketch in sketches
-        )
-    return pairs
-
-
-@cache
-def null_tokens(rule: Rule) -> dict[int, str]:
-    """Texts that often mean missing. They are public, so naming one reveals nothing more."""
-    tokens = ("NULL", "null", "NA", "N/A", "n/a", "#N/A", "<NA>", "\\N", "None", "NaN", "nan", "")
-    found = {rule.fingerprint(token): token for token in reversed(tokens)}
-    return {key: token for key, token in found.items() if key != BLANK}
 
 
 class Method(ABC):
@@ -339,8 +308,7 @@ class Method(ABC):
             found = estimators.self_join(sketches[0], confidence)
         else:
             found = estimators.join(sketches, confidence, wishes.exact)
-        pairs = partial(_pairs, [] if wishes.exact else sketches)
-        return Finding(found, protocol, sides * 2 if alone else sides, outlook, pairs, alone)
+        return Finding(found, protocol, sides * 2 if alone else sides, outlook, alone)
 
     def profile(self, sketch: Sketch) -> Profile:
         """What a sketch tells the planner of its table."""

@@ -21,7 +21,7 @@ from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol, weak_epsilon_warnings
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Exact
-from ldp_udfs.methods.base import Method, Wishes, null_tokens
+from ldp_udfs.methods.base import Method, Wishes
 from ldp_udfs.methods.breakdown import with_groups
 from ldp_udfs.methods.holder import held, public_hub
 from ldp_udfs.methods.result import (
@@ -31,13 +31,10 @@ from ldp_udfs.methods.result import (
     Result,
     clipped,
     limits_of,
-    number,
-    rounded,
     units_of,
 )
 
 _Blend = Callable[[Floats], Interval]  # from what each lane is worth, to their sum
-_SEEN = 12  # standard deviations, from which a cell's count is no noise
 
 
 def _around(centre: float, margin: float) -> Interval:
@@ -244,22 +241,6 @@ def cosine(left: Sketch, right: Sketch, confidence: float) -> Interval | None:
     return Interval(centre, low, high, centre)
 
 
-def _token_warnings(sketch: HolderSketch, label: str) -> list[str]:
-    if sketch.answer or len(sketch.kind.keys) > 1 or sketch.kind.measure.name == "sum":
-        return []
-    counts, tokens = HolderCounts(sketch), null_tokens(sketch.kind.protocol.rule)
-    least = max(_SEEN * math.sqrt(counts.energy), counts.level(1 - 1e-6), 2)
-    return [
-        f"The text '{token}' seems to be a key in about {number(rounded(count))} rows of {label}. "
-        f"If it means missing, read it as NULL: --null-value '{token}' for text files, or replace "
-        "it in the table."
-        for token, count in zip(
-            tokens.values(), counts.mean(np.array(list(tokens), np.int64)), strict=True
-        )
-        if count > least
-    ]
-
-
 def _too_small(found: Estimate, measure: Measure, epsilon: float) -> list[str]:
     interval = found.parts.get("count", found.interval)
     signed = measure.name == "sum" and measure.bounds is not None and measure.bounds[0] < 0
@@ -329,7 +310,6 @@ def conclude(
     private = all(sketch.private for sketch in every)
     epsilon = epsilon or max(sketch.kind.epsilon for sketch in every)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
-    warnings += [text for side in sides[alone:] for text in _token_warnings(*side)]
     said = [text for sketch, label in sides for text in limits_of(sketch.kind.measure, label)]
     said += ["Both sides are one table, so it was published once."] * alone
     if any(sketch.shards > 1 for sketch in every):

@@ -9,15 +9,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ldp_udfs.core import planner
 from ldp_udfs.core.cells import CellCounts
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.estimators import probed_moment
 from ldp_udfs.core.grain import ByCell, Grain
-from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.measure import Side
 from ldp_udfs.core.mechanism import Encoder
 from ldp_udfs.core.planner import Profile, shifted
@@ -25,7 +21,7 @@ from ldp_udfs.core.protocol import PROBE_RATE, Protocol
 from ldp_udfs.core.published import MOST_CELLS, Published
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Kind, Sketch
-from ldp_udfs.methods.base import Finding, Method, Outlook, Role, Wishes, null_tokens
+from ldp_udfs.methods.base import Finding, Method, Outlook, Role, Wishes
 from ldp_udfs.methods.lookup_groups import GroupedHub, GroupedSketch, totals_of
 from ldp_udfs.methods.lookup_rounds import (
     Guess,
@@ -34,7 +30,6 @@ from ldp_udfs.methods.lookup_rounds import (
     Spoke,
     no_spoke,
     publish,
-    seen_counts,
 )
 from ldp_udfs.methods.public import Weighted, grouped_role, sorter_of
 
@@ -70,14 +65,13 @@ class Pilot:
     def of(cls, roles: Sequence[Role], protocol: Protocol, by_cell: bool = True) -> "Pilot":
         """`by_cell`, the rest is good for a lookup alone: its keys may be gone."""
         seed = roles[0].randomness.word("pilot")
-        cells = ByCell(0, protocol.seed, MOST_CELLS, tuple(null_tokens(protocol.rule)))
+        cells = ByCell(0, protocol.seed, MOST_CELLS)
 
         def sample(role: Role) -> tuple[Sketch, Slice]:
             kind = role.kind(protocol, part := role.slice(_PILOT_RATE))
             probe = Probe(kind.probe(*planner.probe_shape(role.epsilon), seed), kind.measure)
             if by_cell:
-                own = replace(cells, marks=()) if isinstance(role.table, Weighted) else cells
-                probe = replace(probe, cell_seed=protocol.seed, grain=Grain((own,)))
+                probe = replace(probe, cell_seed=protocol.seed, grain=Grain((cells,)))
             return role.sample("pilot", probe, part)
 
         samples = list(roles[0].at_once(sample, roles))
@@ -155,7 +149,7 @@ class Lookup(Method):
         encoder, step = self.encoder(kind), f"round {protocol.round}"
         if table := protocol.table:
             # No device has this protocol, so its probe is free to read cells in place of keys.
-            cells = [ByCell(0, table.seed, MOST_CELLS, table.marks)] if table.spoke else []
+            cells = [ByCell(0, table.seed, MOST_CELLS)] if table.spoke else []
             encoder = replace(encoder, grain=Grain(tuple(cells)))
         if sorter := sorter_of(role):
             encoder = replace(GroupedHub.of(kind, sorter, guess), grain=encoder.grain)
@@ -210,11 +204,7 @@ class Lookup(Method):
             return self.report(roles[index], protocol, guess, rest, sample)
 
         published, seed = report(spoke, first), roles[0].randomness.word("round 2")
-        measures = [role.table.selection.measure for role in roles]
-        plain = not any(x.bounds for x in measures) and not isinstance(
-            roles[1 - spoke].table, Weighted
-        )
-        table = publish(published, guess, seed, list(null_tokens(first.rule)) * plain)
+        table = publish(published, guess, seed)
         answered = report(1 - spoke, _second(first, table, seed, guess.epsilon))
         return [answered, published] if spoke else [published, answered]
 
@@ -296,22 +286,12 @@ class Lookup(Method):
         hub, table = _hub_among(sketches)
         totals, sides = totals_of(sketches[hub], confidence), [x.side for x in sketches]
         if len(sketches) == 1 and table.spoke:
-            sides, hub = [table.spoke, *sides], 1
-        both_sides = not table.spoke or bool(table.marks)
-
-        def pairs(keys: Fingerprints, least: float) -> Floats:
-            if both_sides or any(side.measure.bounds for side in sides):
-                found: Floats = np.array([totals.marked().get(int(key), 0.0) for key in keys])
-                return found * (found > least)
-            found = seen_counts(table, keys)
-            return found * (found > sides[1 - hub].rows / 100)
-
+            sides = [table.spoke, *sides]
         protocol = min((x.kind.protocol for x in sketches), key=lambda x: x.round)
         if table.spoke is None:
             protocol = self.protocol(protocol.epsilon, protocol.seed, Wishes()).under(protocol.rule)
         outlook = partial(self._outlook, sketches, table)
-        one_sided = None if both_sides else 1 - hub
-        return Finding(totals.estimate(), protocol, sides, outlook, pairs, one_sided=one_sided)
+        return Finding(totals.estimate(), protocol, sides, outlook)
 
     def details(
         self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes

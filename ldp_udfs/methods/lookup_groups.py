@@ -225,9 +225,6 @@ class GroupTotals(Totals):
             return replace(found, groups=groups)
         return replace(found, groups=self._bands(False, *self._plain))
 
-    def marked(self) -> dict[int, float]:
-        return {}
-
 
 def totals_of(sketch: Sketch, confidence: float) -> Totals:
     if isinstance(sketch, GroupedSketch):

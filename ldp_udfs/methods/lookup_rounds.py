@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core import estimators, levels
-from ldp_udfs.core.cells import CellCounts, cells_of, symbols_of
+from ldp_udfs.core.cells import CellCounts, symbols_of
 from ldp_udfs.core.errors import naming_memory
 from ldp_udfs.core.estimators import Estimate, fewest_reports, probed_moment
 from ldp_udfs.core.hashing import row_seeds
@@ -149,8 +149,6 @@ class Hub(Answerer):
         answers >>= np.uint32(_FRACTION)
         if second is not None:
             answers += second * np.uint32(len(table.levels))
-        for index, mark in enumerate(table.marks, kind.answers - len(table.marks)):
-            answers[keys == mark] = index
         return answers
 
 
@@ -206,8 +204,8 @@ def spread_of(table: Published, hub: Guess) -> tuple[Floats, Floats]:
 
 
 @naming_memory()
-def publish(sketch: Sketch, hub: Guess, seed: int, watched: Sequence[int] = ()) -> Published:
-    """The spoke's table. Those of the `watched` keys that it holds often become its marks."""
+def publish(sketch: Sketch, hub: Guess, seed: int) -> Published:
+    """The spoke's table, with the levels that suit the hub."""
     measure, noise = sketch.kind.measure, Noise(seed.to_bytes(8, "big"))
     groups = [CellCounts(sketch, group) for group in range(sketch.kind.groups)]
     tables, scales, mass = [], [], np.zeros(2 * TOP + 1)
@@ -226,7 +224,6 @@ def publish(sketch: Sketch, hub: Guess, seed: int, watched: Sequence[int] = ()) 
         tables, mass = [-tables[0]], mass[::-1]
     entries = np.flatnonzero(mass)
     lanes = max(hub.measure.lanes, len(tables))
-    counted = groups[0].mean(np.array(watched, np.int64))
     return Published(
         sketch.kind.protocol.seed,
         b"".join(table.tobytes() for table in tables),
@@ -235,20 +232,7 @@ def publish(sketch: Sketch, hub: Guess, seed: int, watched: Sequence[int] = ()) 
         sketch.side,
         fewest_reports(sketch),
         key=sketch.kind.keys[0],
-        marks=tuple(
-            x for x, count in zip(watched, counted, strict=True) if _is_seen(count, scales[0])
-        ),
     )
-
-
-def _is_seen(count: float, scale: Scale) -> bool:
-    return count > 5 * scale.error + 4 * scale.jump
-
-
-def seen_counts(table: Published, keys: NDArray[np.int64]) -> Floats:
-    """The spoke's rows for each key, or 0 where noise could have given them."""
-    counts = table.tables[-1].take(cells_of(keys, table.seed, table.cells)) * table.scales[-1].step
-    return np.array([x * _is_seen(x, table.scales[-1]) for x in counts])
 
 
 def no_spoke(hub: Guess) -> Published:
@@ -267,8 +251,6 @@ class Totals:
         self.answers = levels.Answers(counts[: kind.answers], kept)
         self._probe = Sketch(probe_kind(kind), counts[kind.answers :], sketch.rows, frozenset())
         self._levels = np.array(self._table.levels, np.float64)
-        marks = cells_of(np.array(self._table.marks, np.int64), self._table.seed, self._table.cells)
-        self._marked = self._table.tables[0].take(marks).astype(np.float64)
 
     @cached_property
     def moment(self) -> tuple[float, float]:
@@ -307,7 +289,7 @@ class Totals:
         """`lanes` is what a unit of each lane is worth. The rest is the spoke's, for one key."""
         sketch, answers, kind = self._sketch, self.answers, self._sketch.kind
         size = max(abs(x) for x in lanes) or 1.0  # kept apart, so that no square overflows
-        worth = np.r_[np.outer(lanes, self._levels).ravel(), lanes[0] * self._marked] / size
+        worth = np.outer(lanes, self._levels).ravel() / size
         reports, likely = answers.reports, answers.likely
         each = size * kind.measure.reach * sketch.rows / reports
         centre = each * reports * float(answers.shares @ worth)
@@ -321,7 +303,7 @@ class Totals:
             and kind.measure.name != "avg"
         ):
             bounds, farthest = self._slack
-            rounding = np.tile(bounds, len(lanes)) @ likely[: len(lanes) * len(bounds)]
+            rounding = np.tile(bounds, len(lanes)) @ likely
             spread = min(spread, float(rounding) + (1 - reports / sketch.rows) * spread)
             hidden = min(math.sqrt(bounds.max()), reports * farthest)
         deviations = [each * math.sqrt(reports * (answers.noise(worth) + spread))]
@@ -368,12 +350,3 @@ class Totals:
         if bounds := self._averaged:
             return estimators.average(lambda a, b: self._sum(*self._mix(a, b)), bounds)
         return Estimate(self._sum(*self._plain))
-
-    def marked(self) -> dict[int, float]:
-        """The joined rows of each mark that the hub surely holds too."""
-        answers, sketch, marks = self.answers, self._sketch, self._table.marks
-        false = answers.reports * (1 - answers.kept) / len(answers.counts)
-        extra = answers.counts[len(answers.counts) - len(marks) :] - false
-        rows = extra * (extra > 5 * math.sqrt(false) + 4) / answers.kept / max(answers.reports, 1)
-        scale = sketch.rows * sketch.kind.measure.reach * self._table.scales[0].step
-        return dict(zip(marks, rows * self._marked * scale, strict=True))

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from ldp_udfs.core import estimators, planner
 from ldp_udfs.core.errors import naming_memory
 from ldp_udfs.core.estimators import Estimate, cross_product
@@ -17,7 +15,7 @@ from ldp_udfs.core.planner import Forecast, Profile
 from ldp_udfs.core.protocol import weak_epsilon_warnings
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Exact
-from ldp_udfs.methods.base import Finding, Method, Wishes, null_tokens
+from ldp_udfs.methods.base import Finding, Method, Wishes
 from ldp_udfs.methods.breakdown import with_groups
 from ldp_udfs.methods.result import (
     NEAR_ZERO,
@@ -164,27 +162,6 @@ def _with_holder(
     )
 
 
-def token_warnings(finding: Finding, labels: Sequence[str]) -> list[str]:
-    """Warnings of text that stands for NULL, for a COUNT over one key, from the sketches alone."""
-    rule, said = finding.protocol.rule, []
-    tokens, least = null_tokens(rule), _MATERIAL * max(finding.estimate.interval.centre, 0)
-    sizes = finding.pairs(np.array(list(tokens), np.int64), least)
-    for token, size in zip(tokens.values(), sizes, strict=True):
-        text = f"The text '{token}'" if token else "The empty text"
-        case, about = (
-            ", in some letter case," if rule.folds and token else "",
-            number(rounded(size)),
-        )
-        where = f"on both sides, and gives about {about} of the joined rows"
-        if finding.one_sided is not None:
-            where = f"in about {about} rows of {labels[finding.one_sided]}"
-        said += [
-            f"{text}{case} is a key {where}. If it means missing, read it as NULL: --null-value "
-            f"'{token}' for text files, or replace it in the table."
-        ] * bool(size)
-    return said
-
-
 def _statements(sides: Sequence[Side], labels: Sequence[str], alone: bool) -> list[str]:
     pairs = zip(sides, labels, strict=True)
     said = [each for side, label in pairs for each in limits_of(side.measure, label)]
@@ -239,7 +216,6 @@ def conclude(
     if found.blind:
         warnings.append(f"{TOO_SMALL}: a table sent too few reports. Use more rows.")
     elif most:
-        warnings += token_warnings(finding, labels)
         # The forecasts are of a join with no groups, which may choose its hub.
         small = [] if wishes.groups else _too_small(finding, measure, most, confidence, epsilon)
         instead = partial(_with_holder, finding, labels, wishes.exact, measure, confidence)

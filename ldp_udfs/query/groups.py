@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import Fingerprints, common_reading
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of, origins_of_files
@@ -17,10 +17,11 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.spelling import mismatch
-from ldp_udfs.methods.groups import FIGURES, MOST_GROUPS, check_size
+from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.methods.selection import Hashed, Selection
+from ldp_udfs.query.options import Options
 from ldp_udfs.storage import stores
-from ldp_udfs.storage.paths import is_remote, split_query
+from ldp_udfs.storage.paths import is_remote, local_path, split_query
 
 if TYPE_CHECKING:
     from ldp_udfs.query.question import Column, Scope
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _MOST_BYTES = 64 << 20
 _NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")  # 007 is a code
 
-_Listed = tuple[dict[str, list[Any]], Origins]  # columns of equal length, and where they are from
+_Listed = tuple[Sequence[str], list[tuple[Any, ...]], Origins]  # names, rows, and their source
 
 
 @dataclass(frozen=True)
@@ -103,23 +104,28 @@ class By:
         return said and f"{said} A group that is spelled unlike its rows comes out empty."
 
 
-def _lines(data: bytes, path: str, name: str) -> list[str]:
+def _lines(data: bytes, path: str, name: str) -> Iterator[tuple[str]]:
     try:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as that.") from None
-    lines = list(filter(None, (line.strip() for line in re.split("[\r\n]", text))))
-    return lines[bool(lines) and fold(lines[0]) == fold(name) :]
+    lines = filter(None, (line[0].strip() for line in re.finditer("[^\r\n]+", text)))
+    return ((x,) for index, x in enumerate(lines) if index or fold(x) != fold(name))
 
 
-def _table(path: str, names: Sequence[str], every: bool) -> _Listed:
+def _values(array: Any) -> Iterator[Any]:
+    """Those of an Arrow array, converted only as far as they are read."""
+    return (x for start in range(0, len(array), CHUNK) for x in array[start:][:CHUNK].to_pylist())
+
+
+def _table(path: str, names: Sequence[str], every: bool, read: ReadOptions) -> _Listed:
     """With `every`, those of the `names` that the file has. Else the one, or its only column."""
-    source = describe(path, wanted=names)
+    source = describe(path, read, wanted=names)
     found = {x: x for x in source.columns if fold(x) in map(fold, names)}
     if not found and not every and len(source.columns) == 1:
         # Its first line names no column of ours, so it may well be a group.
         if source.format in ("csv", "tsv", "edges"):
-            source = describe(path, ReadOptions(header=False))
+            source = describe(path, replace(read, header=False))
         found = {names[0]: source.columns[0]}
     if not found or not source.files:
         raise InputError(
@@ -128,67 +134,61 @@ def _table(path: str, names: Sequence[str], every: bool) -> _Listed:
         )
     for doubt in source.warnings(found.values()):
         log.warning(doubt)
-    columns: dict[str, list[Any]] = {name: [] for name in found}
-    for piece in source.pieces():
-        for _, batch in read_piece(piece, list(found.values())):
-            for values, array in zip(columns.values(), batch.columns, strict=True):
-                values += array.to_pylist()
-    return columns, origins_of_files(file.path for file in source.files)
+    batches = (x for piece in source.pieces() for _, x in read_piece(piece, [*found.values()]))
+    rows = (row for batch in batches for row in zip(*map(_values, batch.columns), strict=True))
+    return list(found), _distinct(rows), origins_of_files(file.path for file in source.files)
 
 
-def _from_file(path: str, names: Sequence[str], every: bool) -> _Listed:
+def _from_file(path: str, names: Sequence[str], every: bool, read: ReadOptions) -> _Listed:
     name = os.path.basename(split_query(path)[0])
     as_lines = not every and os.path.splitext(name)[1].lower() in (".txt", "")
     if not is_remote(path) and not (as_lines and os.path.isfile(os.path.expanduser(path))):
-        return _table(path, names, every)
+        return _table(path, names, every, read)
     if len(data := stores.read(path, _MOST_BYTES + 1)) > _MOST_BYTES:
         raise InputError(f"{path} is too large for a list of groups. Check the path.")
-    origins = origins_of_files([path if is_remote(path) else os.path.abspath(path)])
+    origins = origins_of_files([path if is_remote(path) else local_path(path)])
     if as_lines:
-        return {names[0]: _lines(data, path, names[0])}, origins
+        return names, _distinct(_lines(data, path, names[0])), origins
     with tempfile.TemporaryDirectory() as folder:
         with open(copy := os.path.join(folder, name), "wb") as file:
             file.write(data)
-        return _table(copy, names, every)[0], origins
+        return *_table(copy, names, every, read)[:2], origins
 
 
-def _from_frame(frame: Any) -> _Listed:
-    from ldp_udfs.local.frames import FrameDataset
-
-    columns = {str(name): column.astype(object).tolist() for name, column in frame.items()}
-    return columns, FrameDataset(frame, "").origins
-
-
-def _held(values: Any) -> Origins:
-    """The memory of an array, which may be a private table's own column."""
-    return Origins(memory=frozenset(memory_of(values)))
+def _distinct(rows: Iterable[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """It stops reading as soon as there are too many."""
+    found: dict[str, tuple[Any, ...]] = {}
+    for row in rows:
+        found.setdefault(repr(row), row)
+        check_size(len(found))
+    return list(found.values())
 
 
-def _listings(given: Any, names: Sequence[str]) -> Iterator[_Listed]:
+def _listings(given: Any, names: Sequence[str], read: ReadOptions) -> Iterator[_Listed]:
     """`names` are those of the columns of GROUP BY."""
     import pandas as pd
 
+    from ldp_udfs.local.frames import FrameDataset
+
     if isinstance(given, list):
-        yield from (found for each in given for found in _listings(each, names))
+        yield from (found for each in given for found in _listings(each, names, read))
     elif isinstance(given, str | os.PathLike):
-        yield _from_file(os.fspath(given), names, every=True)
+        yield _from_file(os.fspath(given), names, True, read)
     elif isinstance(given, pd.DataFrame):
-        yield _from_frame(given)
+        frame = FrameDataset(given, "")
+        yield frame.columns, _distinct(given.itertuples(index=False, name=None)), frame.origins
     elif isinstance(given, Mapping) and all(isinstance(name, str) for name in given):
         for name, values in given.items():
             if isinstance(values, str | os.PathLike):
                 own = next((x for x in names if fold(name).endswith(f".{fold(x)}")), name)
-                columns, origins = _from_file(os.fspath(values), [own], every=False)
-                yield {name: next(iter(columns.values()))}, origins
+                yield [name], *_from_file(os.fspath(values), [own], False, read)[1:]
             elif isinstance(values, pd.Series):
-                yield _from_frame(values.to_frame(name))
-            elif hasattr(values, "to_pylist"):
-                yield {name: values.to_pylist()}, _held(values)
+                yield from _listings(values.to_frame(name), names, read)
             elif isinstance(values, Iterable) and not hasattr(values, "columns"):
-                ordered = (
-                    sorted(values, key=repr) if isinstance(values, set | frozenset) else values
-                )
-                yield {name: list(islice(ordered, 100 * MOST_GROUPS))}, _held(values)
+                rows = _distinct(zip(_values(values) if hasattr(values, "to_pylist") else values))
+                rows = sorted(rows, key=repr) if isinstance(values, set | frozenset) else rows
+                # An array may be a private table's own column.
+                yield [name], rows, Origins(memory=frozenset(memory_of(values)))
             else:
                 raise InputError(f"The groups of {name} are a list of values, or a file's path.")
     else:
@@ -226,37 +226,38 @@ def _titles(scope: "Scope", asked: Sequence[tuple["Column", str | None]]) -> lis
 def resolved(
     scope: "Scope",
     asked: Sequence[tuple["Column", str | None]],
-    given: Any,
+    options: Options,
     public: Collection["Column"],
     public_tables: Collection[int],
 ) -> list[tuple[int, By]]:
     """Each column of GROUP BY, which may have an alias, with its table's position."""
-    columns = [column for column, _ in asked]
+    columns, given = [column for column, _ in asked], options.groups
     if given is not None and not columns:
         raise InputError("--groups lists the values of a column in GROUP BY or --by. Name one.")
     listed: dict[Column, tuple[int, list[object]]] = {}
     titles, sizes = _titles(scope, asked), 1
     private = [x for index, x in enumerate(scope.datasets) if index not in public_tables]
-    listings = () if given is None else _listings(given, [name for _, name in columns])
-    for number, (found, origins) in enumerate(listings):
+    wanted = [name for _, name in columns]
+    listings = () if given is None else _listings(given, wanted, options.read_lists)
+    for number, (names, rows, origins) in enumerate(listings):
         if table := next((x for x in private if x.origins.meet(origins)), None):
             raise InputError(
                 f"The list of groups comes from {table.label}, which is private, so it would show "
                 "which values occur there. Give a public list, or declare the column --public."
             )
-        for name, values in found.items():
+        for place, name in enumerate(names):
             meant = [
                 x for x, title in zip(columns, titles, strict=True) if fold(title) == fold(name)
             ]
             meant = meant or [x for x in scope.every(name) if x in columns]
             if not meant:
                 raise InputError(f"--groups names {name}, which is not in GROUP BY or --by.")
-            if not values or any(column in listed for column in meant):
+            if not rows or any(column in listed for column in meant):
                 raise InputError(f"Give {name} one list of groups, with at least one value.")
-            plain = list(map(_plain, values))
+            plain = [_plain(row[place]) for row in rows]
             for index, column in enumerate(meant):
                 listed[column] = number + index * 2**16, plain
-        sizes *= len(set(zip(*(map(repr, x) for x in found.values()), strict=True)))
+        sizes *= len(rows)
     check_size(sizes)
     groups = []
     for position, (column, title) in enumerate(zip(columns, titles, strict=True)):

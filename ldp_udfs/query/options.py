@@ -204,9 +204,14 @@ class Options:
         """That of a new protocol."""
         return Rule(self.ignore_case, self.match or "exact", bool(self.hashed_tables()))
 
+    @property
+    def read_lists(self) -> ReadOptions:
+        """For files of groups or candidates. The other options describe the tables alone."""
+        return ReadOptions(null_values=self.read.null_values)
+
     def wishes(self) -> Wishes:
-        # The options for reading describe the tables, not the file of candidates.
         keys = self.candidates
-        candidates = None if keys is None else as_candidates(keys, self.column, None)
+        read = self.read_lists if isinstance(keys, str | os.PathLike) else None
+        candidates = None if keys is None else as_candidates(keys, self.column, read)
         shape, fixed = (self.k, self.m, self.sample_rate), self.protocol is not None
         return Wishes(*shape, fixed, self.bound, self.threshold, candidates)

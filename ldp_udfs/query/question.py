@@ -320,7 +320,7 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Pla
     shown = {column for text in options.listed("public") for column in scope.every(text)}
     filters = _filters(scope, question, shown, public)
     asked_by = {_grouped(scope, keys, column, public): alias for column, alias in question.by}
-    by = groups.resolved(scope, list(asked_by.items()), options.groups, shown, public)
+    by = groups.resolved(scope, list(asked_by.items()), options, shown, public)
     persons = _one_each(scope, options.listed("user"), "--user", public)
     row_ids = _one_each(scope, options.listed("row_id"), "--row-id", public)
     hashed = scope.named(options.hashed_tables(), "--hashed")

@@ -72,17 +72,6 @@ def _most_tasks(spark: SparkSession) -> int:
     return max(_UNKNOWN_TASKS, slots_of(spark))
 
 
-def _cell_sql(axis: ByCell) -> str:
-    key, seed = f"k{axis.column}", signed(axis.seed)
-    cell = f"xxhash64(CAST('{seed}' AS BIGINT), {key}) & {axis.width - 1}"
-    if not axis.marks:
-        return cell
-    # Marks are hashes, so most integer keys are nearer to zero than any of them.
-    near = min(map(abs, axis.marks)) - 1
-    marks = " ".join(f"WHEN {key} = {x}L THEN {i}" for i, x in enumerate(axis.marks, axis.width))
-    return f"CASE WHEN {key} BETWEEN {-near}L AND {near}L THEN {cell} {marks} ELSE {cell} END"
-
-
 def _placed(rows: DataFrame, grain: Grain) -> DataFrame:
     """`Grain.places`, as the one column `place`."""
     place = "0"
@@ -97,7 +86,8 @@ def _placed(rows: DataFrame, grain: Grain) -> DataFrame:
             digit = f"coalesce({name}, 0)"
         else:
             assert isinstance(axis, ByCell)
-            digit = _cell_sql(axis)
+            seed = f"CAST('{signed(axis.seed)}' AS BIGINT)"
+            digit = f"xxhash64({seed}, k{axis.column}) & {axis.width - 1}"
         place = f"({place}) * {axis.size} + ({digit})" if index else digit
     return rows.selectExpr(f"int(IF(k0 = {BLANK_SQL}, {grain.size - 1}L, {place})) AS place")
 

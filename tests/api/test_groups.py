@@ -321,3 +321,10 @@ def test_the_command_line_a_job_file_and_the_plot(cli, tmp_path, monkeypatch):
     (tmp_path / "job.toml").write_text(f"[groups]\ng = {json.dumps(odd)}")
     assert [x["g"] for x in cli(*join, "--config=job.toml", "--json").json["groups"]] == odd
     assert "cannot read" in cli(*join, "--groups", "g=a,,b").err
+
+
+def test_a_list_past_the_limit_is_not_read_to_its_end():
+    values = iter(range(10**12))
+    with pytest.raises(ldp.InputError, match="more than 100,000 groups"):
+        ldp.join_size(frame(k=[1], g=[1]), frame(k=[1]), "k", 4, by="g", groups={"g": values})
+    assert next(values) == 100_001

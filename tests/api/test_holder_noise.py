@@ -527,13 +527,6 @@ def test_that_forecast_promises_nothing_of_keys_that_repeat():
     assert forecast(repeated, frame(k=range(100)), 1) == forecast(unique, frame(k=range(100)), 1)
 
 
-def test_text_that_stands_for_null_is_noticed():
-    table = frame(k=["NULL"] * 500 + list(map(str, range(500))))
-    assert "'NULL' seems to be a key" in str(
-        ldp.join_size(table, table[::2].copy(), "k", 1, noise="holder")
-    )
-
-
 def packed(values, dtype):
     return base64.b64encode(zlib.compress(np.asarray(values, dtype).tobytes())).decode()
 

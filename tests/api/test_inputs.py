@@ -120,3 +120,25 @@ def test_the_snap_graphs_as_they_are(engine, name, size):
     if not (path := GRAPHS / name).exists():
         pytest.skip(f"{name} is not in {GRAPHS}")
     assert exact(path, path, ("_c0", "_c1"), engine=engine) == size
+
+
+def test_missing_values_in_an_export_join_nothing(tmp_path, engine):
+    for name in "ab":
+        rows = (
+            f"{'NULL' if i % 10 == 0 else f'c{i}'},{'n/a' if i % 3 else i},NA" for i in range(90)
+        )
+        (tmp_path / name).write_text("\n".join(["customer,price,unused", *rows]))
+    tables = tmp_path / "a", tmp_path / "b", "customer"
+    assert exact(*tables, engine=engine) == 81
+    summed = exact(*tables, sum="left.price", bounds=(0, 90), engine=engine)
+    assert summed == sum(i for i in range(0, 90, 3) if i % 10)
+
+
+def test_an_unclear_na_stops_the_run_before_it_costs_anything(tmp_path):
+    (path := tmp_path / "t.csv").write_text("email,country\nann@x.org,NA\nNA,NO\nNone,NO\n")
+    (ledger := ldp.Ledger(tmp_path / "ledger")).allow(path, 9)
+    with pytest.raises(ldp.InputError, match="--null-value"):
+        ldp.join_size(path, path, "country", 1, ledger=ledger)
+    assert ledger.spent(path) == 0
+    assert exact(path, path, "country", read=ldp.ReadOptions(null_values=("",))) == 5
+    assert ldp.overlap(path, path, "email", 1, match="email", exact=True).exact == 1

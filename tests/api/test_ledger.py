@@ -69,7 +69,7 @@ def test_a_refused_run_spends_nothing(ledger, right, options, message):
 
 
 def test_a_run_that_fails_after_noise_stays_charged(ledger):
-    Path("b.csv").write_text("k,n\n" + "1,2\n" * 99_999 + "1,2,3\n")
+    Path("b.csv").write_text("k,n\n" + "1,2\n" * 999_999 + "1,2,3\n")
     with pytest.raises(InputError, match="line"):
         ldp.join_size("a.csv", "b.csv", "k", 2, ledger=ledger)
     assert spent(ledger) == {"a.csv": 2, "b.csv": 2}

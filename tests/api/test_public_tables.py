@@ -115,13 +115,6 @@ def test_an_empty_public_table_gives_exactly_zero():
         ask("AVG(odd)", "sales JOIN days USING (d) WHERE odd = 7")
 
 
-def test_text_that_stands_for_null_in_a_public_key_is_named():
-    result = ldp.join_size(
-        TABLES["sales"], frame(d=["NULL", "day 1"]), "d", 4, public_tables="right"
-    )
-    assert "--null-value 'NULL'" in str(result)
-
-
 @pytest.mark.parametrize(
     ("rest", "options", "cause"),
     [

@@ -23,13 +23,12 @@ def test_every_hash_has_its_key(seed):
     np.testing.assert_array_equal(seeded_hash(seeded_key(hashes, seed), seed), hashes)
 
 
-def test_blanks_and_marks_are_counted_apart_from_their_cells():
-    mark = 2**60 + 5
-    grain, keys = Grain((ByCell(0, 3, 2, (mark,)),)), np.array([BLANK, mark, 5, *range(100)])
+def test_blanks_are_counted_apart_from_their_cell():
+    grain, keys = Grain((ByCell(0, 3, 2),)), np.array([BLANK, *range(100)])
     places = grain.places((keys,))
-    assert places[:2].tolist() == [3, 2] and set(places[2:]) == {0, 1}
+    assert places[0] == 2 and set(places[1:]) == {0, 1}
     (back,) = grain.stand_ins(places)
-    assert back[:2].tolist() == [BLANK, mark]
+    assert back[0] == BLANK
     np.testing.assert_array_equal(grain.places((back,)), places)
 
 

@@ -106,7 +106,11 @@ CASES = [
     case("marks-mixed", "k;n\n2.5;1\n1,5;2\n7.0;3\n1234.000;4\n", "k", ["2.5", "1.5", "7", "1234"]),
     case("decimal-given", "k;n\n1,5;1\n1.000;2\n", "k", ["1,5", "1"], decimal="."),
     case("null-first", "\na\n\nb\n", "_c0", [None, "a", None, "b"]),
-    case("tokens-are-keys", "k,n\nNA,1\nNULL,2\n\\N,3\n,4\n", "k", ["NA", "NULL", "\\N", None]),
+    case("tokens", "k\nNULL\nnull\n\\N\nN/A\nn/a\n#N/A\n<NA>\nNaN\n nan \n", "k", [None] * 9),
+    case("tokens-quoted", 'k,n\n"NA",NA\nNULL,"NULL"\n"NULL",3\n', "k", ["NA", None, "NULL"]),
+    case("tokens-beside-quotes", 'n,k\n"a", NULL\n"b\r\n",Nan\n', "k", [None, "Nan"]),
+    case("tokens-in-json", '{"k": "NULL"}\n{"k": "NA"}\n', "k", ["NULL", "NA"], "t.jsonl"),
+    case("no-tokens", "k,n\nNA,1\nNULL,2\n", "k", ["NA", "NULL"], null_values=("",)),
     case("null-values", "k,n\nNA,1\nNULL,2\n", "k", [None, "NULL"], null_values=("NA",)),
     case("jsonl", '{"k": 1}\n{"k": 2}\n{"k": 3}\n', "K", IDS, "t.jsonl"),
     case("jsonl-unnamed", '{"k": 1}\r\n\r\n{"k": 2}\r\n{"k": 3}', "k", IDS, "part-0"),
@@ -151,6 +155,8 @@ CASES = [
 ]
 
 REFUSED = [
+    case("unclear-na", f"k,n\n{SECRET},1\nNA,2\n", "k", "line 3 has NA or None in column 'k'"),
+    case("unclear-none", f'k,n\n"{SECRET}",1\n"NA",2\nNone,3\n', "k", "line 4 has NA or None"),
     case("short-row", f"k,n\na,1\n{SECRET}\nb,2\n", "k", "line 3 has 1 field"),
     case("long-row", f'k,n\n"a\nb",1\n\n{SECRET},2,3\nc,4\n', "k", "line 5 has 3 fields"),
     case("short-first-row", f"{SECRET}\n1,2\n3,4\n", "_c0", "--skip-lines 1"),

@@ -162,7 +162,7 @@ def test_bad_rows_are_counted_and_skipped_on_request(tmp_path, data, file):
 @pytest.mark.parametrize(
     ("data", "column", "fragment"),
     [
-        ("k,n\nNA,1\nNA,2\nb,3\n", "k", "--null-value"),
+        ('k,n\n"NULL",1\nb,3\n', "k", "--null-value"),
         ("k\nJosé\n".encode("cp1252"), "k", "Windows-1252"),
         (f"{SECRET}\nk,n\na,1\n", "k", "--skip-lines 1"),
         (f"{SECRET},b\n1,2\n", "_c0", "looks like a header"),

@@ -129,11 +129,6 @@ def test_a_table_that_looks_itself_up_splits_epsilon():
     assert result.spent == (4, 4) and result.low < 2e7 < result.high
 
 
-def test_a_token_on_one_side_alone_draws_no_warning():
-    spoke, hub = frame(key=["NULL", "a"] * 9000), frame(key=["a", "b"] * 900)
-    assert "--null-value" not in str(ldp.join_size(spoke, hub, "key", 4, seed=0))
-
-
 @pytest.mark.parametrize("direct", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_on_spark(spark, tmp_path, direct):
     for name, rows in TABLES.items():

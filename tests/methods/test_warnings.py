@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.spectrum import Frequencies, beyond_doubt, counts_above_noise
 from tests.checks import frame
 
 ROWS = np.arange(6000)
@@ -69,47 +67,3 @@ def test_where_the_answer_is_unknown_the_advice_holds_for_the_size_that_it_names
 def test_no_epsilon_is_promised_for_an_answer_that_may_be_zero(shift):
     for seed in range(10):
         assert "no ε is sure to be enough" in advice(ROWS, ROWS + shift, 4, seed)
-
-
-def lists(token, every=5):
-    return [frame(key=[token if i % every == 0 else f"u{i}" for i in ROWS + x]) for x in (0, 3000)]
-
-
-@pytest.mark.parametrize(
-    ("token", "options"),
-    [
-        ("NULL", {}),
-        ("", {}),
-        ("\\N", {"method": "paper"}),
-        ("nan", {"method": "plus"}),
-        ("Null", {"ignore_case": True}),
-    ],
-)
-def test_a_null_token_on_both_sides_is_named(token, options):
-    result = ldp.join_size(*lists(token), "key", 4, seed=0, **options)
-    named = "NULL" if options.get("ignore_case") else token
-    size = re.search(r"about ([\d,]+)", about(result, f"--null-value '{named}'"))
-    assert figure(size[1]) == pytest.approx(1200**2, rel=0.4)
-
-
-def test_a_null_token_is_found_in_sketches_and_only_where_it_matters():
-    protocol = ldp.Protocol(6, 64, 1, 256, 0)
-    tables = [*lists("NA", every=25), lists("u0")[0], frame(key=["NA"] * 200 + ["x"] * 5800)]
-    left, right, clean, skewed = (ldp.sketch(x, "key", protocol, seed=0) for x in tables)
-    assert about(ldp.estimate(left, right), "'NA'")
-    assert about(ldp.estimate(left, left), "'NA'")
-    assert about(ldp.rank(left, [right]), "'NA'")
-    assert not about(ldp.estimate(left, clean), "'NA'")
-    assert not about(ldp.estimate(skewed, skewed), "'NA'")
-
-
-@pytest.mark.parametrize("shape", [(16, 1, 2, 0), (4, 1, 16, 0), (18, 8, 2, 0, "paper")], ids=str)
-def test_a_collision_with_a_frequent_key_is_not_taken_for_a_key(shape):
-    sketch = ldp.sketch(frame(key=ROWS % 2), "key", ldp.Protocol(4, *shape), seed=0)
-    absent = np.arange(2, 2000)
-    counts = counts_above_noise(sketch, absent)
-    lifted = absent[counts > 0]
-    assert len(lifted) > 100
-    np.testing.assert_allclose(counts[counts > 0], Frequencies(sketch).mean(lifted))
-    assert not any(beyond_doubt(sketch, int(key)) for key in absent[np.argsort(-counts)[:100]])
-    assert not beyond_doubt(sketch, fingerprint("NULL"))

@@ -17,8 +17,8 @@ from ldp_udfs.inputs.text.decoding import (
     spoils,
     undecodable,
 )
-from ldp_udfs.inputs.text.records import BLANKS, FENCE, Dialect, split_record
-from ldp_udfs.inputs.text.values import trim
+from ldp_udfs.inputs.text.records import BLANKS, FENCE, Dialect, Quoted, split_record
+from ldp_udfs.inputs.text.values import TOKENS, trim
 
 # Called with a line's number and its fault. It raises, or returns to have the line skipped.
 Reject = Callable[[int, str], None]
@@ -41,11 +41,15 @@ _ROW_OR_HEADER = (
 
 @dataclass(frozen=True)
 class Rows:
-    """Parsed rows: an array for each column asked for, and a way to find the rows' lines."""
+    """Parsed rows: an array for each column asked for, and a way to find the rows' lines.
+
+    `quoted` gives the rows in which one of those columns holds a token such as NULL in quotes.
+    """
 
     count: int
     arrays: list[pa.Array]
     lines: Callable[[], Sequence[int]]
+    quoted: Callable[[int], list[int]] = lambda column: []
 
 
 def parse_delimited(
@@ -65,7 +69,8 @@ def parse_delimited(
             rows, end = _parse_slowly(stored, line, dialect, positions, reject, final=False)
         else:
             arrays = [table[str(position)].combine_chunks() for position in positions]
-            rows = Rows(table.num_rows, arrays, partial(_lines, whole, line, dialect))
+            quoted = partial(_quoted, whole, dialect, positions)
+            rows = Rows(table.num_rows, arrays, partial(_lines, whole, line, dialect), quoted)
         yield rows
         # bytes.count is slower, and holds the GIL.
         line += int(np.count_nonzero(np.frombuffer(plain, np.uint8)[:end] == _LF))
@@ -85,6 +90,15 @@ def _stored_end(stored: bytes, plain: bytes, end: int) -> int:
 
 def _lines(block: bytes, line: int, dialect: Dialect) -> Sequence[int]:
     return _parse_slowly(block, line, dialect, (), lambda *_: None, final=True)[0].lines()
+
+
+def _quoted(block: bytes, dialect: Dialect, positions: Sequence[int], column: int) -> list[int]:
+    quote = dialect.quote
+    if not (quote and any(f"{quote}{token}{quote}".encode() in block for token in TOKENS)):
+        return []
+    return _parse_slowly(block, 1, dialect, positions, lambda *_: None, final=True)[0].quoted(
+        column
+    )
 
 
 def _regular_end(block: bytes, dialect: Dialect) -> int:
@@ -221,13 +235,17 @@ def _parse_slowly(
             for column, position in zip(columns, positions, strict=True):
                 column.append(fields[position])
         line, start = line + text.count("\n", start, end), end
-    rows = Rows(len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines)
+
+    def quoted(column: int) -> list[int]:
+        return [i for i, x in enumerate(columns[column]) if isinstance(x, Quoted) and x in TOKENS]
+
+    rows = Rows(len(lines), [pa.array(x, pa.string()) for x in columns], lambda: lines, quoted)
     return rows, len(plain) - len(text[start:].encode("utf-8", "surrogateescape"))
 
 
 def _with_ends(fields: list[str], line_ends: list[bytes]) -> list[str]:
     ends = iter(line_ends)
-    return [re.sub("\n", lambda _: next(ends).decode(), field) for field in fields]
+    return [type(x)(re.sub("\n", lambda _: next(ends).decode(), x)) for x in fields]
 
 
 def _is_comment(text: str, start: int, fits: bool, dialect: Dialect) -> bool:

@@ -15,7 +15,7 @@ from ldp_udfs.inputs.spelling import ColumnProfile, profile_column
 from ldp_udfs.inputs.text.header import Start, guessed_start, named_start, starts_with_number
 from ldp_udfs.inputs.text.jsonl import as_text, parse_object
 from ldp_udfs.inputs.text.naming import find_header, quote_of
-from ldp_udfs.inputs.text.records import BLANKS, Dialect
+from ldp_udfs.inputs.text.records import BLANKS, Dialect, Quoted
 from ldp_udfs.inputs.text.sample import (
     POSITIONAL,
     SPLIT_AT_SPACES,
@@ -27,6 +27,7 @@ from ldp_udfs.inputs.text.sample import (
     record_at,
     split_head,
 )
+from ldp_udfs.inputs.text.values import TOKENS
 
 _RECORDS = 1000
 _BY_FORMAT = {"csv": ",", "tsv": "\t", "edges": " "}
@@ -270,7 +271,7 @@ def _header_names(
         names = (*names, "")
     elif rows and not names[-1] and all(len(row) == len(names) - 1 for row in rows):
         names = names[:-1]
-    return tuple(name or f"_c{index}" for index, name in enumerate(names))
+    return tuple(str(name) or f"_c{index}" for index, name in enumerate(names))
 
 
 def _decimal_seen(rows: Sequence[Sequence[str]]) -> str | None:
@@ -280,6 +281,8 @@ def _decimal_seen(rows: Sequence[Sequence[str]]) -> str | None:
 
 
 def _profile(values: Sequence[str], dialect: Dialect, options: ReadOptions) -> ColumnProfile:
+    if not options.null_values:
+        values = [value for value in values if isinstance(value, Quoted) or value not in TOKENS]
     profile = profile_column(values, options.null_values)
     if options.decimal:
         return profile

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import pyarrow as pa
@@ -27,12 +28,19 @@ from ldp_udfs.inputs.text.detection import Detection, detect_delimited, detect_j
 from ldp_udfs.inputs.text.jsonl import parse_jsonl
 from ldp_udfs.inputs.text.records import Dialect
 from ldp_udfs.inputs.text.splitting import Stretch, can_split
-from ldp_udfs.inputs.text.values import as_keys, as_numbers, as_numeric_keys, nullify, tidy
+from ldp_udfs.inputs.text.values import (
+    as_keys,
+    as_numbers,
+    as_numeric_keys,
+    nullify,
+    tidy,
+    without_tokens,
+)
 from ldp_udfs.storage.listing import FileEntry, Storage
 
 # How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral. A key
-# that is joined to numbers is a numeral wherever it is one.
-Form = Literal["key", "text", "number", "numeric key"]
+# that is joined to numbers is a numeral wherever it is one. As a cleaned key, NA is missing.
+Form = Literal["key", "cleaned key", "text", "number", "numeric key"]
 # The index of the first row, the number of rows, and an array for each column.
 Run = tuple[int, int, list[pa.Array]]
 
@@ -43,6 +51,14 @@ _FEWEST_ROWS = 3
 _CODE_PAGE = (
     "has lines that are not UTF-8, and they are read as Windows-1252: pass --encoding to name the "
     "whole file's code page"
+)
+_NO_NUMBER = (
+    "has a value in column {!r} that is not a number, or whose decimal mark is in doubt. Mend it, "
+    "name the mark with --decimal, or pass --null-value if it means missing"
+)
+_UNCLEAR = (
+    "has NA or None in column {!r}, which may be a value or may mean that one is missing. Name "
+    "each text that means missing with --null-value, or pass --null-value '' if none does"
 )
 
 
@@ -130,27 +146,24 @@ def text_runs(
         parsed = parse_delimited(blocks, dialect, list(map(dialect.names.index, names)), reject)
     for rows in parsed:
         arrays, faults = [], dict[int, str]()
-        for (name, form), values in zip(columns, rows.arrays, strict=True):
+        for index, ((name, form), values) in enumerate(zip(columns, rows.arrays, strict=True)):
             values = (nullify if is_json and form != "number" else tidy)(values, null_values)
+            if not (is_json or null_values):
+                values, unclear = without_tokens(values, partial(rows.quoted, index))
+                if form != "cleaned key":
+                    faults |= dict.fromkeys(unclear, _UNCLEAR.format(name))
             if form == "number" or (form == "numeric key" and not is_json):
                 read = as_numbers if form == "number" else as_numeric_keys
                 values, bad = read(values, dialect.decimal, dialect.delimiter, dialect.decimal_seen)
-                faults |= dict.fromkeys(bad, name)
-            elif form == "key" and not is_json:
+                faults |= dict.fromkeys(bad, _NO_NUMBER.format(name))
+            elif form.endswith("key") and not is_json:
                 values = as_keys(values, dialect.decimal, dialect.delimiter)
             arrays.append(values)
-        # Rows keep their indexes whichever columns are read, so a bad number leaves a gap.
+        # Rows keep their indexes whichever columns are read, so a bad value leaves a gap.
         lines, start = rows.lines() if faults else (), 0
         for index in sorted(faults):
-            reject(lines[index], _not_a_number(faults[index]))
+            reject(lines[index], faults[index])
             yield row + start, index - start, [array[start:index] for array in arrays]
             start = index + 1
         yield row + start, rows.count - start, [array[start:] for array in arrays]
         row += rows.count
-
-
-def _not_a_number(column: str) -> str:
-    return (
-        f"has a value in column {column!r} that is not a number, or whose decimal mark is in "
-        "doubt. Mend it, name the mark with --decimal, or pass --null-value if it means missing"
-    )

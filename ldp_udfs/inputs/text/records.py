@@ -12,6 +12,10 @@ FENCE = re.compile(r"```\w*$", re.MULTILINE)
 BLANKS = " \t\n\x0b\x0c\x1a\xa0\u200b\ufeff"
 
 
+class Quoted(str):
+    """A field that stood in quotes."""
+
+
 @dataclass(frozen=True)
 class Dialect:
     """How one text file is written.
@@ -86,9 +90,9 @@ def _split_quoted(
                 return None
             fields.append(plain)
         elif backslash:
-            fields.append(re.sub(rf"\\([\\{re.escape(quote)}])", r"\1", quoted))
+            fields.append(Quoted(re.sub(rf"\\([\\{re.escape(quote)}])", r"\1", quoted)))
         else:
-            fields.append(quoted.replace(quote * 2, quote))
+            fields.append(Quoted(quoted.replace(quote * 2, quote)))
         position = match.end()
         if last:
             return fields, position

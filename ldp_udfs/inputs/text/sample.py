@@ -82,7 +82,7 @@ def record_at(
     else:
         fields, end = split_record(text, start, delimiter, quote)
         own = text[start:end]
-    trimmed = tuple(map(trim, fields or line.split(delimiter)))
+    trimmed = tuple(type(field)(trim(field)) for field in fields or line.split(delimiter))
     if remark and delimiter == " " and not trimmed[0].strip("#%"):
         trimmed = trimmed[1:] or trimmed
     return Record(offset, own, trimmed, remark, fields is None and not remark)

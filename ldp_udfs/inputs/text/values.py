@@ -1,6 +1,6 @@
 """Tidy the values of text columns, a whole array at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from itertools import compress
 
@@ -8,6 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldp_udfs.core.rules import SPACES
+
+# Unquoted in delimited text, the first mean no value. The others may be a code or an answer.
+MISSING = ("NULL", "null", "\\N", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan")
+UNCLEAR = ("NA", "None")
+TOKENS = (*MISSING, *UNCLEAR)
 
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?0*\d{1,3})?$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
@@ -32,6 +37,16 @@ def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
     if not _any(missing):
         return values
     return pc.if_else(missing, pa.scalar(None, values.type), values)
+
+
+def without_tokens(values: pa.Array, quoted: Callable[[], list[int]]) -> tuple[pa.Array, list[int]]:
+    """Trimmed fields with the unquoted `TOKENS` as NULL, and the positions of the unclear ones."""
+    if not _any(found := pc.is_in(values, value_set=pa.array(TOKENS))):
+        return values, []
+    bare = found.to_numpy(zero_copy_only=False)
+    bare[quoted()] = False
+    unclear = pc.and_(pa.array(bare), pc.is_in(values, value_set=pa.array(UNCLEAR)))
+    return pc.if_else(pa.array(bare), _NULL, values), pc.indices_nonzero(unclear).to_pylist()
 
 
 def as_keys(values: pa.Array, decimal: str | None, delimiter: str) -> pa.Array:
