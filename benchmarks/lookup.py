@@ -41,7 +41,10 @@ def parties(spoke: Path, hub: Path) -> argparse.Namespace:
         "ldp.plan(4, method='lookup', out='first');"
         "ldp.refine(ldp.sketch(sys.argv[1], 'key', 'first'), out='second')"
     )
-    answer = "print(json.dumps(ldp.estimate(ldp.sketch(sys.argv[1], 'key', 'second')).to_dict()))"
+    answer = (
+        "hub = ldp.sketch(sys.argv[1], 'key', 'second', agreed='first');"
+        "print(json.dumps(ldp.estimate(hub).to_dict()))"
+    )
     with tempfile.TemporaryDirectory() as folder:
         for code, table in ((publish, spoke), (answer, hub)):
             command = [sys.executable, "-c", f"import sys, json, ldp_udfs as ldp; {code}", table]

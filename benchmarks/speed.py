@@ -34,7 +34,8 @@ from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation.datasets import zipf_keys
-from ldp_udfs.spark.session import BATCH_ROWS, any_pandas, batching_for, get_session, settings
+from ldp_udfs.spark.session import BATCH_ROWS, any_pandas, get_session, settings
+from ldp_udfs.spark.table import batching_for
 
 DOMAIN, FILES = 2_800_000, 4
 PAPER = ldp.Protocol(4, 18, 1024, 2, 1, "paper")

@@ -14,6 +14,7 @@ from ldp_udfs.cli import main
 for _name in [name for name in os.environ if name.startswith(("AWS_", "LDPJOIN_LEDGER"))]:
     del os.environ[_name]
 os.environ.update(
+    LDPJOIN_SECRET="so that the tests write nothing in the home folder",
     AWS_ACCESS_KEY_ID="dummy",
     AWS_SECRET_ACCESS_KEY="dummy",
     AWS_EC2_METADATA_DISABLED="true",

@@ -64,7 +64,7 @@ class Engines(ExitStack):
         self._opened: dict[object, Dataset] = {}
         self.name = "local"
         self.tables: list[Table] = []
-        self.read_a_path = self.hides_size = False
+        self.read_a_path = self.hides_rows = False
         self._secret: Sequence[str] = ()
 
     def spark(self, need: str) -> Any:
@@ -78,8 +78,7 @@ class Engines(ExitStack):
                 )
             from ldp_udfs.spark.session import get_session
 
-            quiet = self.hides_size and self.chose_by_size
-            progress = no_progress if quiet else self._options.progress
+            progress = no_progress if self.chose_by_size else self._options.progress
             progress("Starting Spark", 0.0)
             self._spark = get_session()
             progress("Starting Spark", 1.0)
@@ -121,7 +120,7 @@ class Engines(ExitStack):
         name = os.fspath(table) if isinstance(table, str | os.PathLike) else id(table)
         if name in self._opened:
             return self._opened[name]
-        with hiding_lines(bool(self._options.user)):
+        with hiding_lines(bool(self._options.user) or self.hides_rows):
             if isinstance(name, str):
                 dataset = self._open_path(name, wanted)
             else:
@@ -156,9 +155,10 @@ class Engines(ExitStack):
                 from ldp_udfs.storage.spark import SparkStorage
 
                 storage = SparkStorage(spark)
-        return describe(
-            path, self._options.read, storage, wanted=wanted, secret=self._secret, footers=footers
-        ), storage
+        source = describe(
+            path, self._options.read, storage, wanted, self._secret, footers, self.hides_rows
+        )
+        return source, storage
 
     def _open_path(self, path: str, wanted: list[str]) -> Dataset:
         if path.startswith(CATALOGUE):
@@ -209,7 +209,9 @@ class Engines(ExitStack):
 
     def time_zone(self, datasets: Sequence[Dataset]) -> str:
         """The zone in which dates and wall clocks meet instants: the Spark session's, or UTC."""
-        spark = self.spark("--engine spark") if self._wants_spark(datasets) else running_session()
+        # The files' size may choose the engine, but not how a key is read.
+        asked = self._options.engine == "spark" or any(each.needs_spark for each in datasets)
+        spark = self.spark("--engine spark") if asked else running_session()
         if spark is None:
             return "UTC"
         from ldp_udfs.spark.datasets import SparkDataset

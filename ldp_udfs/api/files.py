@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from ldp_udfs.core.errors import InputError, naming_memory
+from ldp_udfs.core.errors import InputError, naming_memory, without_secrets
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Plan
@@ -15,6 +15,7 @@ from ldp_udfs.formats import protocols, sketches
 from ldp_udfs.methods.result import protects
 from ldp_udfs.query.options import ProtocolLike, warn_idle
 from ldp_udfs.storage import stores
+from ldp_udfs.storage.outputs import Output
 from ldp_udfs.storage.paths import PathLike, inside
 
 Saved = Sketch | PathLike
@@ -43,21 +44,31 @@ def as_sketch(sketch: Sketch | PathLike) -> Sketch:
 
 
 def label_of(given: Saved, index: int) -> str:
-    return os.fspath(given) if isinstance(given, str | os.PathLike) else f"sketch {index + 1}"
+    if isinstance(given, str | os.PathLike):
+        return without_secrets(os.fspath(given))
+    return f"sketch {index + 1}"
+
+
+def flattened(given: Sequence[Saved | Sequence[Saved]]) -> list[Any]:
+    return [x for each in given for x in (each if isinstance(each, list | tuple) else [each])]
 
 
 def loaded(given: Sequence[Saved | Sequence[Saved]]) -> tuple[list[Sketch], list[str]]:
     """Sketches and their names in messages, from sketches, paths, or lists of those."""
-    flat: list[Any] = []
-    for each in given:
-        flat += each if isinstance(each, list | tuple) else [each]
+    flat = flattened(given)
     return [as_sketch(each) for each in flat], [label_of(x, i) for i, x in enumerate(flat)]
 
 
-def check_out(out: PathLike | None, overwrite: bool) -> None:
-    """Fail now, before any work is done, if an optional output could not be written."""
+def output_for(out: PathLike | None, overwrite: bool, *inputs: Any) -> Output:
+    """`inputs` are all that the run reads, or lists of those."""
     warn_idle("without --out", overwrite=overwrite and out is None)
-    stores.check_free(out, overwrite)
+    return Output(out, overwrite, flattened(inputs))
+
+
+def write(value: Protocol | Sketch, output: Output) -> None:
+    if output.path is not None:
+        data = protocols.encode(value) if isinstance(value, Protocol) else sketches.encode(value)
+        output.write(data)
 
 
 def load(path: PathLike) -> Protocol | Sketch:
@@ -101,8 +112,7 @@ def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = F
     value = value.protocol if isinstance(value, Plan) else value
     if not isinstance(value, Protocol | Sketch):
         raise InputError(f"A {type(value).__name__} cannot be saved. Pass a Protocol or a Sketch.")
-    data = protocols.encode(value) if isinstance(value, Protocol) else sketches.encode(value)
-    stores.write(path, data, overwrite)
+    write(value, Output(path or "", overwrite))
 
 
 def _terms(noise: str, measure: Measure, merged: bool = False) -> dict[str, str]:
@@ -111,7 +121,7 @@ def _terms(noise: str, measure: Measure, merged: bool = False) -> dict[str, str]
 
 
 def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
-    from ldp_udfs.formats.batches import FOOTER_BYTES, VERSION, read_stamp
+    from ldp_udfs.formats.batches import FOOTER_BYTES, read_stamp
 
     files = [inside(path, name) for name in names or [] if name[0] not in "._"]
     stamps = []
@@ -127,7 +137,7 @@ def _inspect_reports(path: str, names: list[str] | None) -> dict[str, Any]:
         raise InputError(f"{path} holds reports of several kinds. Inspect one file at a time.")
     return {
         "format": "ldpjoin-reports",
-        "version": VERSION,
+        "version": max(stamp.version for stamp in stamps),
         "protocol_digest": first.protocol_digest,
         **first.kind,
         **_terms("rows", Measure(unit=first.kind["unit"])),

@@ -8,6 +8,7 @@ from typing import Any
 
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.run import Answer, run
+from ldp_udfs.core.errors import without_secrets
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Progress
@@ -59,6 +60,7 @@ def join_size(
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
+    disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
     engine: str = "auto",
@@ -102,6 +104,8 @@ def join_size(
         bounds: The public range `(LO, HI)` of the summed column. Values are clamped to it.
         user: The column that names a person, whom ε then protects with all their rows.
         max_rows_per_user: A person's rows beyond this are not counted.
+        disjoint: The tables hold different rows and persons. Without it, tables of persons split
+            ε, and so do frames in memory that have two or more columns in common.
         ledger: A `Ledger` or its path, which is charged first. By default $LDPJOIN_LEDGER.
         accounts: The account of each DataFrame in it, such as `{"left": "orders"}`.
         engine: "auto", "spark" or "local".
@@ -143,6 +147,7 @@ def overlap(
     groups: GroupLists | None = None,
     public: Texts = None,
     public_tables: Texts = None,
+    disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
     engine: str = "auto",
@@ -161,7 +166,7 @@ def overlap(
         left, right, on, epsilon, protocol, confidence: As in `join_size`.
         ignore_case, match, hashed, exact, where, public, public_tables: As in `join_size`.
         by, groups: As in `join_size`. All the rows of a key must be in one group.
-        ledger, accounts, engine, seed, read, direct, progress: As in `join_size`.
+        disjoint, ledger, accounts, engine, seed, read, direct, progress: As in `join_size`.
 
     Returns:
         The overlap and its interval. `details` has the lists' `sizes`, their `union`, and their
@@ -211,6 +216,7 @@ def sql(
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
+    disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
     engine: str = "auto",
@@ -230,7 +236,7 @@ def sql(
         tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue.
         epsilon: What each table spends, split among its roles.
         method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
-        k, m, sample_rate, threshold, candidates, column: As in `join_size`.
+        k, m, sample_rate, threshold, candidates, column, disjoint: As in `join_size`.
         groups, public, bounds, user, max_rows_per_user: As in `join_size`, by COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.
@@ -276,7 +282,7 @@ def _described(place: Place, epsilon: float, unit: Measure) -> dict[str, Any]:
     private, public = selection.private_filter, selection.public_filter
     return {
         "name": place.name,
-        "input": place.dataset.label,
+        "input": without_secrets(place.dataset.label),
         "public": place.public,
         "epsilon": epsilon,
         "unit": unit_words(unit),
@@ -314,6 +320,7 @@ def explain(
     bounds: Bounds | None = None,
     user: Texts = None,
     max_rows_per_user: int | None = None,
+    disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
     engine: str = "auto",
@@ -329,7 +336,7 @@ def explain(
     Args:
         query, tables, epsilon: As in `sql`.
         method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
-        k, m, sample_rate, threshold, candidates, column: As in `join_size`.
+        k, m, sample_rate, threshold, candidates, column, disjoint: As in `join_size`.
         groups, public, bounds, user, max_rows_per_user: As in `join_size`, by COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.

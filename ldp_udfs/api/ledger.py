@@ -1,6 +1,7 @@
 """The ledger of ε: what each table may spend in all, and what its runs have spent."""
 
 import datetime as dt
+import math
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,8 +11,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from ldp_udfs.api.accounts import Spender, accounts_named, costs
-from ldp_udfs.core.errors import InputError, JobError
+from ldp_udfs.api.accounts import KEY, Spender, accounts_named, costs
+from ldp_udfs.core.errors import InputError, JobError, without_secrets
+from ldp_udfs.methods.result import in_full
 from ldp_udfs.storage.ledger import Book, opened
 from ldp_udfs.storage.paths import PathLike, is_remote, local_path
 
@@ -27,23 +29,32 @@ def as_written(epsilon: object) -> Fraction:
     raise InputError(f"A table's total ε is a number from 0 to 1e9, such as 10, not {epsilon!r}.")
 
 
+def _charges(book: Book) -> list[dict[str, Any]]:
+    """A stored account's URI may hold a secret, which is no part of its name."""
+    return [x | {"account": without_secrets(x["account"])} for x in book.rows("charges")]
+
+
 def _balances(book: Book) -> dict[str, tuple[Fraction, Fraction]]:
     """Each account's total, and what it has spent."""
     spent: dict[str, Any] = Counter()
-    for charge in book.rows("charges"):
+    for charge in _charges(book):
         spent[charge["account"]] += Fraction(charge["epsilon"])
-    return {x["name"]: (Fraction(x["total"]), spent[x["name"]]) for x in book.rows("accounts")}
+    totals = {without_secrets(x["name"]): Fraction(x["total"]) for x in book.rows("accounts")}
+    return {name: (total, spent[name]) for name, total in totals.items()}
 
 
 def _account(name: str, total: Fraction, spent: Fraction) -> dict[str, Any]:
-    figures = {"total": total, "spent": spent, "left": max(total - spent, Fraction())}
-    return {"account": name} | {each: float(x) for each, x in figures.items()}
+    """What is left is rounded down, so that it can be spent."""
+    left = float(rest := max(total - spent, Fraction()))
+    left = left if Fraction(repr(left)) <= rest else math.nextafter(left, 0)
+    return {"account": name, "total": float(total), "spent": float(spent), "left": left}
 
 
 class Ledger(os.PathLike[str]):
     """The accounts of ε, in one SQLite file. Pass it, or its path, as `ledger=`.
 
     A run is charged before it reads a row, and refused if a table would go over or has no account.
+    An account keeps to the noise and the unit of its first run.
 
     Args:
         path: A file on this machine. The first `allow` makes it.
@@ -107,10 +118,12 @@ class Ledger(os.PathLike[str]):
     def to_dict(self) -> dict[str, Any]:
         """The object that `ldpjoin budget --json` prints."""
         with opened(self.path) as book:
-            balances, runs, charges = _balances(book), book.rows("runs"), book.rows("charges")
+            balances, runs, charges = _balances(book), book.rows("runs"), _charges(book)
         by_run: dict[int, list[dict[str, Any]]] = {}
         for charge in charges:
-            amount = {"epsilon": float(Fraction(charge["epsilon"]))}
+            amount: dict[str, Any] = {"epsilon": float(Fraction(charge["epsilon"]))}
+            if charge["unit"].startswith(f"{KEY}: "):
+                amount |= {"unit": KEY, "columns": charge["unit"].removeprefix(f"{KEY}: ")}
             by_run.setdefault(charge.pop("run"), []).append(charge | amount)
         return {
             "accounts": [_account(name, *each) for name, each in balances.items()],
@@ -136,12 +149,14 @@ class Bill:
     _drawn: bool = False
 
     def _costs(self, book: Book) -> dict[str, tuple[Fraction, str]]:
-        known = [account["name"] for account in book.rows("accounts")]
-        owed = costs(self.spenders, known, as_written(self.epsilon))
-        runs = book.rows("runs") if self.closes else []
-        first = {x["id"] for x in runs if x["opens"] == self.closes}
-        if first and not any(x["closes"] == self.closes for x in runs):
-            for charge in (x for x in book.rows("charges") if x["run"] == min(first)):
+        runs, charges = {x["id"]: x for x in book.rows("runs")}, _charges(book)
+        terms: dict[str, list[tuple[str, str]]] = {name: [] for name in _balances(book)}
+        for charge in charges:
+            terms[charge["account"]].append((runs[charge["run"]]["noise"], charge["unit"]))
+        owed = costs(self.spenders, terms, as_written(self.epsilon), self.noise)
+        first = {number for number, x in runs.items() if self.closes and x["opens"] == self.closes}
+        if first and not any(x["closes"] == self.closes for x in runs.values()):
+            for charge in (x for x in charges if x["run"] == min(first)):
                 if (account := charge["account"]) in owed:
                     rest = max(owed[account][0] - Fraction(charge["epsilon"]), Fraction())
                     owed[account] = rest, owed[account][1]
@@ -169,9 +184,10 @@ class Bill:
             owed = self._costs(book)
             for over in (x for x in self._outcome(book, owed) if not x["allowed"]):
                 raise InputError(
-                    f"{over['account']} has ε = {over['left']:.12g} left of {over['total']:.12g}, "
-                    f"and this run needs {over['charge']:.12g}. Nothing was spent. Use a smaller "
-                    "ε, or raise the total with ldpjoin budget LEDGER --allow TABLE=EPS."
+                    f"{over['account']} has ε = {in_full(over['left'])} left of "
+                    f"{over['total']:.12g}, and this run needs {over['charge']:.12g}. Nothing was "
+                    "spent. Use a smaller ε, or raise the total with ldpjoin budget LEDGER --allow "
+                    "TABLE=EPS."
                 )
             facts = dt.datetime.now(dt.UTC).isoformat(timespec="seconds"), self.noise, self.private
             insert = "INSERT INTO runs (time, noise, private, closes) VALUES (?t, ?t, ?, ?t)"

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldp_udfs.api.files import Saved, check_out, loaded, save
+from ldp_udfs.api.files import Saved, loaded, output_for, write
 from ldp_udfs.api.sketches import estimate, method_of_all
 from ldp_udfs.core import holder, planner
 from ldp_udfs.core.errors import InputError
@@ -131,7 +131,7 @@ def plan(
     chosen = method_for(method or DEFAULT_METHOD, noise or "rows")
     rule = Rule(ignore_case, match or "exact", hashed or match in CLEANING)
     protocol = chosen.protocol(first, seed, Wishes(k, m, sample_rate)).under(rule)
-    check_out(out, overwrite)
+    output = output_for(out, overwrite, like)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
     sketches, labels = loaded(like) if like else ([], [])
@@ -158,8 +158,7 @@ def plan(
         warnings = _if_lopsided(found, tables) + _if_peak_unseen(found, tables)
     else:
         found = Plan(protocol, confidence)
-    if out is not None:
-        save(found.protocol, out, overwrite=overwrite)
+    write(found.protocol, output)
     warnings += weak_epsilon_warnings(found.protocol.epsilon) + _lost_rules(sketches, rule)
     return replace(found, warnings=tuple(warnings))
 
@@ -273,7 +272,7 @@ def refine(
         2
     """
     check_fraction(threshold, "The threshold", PLUS_THRESHOLD)
-    check_out(out, overwrite)
+    output = output_for(out, overwrite, *sketches, [candidates])
     parts, labels = loaded(sketches)
     if not parts or (len(parts) > 2 and not parts[0].kind.protocol.by_holder):
         raise InputError("Give the phase-1 sketch of each of the two tables. Merge shards first.")
@@ -285,6 +284,5 @@ def refine(
     method = method_of_all(parts, labels)
     method.check([part.kind for part in parts], wishes)
     protocol = method.refine(parts, labels, wishes, Randomness().word())
-    if out is not None:
-        save(protocol, out, overwrite=overwrite)
+    write(protocol, output)
     return protocol

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
@@ -10,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.files import as_protocol, check_out, inspect, save
-from ldp_udfs.api.run import Contribution, run
+from ldp_udfs.api.files import as_protocol, inspect, output_for, write
+from ldp_udfs.api.public import Bound
+from ldp_udfs.api.run import run
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_alike
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_addable, check_alike
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.formats import batches
 from ldp_udfs.formats.batches import Stamp
@@ -35,7 +36,6 @@ from ldp_udfs.query.options import (
     warn_idle,
 )
 from ldp_udfs.query.question import one_table
-from ldp_udfs.storage import stores
 from ldp_udfs.storage.listing import LOCAL
 from ldp_udfs.storage.paths import PathLike
 
@@ -50,12 +50,12 @@ class _Perturbing(Contribution):
         super().__init__(options)
         self.protocol.for_reports()
 
-    def write(self, sketch: Sketch, out: PathLike, engines: Engines) -> None:
-        batch = batches.Batch(sketch, Randomness(self.options.seed))
+    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
+        batch = batches.Batch(sketches[0], Randomness(self.options.seed))
         advance = partial(self.options.progress, "Writing reports")
         shared = engines.name == "spark" and len(batch.names) > 1
         advance(0.0)
-        with stores.new_folder(out) as (store, folder):
+        with self.output.folder() as (store, folder):
             if shared:
                 from ldp_udfs.spark.writing import write_batch
 
@@ -66,13 +66,14 @@ class _Perturbing(Contribution):
             missing = [(i, name) for i, name in enumerate(batch.names) if name not in written]
             if shared and missing:
                 log.warning(
-                    f"Not all executors can write to {out}, so the driver does, which is slower. "
-                    "Give --out a folder or URI that they share."
+                    f"Not all executors can write to {self.output.path}, so the driver does, "
+                    "which is slower. Give --out a folder or URI that they share."
                 )
             for done, (number, name) in enumerate(missing, 1):
                 store.write(f"{folder}/{name}", batch.file(number), overwrite=True)
                 advance(done / len(missing))
         advance(1.0)
+        return sketches[0]
 
 
 @known_options
@@ -83,6 +84,7 @@ def perturb(
     *,
     out: PathLike,
     overwrite: bool = False,
+    agreed: ProtocolLike | None = None,
     epsilon: float | None = None,
     state: PathLike | None = None,
     hashed: bool = False,
@@ -108,7 +110,7 @@ def perturb(
     It returns no DataFrame: a lazy one would draw new noise at each action.
 
     Args:
-        table, key, protocol, epsilon, state, hashed: As in `sketch`.
+        table, key, protocol, agreed, epsilon, state, hashed: As in `sketch`.
         out: The folder for the Parquet files.
         overwrite: Replace `out` if it holds earlier reports.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
@@ -178,12 +180,24 @@ def _kind_of(notes: dict[str, Stamp | None], plain: Kind, keys_given: bool) -> K
     return kind
 
 
+def _check_batches(files: ReportFiles, kind: Kind, disjoint: bool) -> frozenset[str]:
+    """Refuse a part of a batch, and batches that may share a unit. Gives their sources' ids."""
+    found: dict[str, list[Stamp]] = {}
+    for stamp in files.stamped:
+        found.setdefault(f"batch {stamp.batch[:8]}", []).append(stamp)
+    for name, stamps in found.items():
+        if len(stamps) < stamps[0].files:
+            raise InputError(
+                f"{files.source.path} has only {len(stamps)} of the {stamps[0].files} files of "
+                f"{name}, so the estimate would be too low. Give all that perturb wrote."
+            )
+    sources = [frozenset(filter(None, [stamps[0].source])) for stamps in found.values()]
+    check_addable(kind.measure, sources, list(found), disjoint)
+    return frozenset().union(*sources)
+
+
 def _check_whole(files: ReportFiles, tally: Tally, invalid: int) -> None:
     stamps = files.stamped
-    present = Counter((stamp.batch, stamp.files) for stamp in stamps)
-    for (batch, expected), found in present.items():
-        if found < expected:
-            log.warning(f"Only {found} of the {expected} files of batch {batch[:8]} are here.")
     if stamps and len(stamps) == len(files.stamps):
         cells = np.flatnonzero(tally.counts())
         found = batches.checksum(cells, tally.counts()[cells])
@@ -213,7 +227,7 @@ def _from_files(
     source, columns = files.source, _columns(files.source, engines)
     notes = _notes(files, engines)
     kind = _kind_of(notes, plain, keys_given)
-    streams = files.streams(columns, kind)
+    streams = files.streams(columns, kind) | _check_batches(files, kind, options.disjoint)
     if len(columns) > 1 and not keys_given and not all(notes.values()):
         log.warning(
             f"{source.path} does not say what its reports are, so they are taken for private "
@@ -275,6 +289,7 @@ def aggregate(
     protocol: ProtocolLike,
     *,
     keys: str | Sequence[str] | None = None,
+    disjoint: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
     engine: str = "auto",
@@ -292,6 +307,7 @@ def aggregate(
         reports: The path of Parquet, CSV or JSON Lines files, or reports in memory.
         protocol: The `Protocol`, `Plan` or protocol file that the clients used.
         keys: The join keys' names that the clients used.
+        disjoint: No person is in two batches from `perturb`. Several batches of persons need it.
         out: A path or URI to write the sketch to.
         overwrite: Replace `out` if it exists.
         engine, read, progress: As in `join_size`.
@@ -314,7 +330,7 @@ def aggregate(
         engines.reach(protocol, out)
         agreed = as_protocol(protocol).for_reports()
         plain = Kind(agreed, agreed.epsilon, names or (DEFAULT_KEY,), sample_rate=agreed.share)
-        check_out(out, overwrite)
+        output = output_for(out, overwrite, [reports, protocol])
         if isinstance(reports, str | os.PathLike):
             made = _from_files(os.fspath(reports), plain, bool(names), engines, chosen)
         elif hasattr(reports, "columns") or not isinstance(reports, Iterable):
@@ -323,6 +339,5 @@ def aggregate(
             flags = chosen.read != ReadOptions()
             warn_idle("on reports in memory", engine=engine == "spark", read=flags)
             made = _from_memory(iter(reports), plain)
-    if out is not None:
-        save(made, out, overwrite=overwrite)
+    write(made, output)
     return made

@@ -1,34 +1,27 @@
-"""The one path by which a table's rows report, and its two goals: an answer, or a sketch."""
+"""The one path by which a table's rows report, and the goal of a whole answer."""
 
-import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.files import as_protocol, save
+from ldp_udfs.api.files import as_protocol
 from ldp_udfs.api.public import Bound
-from ldp_udfs.core.errors import TO_JOIN, EmptyInput, InputError, check_memory, log
+from ldp_udfs.core.errors import TO_JOIN, InputError, check_memory, log
 from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
-from ldp_udfs.formats import states
-from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.local.files import hiding_lines
 from ldp_udfs.methods.base import Method, Role, Wishes
 from ldp_udfs.methods.result import Result, units_of
 from ldp_udfs.methods.table import DEFAULT_METHOD, concluding, method_for, method_of
 from ldp_udfs.query import budget, matching
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import Ask, Place
-from ldp_udfs.storage import stores
-from ldp_udfs.storage.paths import PathLike, file_identity
 
 if TYPE_CHECKING:
     from ldp_udfs.api.ledger import Bill
@@ -58,17 +51,11 @@ class Goal(ABC, Generic[_T]):
         """What each table may spend in all."""
         return self.options.epsilon or self.protocol.epsilon
 
-    def _open(
-        self, engines: Engines, table: object, label: str, wanted: list[str], secret: list[str]
-    ) -> Dataset:
-        return engines.open(table, label, wanted, secret)
-
     def resolve(self, ask: Ask, engines: Engines) -> list[Place]:
-        holder = engines.hides_size = self.protocol.by_holder
+        holder = engines.hides_rows = self.protocol.by_holder
 
-        @hiding_lines(holder)
         def opener(table: object, label: str, wanted: list[str], secret: list[str]) -> Dataset:
-            dataset = self._open(engines, table, label, wanted, secret)
+            dataset = engines.open(table, label, wanted, secret)
             path = os.fspath(table) if isinstance(table, str | os.PathLike) else None
             self._given.setdefault(id(dataset), (label, path))
             return dataset
@@ -121,7 +108,7 @@ class Goal(ABC, Generic[_T]):
 def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
     """Resolve the question, budget, bind the tables, collect, conclude."""
     with Engines(options) as engines:
-        engines.reach(options.protocol, options.out, options.state)
+        engines.reach(options.protocol, options.agreed, options.out, options.state)
         goal = aim(options)
         places = goal.resolve(ask, engines)
 
@@ -207,9 +194,7 @@ class Answer(Goal[Result]):
                     f"The protocol has {name} = {getattr(protocol, name)}, not {value}. Leave the "
                     "option out, or plan another protocol."
                 )
-        if protocol.phase == 2:
-            raise InputError("This is phase 2's protocol. A whole run starts from phase 1's.")
-        if protocol.table or protocol.spokes:
+        if protocol.is_second_round:
             raise InputError("This is round 2's protocol. A whole run starts from round 1's.")
         return protocol
 
@@ -281,7 +266,7 @@ class Answer(Goal[Result]):
         result = bound.completed(result)
         said = budget.statements(places, result.spent, self.epsilon)
         engine, routes = engines.name, tuple(table.route for table in engines.tables)
-        if self.protocol.by_holder and engines.chose_by_size:
+        if engines.chose_by_size:
             engine, routes = "auto", ()
         units = [
             x for x, place in zip(budget.protected(places), places, strict=True) if not place.public
@@ -294,137 +279,3 @@ class Answer(Goal[Result]):
         result = bound.with_truth(result, engines)
         options.progress("Exact answer", 1.0)
         return replace(result, private=False, warnings=(*result.warnings, EXACT))
-
-
-class Contribution(Goal[Sketch]):
-    """What a table's holder runs: one round, under an agreed protocol.
-
-    Where there are two, a state file keeps each row to one of them.
-    """
-
-    step = "sketch"
-    folder_of: str | None = None  # how the names of its files start, if it writes a folder
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self.protocol = protocol = as_protocol(options.protocol)  # type: ignore[arg-type]
-        self.rounds = 2 if protocol.phase else 1
-        stores.check_free(options.out, options.overwrite, self.folder_of)
-        if bool(protocol.phase) != (options.state is not None):
-            raise InputError(
-                "A protocol of method plus needs --state FILE, the same in both phases, so that no "
-                "row reports twice. Other protocols take none."
-            )
-        if protocol.phase == 1:
-            stores.check_free(options.state, options.overwrite)
-        elif options.out is None:
-            warn_idle("without --out", overwrite=options.overwrite)
-
-    def _open(
-        self, engines: Engines, table: object, label: str, wanted: list[str], secret: list[str]
-    ) -> Dataset:
-        """An empty table of JSON Lines has no header, and must publish like any other."""
-        try:
-            return super()._open(engines, table, label, wanted, secret)
-        except EmptyInput:
-            if not self.protocol.by_holder:
-                raise
-        import pandas as pd
-
-        log.warning(f"{table} holds nothing, so its sketch is noise alone.")
-        names = {fold(x): x for x in wanted if not fold(x).startswith(f"{label}.")}
-        return engines.open(pd.DataFrame(columns=list(names.values())), label, wanted, secret)
-
-    def budget(self, places: Sequence[Place]) -> list[Kind]:
-        (kind,) = kinds = super().budget(places)
-        wanted = sorted(name for spoke in self.protocol.spokes for name in spoke.kind.keys)
-        if wanted and sorted(kind.keys) != wanted:
-            flags = " ".join(f"--key {name}=COL" for name in wanted)
-            raise InputError(f"The hub must have the keys of its spokes, by their names: {flags}.")
-        return kinds
-
-    def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
-        return self.method.contribute(role, self.step, self.protocol, part, others)
-
-    def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
-        (place,), path = bound.places, self.options.state
-        role = replace(roles[0], name=place.dataset.label)
-        if path is None:
-            return [self._report(role)]
-        phase = self._first_phase if self.protocol.phase == 1 else self._second_phase
-        return [phase(role, place, path)]
-
-    def _first_phase(self, role: Role, place: Place, path: PathLike) -> Sketch:
-        identity, part = _identity(role, place), role.slice(self.protocol.share)
-        sketch = replace(self._report(role, part), rows=role.table.count())
-        counts = sketch.rows, sketch.reports
-        state = states.State(self.protocol.digest, part, *counts, sketch.private, *identity)
-        stores.write(path, state.encode(), overwrite=True, secret=True)
-        if self.bill:
-            self.bill.opens(state.digest)
-        return sketch
-
-    @cached_property
-    def _state(self) -> states.State:
-        path = self.options.state or ""
-        return states.State.decode(stores.read(path, states.MAX_BYTES), os.fspath(path))
-
-    def _first_phase_of(self) -> str | None:
-        return self._state.digest if self.protocol.phase == 2 else None
-
-    def _second_phase(self, role: Role, place: Place, path: PathLike) -> Sketch:
-        label, frequent, state = os.fspath(path), self.protocol.frequent, self._state
-        if not frequent or frequent.parent != state.protocol_digest:
-            raise InputError(f"{label} is from another phase 1. Pass the state file of this one.")
-        sliced_by, files = _identity(role, place)
-        if sliced_by != state.sliced_by:
-            raise InputError(
-                f"Phase 1 chose its rows by {state.sliced_by}, and this run would by "
-                f"{sliced_by}. Use the options and the route of phase 1."
-            )
-        changed = InputError(
-            f"{role.name} has changed since phase 1, so a row might report twice. Use the table "
-            "as it was, or start again from phase 1."
-        )
-        if files != state.files:
-            raise changed
-        sketch = self._report(role, state.part.rest, state.reports)
-        if sketch.rows != state.rows:
-            raise changed
-        # Two runs of phase 2 hold the same rows, so they get one id, and `merge` refuses one.
-        stream = hashlib.sha256(state.digest.encode()).hexdigest()[:32]
-        return replace(
-            sketch, streams=frozenset([stream]), private=sketch.private and state.private
-        )
-
-    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
-        if self.options.out is not None:
-            self.write(sketches[0], self.options.out, engines)
-        return sketches[0]
-
-    def write(self, sketch: Sketch, out: PathLike, engines: Engines) -> None:
-        save(sketch, out, overwrite=self.options.overwrite)
-
-
-def _identity(role: Role, place: Place) -> tuple[str, list[list[Any]]]:
-    """What slices are cut by, and the files: all that must be the same for one salt's slices."""
-    dataset, selection = place.dataset, place.selection
-    if column := selection.person or selection.row_id:
-        if not dataset.keeps(column):
-            raise InputError(
-                f"Column {column!r} is numbered or drawn anew in each run, so a row might report "
-                "in both phases. Save the table with that column first."
-            )
-        if not dataset.stores(column):
-            log.warning(
-                f"Spark does not show where column {column!r} comes from. If it numbers the rows "
-                "anew in each run, as zipWithIndex does, a row may report in both phases."
-            )
-        return f"column {column}", []
-    if not dataset.files or role.table.positions is None:
-        raise InputError(
-            "These rows have no identity that lasts from one run to the next. Name a unique "
-            "column with --row-id (row_id=), or give the path of the files."
-        )
-    files = [[file_identity(file.path), file.size, file.modified] for file in dataset.files]
-    return role.table.positions, files

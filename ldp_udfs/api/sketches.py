@@ -2,12 +2,13 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from ldp_udfs.api.files import Saved, as_sketch, check_out, label_of, loaded, save
+from ldp_udfs.api.files import Saved, as_sketch, label_of, loaded, output_for, write
 from ldp_udfs.core import sketch as core
 from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.estimators import cosine
@@ -45,6 +46,7 @@ def sketch(
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
+    agreed: ProtocolLike | None = None,
     epsilon: float | None = None,
     state: PathLike | None = None,
     hashed: bool = False,
@@ -76,6 +78,8 @@ def sketch(
         protocol: The `Protocol`, `Plan` or protocol file that all parties share.
         out: A path or URI to write the sketch to.
         overwrite: Replace `out` if it exists.
+        agreed: Your own copy of the first round's protocol. A second round's needs it, and is
+            refused unless it has the same ε, noise and matching.
         epsilon: Spend less than the protocol allows.
         state: A private file that keeps each row to one phase, where a method has two.
         hashed: The key column holds SHA-256 digests of the cleaned keys.
@@ -95,7 +99,8 @@ def sketch(
     """
     options = Options.of(locals())
     # Reading sketches needs neither engine, so they load only here.
-    from ldp_udfs.api.run import Contribution, run
+    from ldp_udfs.api.contribution import Contribution
+    from ldp_udfs.api.run import run
     from ldp_udfs.query.question import one_table
 
     return run(partial(one_table, table, key), Contribution, options)
@@ -103,12 +108,16 @@ def sketch(
 
 @naming_memory()
 def merge(
-    *sketches: Saved | Sequence[Saved], out: PathLike | None = None, overwrite: bool = False
+    *sketches: Saved | Sequence[Saved],
+    disjoint: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Sketch:
     """The sum of the sketches of one table's days, regions or shards. This spends no ε.
 
     Args:
         sketches: Sketches of one kind, their paths, or lists of those.
+        disjoint: No person or distinct key is in two of them. Sketches of those need it.
         out: A path or URI to write the sum to.
         overwrite: Replace `out` if it exists.
 
@@ -122,13 +131,12 @@ def merge(
         >>> ldp_udfs.merge(parts).rows
         100000
     """
-    check_out(out, overwrite)
+    output = output_for(out, overwrite, *sketches)
     parts, labels = loaded(sketches)
     if not parts:
         raise InputError("There is nothing to merge. Name at least one sketch.")
-    merged = core.merge(parts, labels)
-    if out is not None:
-        save(merged, out, overwrite=overwrite)
+    merged = core.merge(parts, labels, disjoint)
+    write(merged, output)
     return merged
 
 
@@ -140,11 +148,25 @@ def method_of_all(parts: Sequence[Sketch], labels: Sequence[str]) -> Method:
     return method_of(max(protocols, key=lambda x: x.round))
 
 
+def _most_spent(sketches: Sequence[Sketch]) -> float:
+    """The most that one unit spent. It may be in all sketches of one source, or of persons."""
+    sides = [(x.kind.epsilon, x.kind.measure, x.sources) for x in sketches]
+    if len(sketches) == 1 and (table := sketches[0].kind.protocol.table) and table.spoke:
+        sides.append((table.spoke.epsilon, table.spoke.measure, frozenset()))
+    spent: dict[object, float] = defaultdict(float)
+    for index, (epsilon, measure, sources) in enumerate(sides):
+        for unit in ("persons" if measure.unit else index, *sources):
+            spent[unit] += epsilon
+    return max(spent.values())
+
+
 def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
     method, wishes = method_of_all(parts, labels), Wishes(fixed=True, bound=bound)
     read, sides = method.joined(parts, labels)
     method.check([part.kind for part in read], wishes)
-    return with_union(concluding(method)(method, read, sides, confidence, wishes))
+    return with_union(
+        concluding(method)(method, read, sides, confidence, wishes, _most_spent(read))
+    )
 
 
 def estimate(

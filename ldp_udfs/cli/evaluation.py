@@ -43,6 +43,16 @@ def _local(path: str) -> Path:
     return Path(plain).expanduser()
 
 
+@contextmanager
+def _writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {error.filename or folder}: {error.strerror}. Mend that, and run again."
+        ) from None
+
+
 def sample(
     folder: Annotated[str, Argument(help="Where to write them. Default: data.")] = "data",
     overwrite: Annotated[bool, Option(help="Replace other files that have their names.")] = False,
@@ -194,7 +204,7 @@ def evaluate(
         raise InputError("--public-table, --ignore-case and --match are for your own tables alone.")
     warn_idle("without LEFT RIGHT --on COL", error=error != 0.05 and not on)
     remarks: list[str] = []
-    with render.progress_bar() as progress:
+    with render.progress_bar() as progress, _writing_to(folder):
         asked = study.Study(folder, progress, quick, runs, _items(method), _epsilons(epsilon))
         if queries:
             given = _local(tables[0]), _local(queries)

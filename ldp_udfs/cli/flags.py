@@ -4,18 +4,14 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ldp_udfs.api.files import check_out
-from ldp_udfs.cli import render
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.rules import RULES
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
-from ldp_udfs.storage import stores
 
 Options = dict[str, Any]
 Text = str | None
@@ -37,6 +33,7 @@ Bound = Annotated[bool, Option(help="Under method paper, add the error bound of 
 Where = Annotated[Texts, Option(help="A condition on one table's columns, in SQL.")]
 Public = Annotated[Texts, Option(help="A column that is no secret, so filters drop rows.")]
 Direct = Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")]
+Disjoint = Annotated[bool, Option(help="No row, person or distinct key is in two of the inputs.")]
 On = Annotated[
     list[str], Option(help="The join column, or LEFT_COL=RIGHT_COL. Repeat for several.")
 ]
@@ -140,6 +137,7 @@ def estimating(
         Texts, Option("--public-table", help="A table that is no secret, and gets no protection.")
     ] = None,
     hashed: Annotated[Texts, Option(help="A table whose keys are SHA-256 digests.")] = None,
+    disjoint: Disjoint = False,
 ) -> Options:
     return dict(locals())
 
@@ -271,27 +269,3 @@ def reading(
 ) -> Options:
     given = dict(locals())
     return {"read": ReadOptions(null_values=tuple(given.pop("null_value") or ()), **given)}
-
-
-@dataclass(frozen=True)
-class ResultFile:
-    """Where an answer goes, if anywhere."""
-
-    path: str | None
-    overwrite: bool
-
-    @classmethod
-    def checked(cls, path: str | None, overwrite: bool, engine: str = "local") -> "ResultFile":
-        """Fail now, before any ε is spent, unless `engine` can write there."""
-        if path is not None and engine != "local":
-            from ldp_udfs.api.engines import Engines
-            from ldp_udfs.query import options
-
-            Engines(options.Options(engine=engine)).reach(path)
-        check_out(path, overwrite)
-        return cls(path, overwrite)
-
-    def write(self, answer: dict[str, Any]) -> None:
-        """Print the answer first, so that a failure here does not lose what ε paid for."""
-        if self.path is not None:
-            stores.write(self.path, f"{render.json_text(answer)}\n".encode(), self.overwrite)

@@ -15,7 +15,7 @@ _COMMANDS = {
 }
 # A flag that is not named here, or is required, comes first.
 _FLAGS = {
-    "Privacy": "epsilon noise public-table public user max-rows-per-user ledger",
+    "Privacy": "epsilon noise public-table public user max-rows-per-user disjoint agreed ledger",
     "Filters, sums and groups": "where sum avg bounds by groups",
     "Matching keys": "match ignore-case hashed",
     "Method": "method protocol state k m sample-rate threshold candidates column range",
@@ -43,7 +43,7 @@ _OWN = {
 # What stands for a flag's value, where that is not the last word of its name.
 _VALUES = {
     "COL": "on key public user sum avg column row-id",
-    "FILE": "protocol ledger state candidates plot queries",
+    "FILE": "protocol agreed ledger state candidates plot queries",
     "PATH": "out scratch against like",
     "N": "rows distinct max-rows-per-user skip-lines top runs",
     "NAME": "only data for",

@@ -13,7 +13,7 @@ from typer import Context, Option
 from ldp_udfs.cli import flags
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.storage import stores
-from ldp_udfs.storage.paths import is_remote
+from ldp_udfs.storage.paths import is_remote, resolved
 
 _MAX_BYTES = 1 << 20
 _WORDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
@@ -122,9 +122,9 @@ def _settings(context: Context, command: Command) -> dict[str, _Setting]:
 
 
 def _config_flag(command: Command) -> inspect.Parameter:
-    def load(context: Context, path: str | None) -> None:
+    def load(context: Context, path: str | None) -> str | None:
         if path is None:
-            return
+            return None
         if _is_job(context) and is_remote(path):
             _start_spark()
         # As defaults, the file's values give way to the command line.
@@ -133,6 +133,7 @@ def _config_flag(command: Command) -> inspect.Parameter:
         for each in context.command.params:
             if each.nargs == -1 and context.default_map.get(each.name or ""):
                 each.required = False
+        return path
 
     text = "A TOML job file of settings named like these. The command line overrides it."
     flag = Annotated[str | None, Option(help=text, metavar="FILE", is_eager=True, callback=load)]
@@ -156,8 +157,11 @@ def runnable(command: Command, *, configurable: bool) -> Command:
     """`command`, on Spark when it runs as a job, and with `--config` if it is `configurable`."""
 
     @functools.wraps(command)
-    def run(context: Context, config: None = None, **given: Any) -> None:
+    def run(context: Context, config: str | None = None, **given: Any) -> None:
         filed = context.default_map or {}
+        outputs = filter(None, map(given.get, ("out", "plot", "state")))
+        if config and resolved(config) in map(resolved, outputs):
+            raise InputError(f"An output would replace the job file {config}. Choose another path.")
         if isinstance(filed.get("table"), list):
             given["table"] = _with_other_tables(given["table"] or [], filed["table"])
         if "sketches" in filed:

@@ -1,18 +1,20 @@
 """The commands that give a whole estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Annotated
 
 from typer import Argument, Option
 
 import ldp_udfs
+from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli import plot as plots
-from ldp_udfs.cli.flags import Json, Options, Out, ResultFile
+from ldp_udfs.cli.flags import Json, Options, Out
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.methods.result import Result
-from ldp_udfs.storage import stores
+from ldp_udfs.query.options import Options as ApiOptions
+from ldp_udfs.storage.outputs import Output
 
 
 @flags.taking(
@@ -41,28 +43,36 @@ def join(
 ) -> None:
     """Estimate the number of rows in the join of two tables."""
     call = partial(ldp_udfs.join_size, left, right, flags.column_pairs(on))
-    _answer(call, options, out, plot, overwrite, as_json)
+    _answer(call, [left, right], options, out, plot, overwrite, as_json)
 
 
 def _answer(
     call: Callable[..., Result],
+    tables: Iterable[str],
     options: Options,
     out: str | None,
     plot: str | None,
     overwrite: bool,
     as_json: bool,
 ) -> None:
-    format, engine = "" if plot is None else plots.format_of(plot), options["engine"]
-    if plot is not None and plot == out:
-        raise InputError("--plot and --out name one file. Give each its own.")
-    file = ResultFile.checked(out, overwrite and (out is not None or plot is None), engine)
-    ResultFile.checked(plot, overwrite and plot is not None, engine)
+    from ldp_udfs.api.engines import Engines
+
+    format = "" if plot is None else plots.format_of(plot)
+    Engines(ApiOptions(engine=options["engine"])).reach(out, plot)
+    lists = [
+        x for y in options["groups"] or () for x in (y.values() if isinstance(y, dict) else [y])
+    ]
+    inputs = [*tables, *lists, options["protocol"], options.get("candidates")]
+    file = output_for(out, overwrite and (out is not None or plot is None), inputs)
+    picture = Output(plot, overwrite, [*inputs, out])
     with render.progress_bar() as progress:
         result = call(progress=progress, **options)
-    render.print_result(result, as_json)
-    file.write(result.to_dict())
-    if plot is not None:
-        stores.write(plot, plots.drawn(result, format), overwrite)
+    try:
+        file.write(render.json_line(result.to_dict()))
+        if plot is not None:
+            picture.write(plots.drawn(result, format))
+    finally:
+        render.print_result(result, as_json)
 
 
 def _overlapping(
@@ -96,7 +106,7 @@ def overlap(
 ) -> None:
     """Estimate how many distinct keys two lists share. It trusts their holders."""
     call = partial(ldp_udfs.overlap, left, right, flags.column_pairs(on))
-    _answer(call, options, out, plot, overwrite, as_json)
+    _answer(call, [left, right], options, out, plot, overwrite, as_json)
 
 
 def _named_tables(tables: list[str]) -> dict[str, str]:
@@ -138,4 +148,5 @@ def sql(
     if explain:
         render.print_explanation(ldp_udfs.explain(query, tables, **options), as_json)
     else:
-        _answer(partial(ldp_udfs.sql, query, tables), options, out, plot, overwrite, as_json)
+        call = partial(ldp_udfs.sql, query, tables)
+        _answer(call, tables.values(), options, out, plot, overwrite, as_json)

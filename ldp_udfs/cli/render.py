@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.table import Table
 
-from ldp_udfs.core.errors import log
+from ldp_udfs.core.errors import log, safe_message, without_secrets
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import weak_epsilon_warnings
 from ldp_udfs.methods.base import Progress, no_progress
@@ -21,6 +21,7 @@ from ldp_udfs.methods.result import (
     aligned,
     facts,
     group_table,
+    in_full,
     label_words,
     lookup_words,
     noise_words,
@@ -35,12 +36,6 @@ if TYPE_CHECKING:
     from ldp_udfs.methods.frequent import FrequentItems
 
 _LISTED = 8
-
-
-def console() -> Console:
-    # Names come from users, so nothing in them may be taken for markup.
-    width = None if sys.stdout.isatty() else 120
-    return Console(markup=False, highlight=False, emoji=False, width=width)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -76,46 +71,48 @@ def progress_bar() -> Iterator[Progress]:
     )
     # Its own descriptor keeps the bar moving while standard error is muted for the JVM's start.
     with (
-        os.fdopen(os.dup(sys.stderr.fileno()), "w") as terminal,
+        os.fdopen(os.dup(sys.stderr.fileno()), "w", errors="replace") as terminal,
         bars.Progress(*columns, console=Console(file=terminal), transient=True) as bar,
     ):
         steps: dict[str, bars.TaskID] = {}
 
         def show(step: str, done: float) -> None:
             if step not in steps:
-                steps[step] = bar.add_task(step, total=1.0)
+                steps[step] = bar.add_task(safe_message(step), total=1.0)
             bar.update(steps[step], completed=done)
 
         yield show
 
 
-def json_text(value: dict[str, Any]) -> str:
-    return json.dumps(value, allow_nan=False, default=str)
+def json_line(value: dict[str, Any]) -> bytes:
+    return json.dumps(value, allow_nan=False, default=str).encode() + b"\n"
 
 
 def print_json(value: dict[str, Any]) -> None:
-    print(json_text(value))
+    print(json_line(value).decode(), end="")
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:
     grid = Table.grid(padding=(0, 2))
-    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(max_width=40, overflow="fold")
     grid.add_column(overflow="fold")
     for fact in facts:
         grid.add_row(*fact)
-    screen = console()
+    # Names come from users, so nothing in them may be taken for markup.
+    plain: dict[str, Any] = {
+        "markup": False,
+        "highlight": False,
+        "emoji": False,
+        "color_system": None,
+    }
+    screen = Console(width=None if sys.stdout.isatty() else 120, **plain)
     with screen.capture() as text:
         screen.print(grid)
     print("\n".join(line.rstrip() for line in text.get().splitlines()))
 
 
 def print_table(heads: list[str], rows: Iterable[Iterable[str]]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for index, head in enumerate(heads):
-        table.add_column(head, justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    console().print(table)
+    print("\n".join(aligned([[*row, ""] for row in (heads, *rows)], 1)))
 
 
 def print_result(result: Result, as_json: bool) -> None:
@@ -150,6 +147,7 @@ def print_fields(fields: dict[str, Any], as_json: bool) -> None:
 
 
 def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool = False) -> None:
+    out = without_secrets(out)
     if as_json:
         print_json(fields)
     elif fields["noise"] == "holder":
@@ -195,7 +193,7 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
         yield goal, f"ε = {needed:g} on these rows" if needed else "no ε up to 20 is enough"
         at = f"at ε = {protocol.epsilon:g}"
         yield "", f"{rows} rows on the same keys {at}" if rows else f"no row count is enough {at}"
-    yield "File", out or "none: add --out FILE to write it"
+    yield "File", without_secrets(out) if out else "none: add --out FILE to write it"
 
 
 def print_plan(plan: Plan, out: str | None, as_json: bool, guessed: bool) -> None:
@@ -212,7 +210,7 @@ def print_ranking(ranking: "Ranking", as_json: bool) -> None:
     else:
         interval = f"{ranking.confidence * 100:g}% interval"
         rows = [
-            [x.sketch, number(x.estimate), span(x.low, x.high)]
+            [label_words(x.sketch), number(x.estimate), span(x.low, x.high)]
             + (
                 ["unknown", ""]
                 if x.cosine is None
@@ -273,7 +271,7 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         yield "" if index else "Privacy", statement
     for index, x in enumerate(plan.accounts):
         outcome = f"leaves {x['would_leave']:.12g}" if x["allowed"] else "would be refused"
-        state = f"has ε = {x['left']:.12g} left, so a charge of {x['charge']:.12g}"
+        state = f"has ε = {in_full(x['left'])} left, so a charge of {x['charge']:.12g}"
         yield "" if index else "Ledger", f"{label_words(x['account'])} {state} {outcome}"
 
 
@@ -287,7 +285,7 @@ def print_ledger(ledger: dict[str, Any], as_json: bool) -> None:
     accounts = [
         [
             label_words(x["account"]),
-            *(f"{x[head]:.12g}" for head in heads),
+            *(in_full(x[head]) for head in heads),
             "had a run that was not private" * (x["account"] in exposed),
         ]
         for x in ledger["accounts"]

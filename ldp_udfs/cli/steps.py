@@ -1,10 +1,11 @@
 """The commands that parties run one at a time, exchanging files."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import ldp_udfs
+from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import (
     Confidence,
@@ -14,10 +15,9 @@ from ldp_udfs.cli.flags import (
     Options,
     Out,
     ProtocolFile,
-    ResultFile,
     Table,
 )
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, without_secrets
 from ldp_udfs.core.protocol import PLUS_THRESHOLD
 from ldp_udfs.core.sketch import DEFAULT_KEY
 from ldp_udfs.methods.result import SEEDED, threshold_facts
@@ -71,6 +71,9 @@ def plan(
 
 
 def _holding(
+    agreed: Annotated[
+        str | None, Option(help="In round 2: your own copy of round 1's protocol.")
+    ] = None,
     epsilon: Annotated[float | None, Option(help="Spend less than the protocol's ε.")] = None,
     state: Annotated[str | None, Option(help="For plus: the file that links both phases.")] = None,
     hashed: Annotated[bool, Option(help="The keys are SHA-256 digests already.")] = False,
@@ -122,23 +125,31 @@ def aggregate(
     protocol: ProtocolFile,
     options: Options,
     key: Annotated[list[str] | None, Option(help="A key name that the clients used.")] = None,
+    disjoint: flags.Disjoint = False,
     engine: Engine = "auto",
     as_json: Json = False,
 ) -> None:
     """Sum reports into a sketch."""
     with render.progress_bar() as progress:
         made = ldp_udfs.aggregate(
-            reports, protocol, keys=key, engine=engine, progress=progress, **options
+            reports,
+            protocol,
+            keys=key,
+            disjoint=disjoint,
+            engine=engine,
+            progress=progress,
+            **options,
         )
     render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
 
 
 @flags.taking(flags.writing)
-def merge(sketches: _Sketches, options: Options, as_json: Json = False) -> None:
+def merge(
+    sketches: _Sketches, options: Options, disjoint: flags.Disjoint = False, as_json: Json = False
+) -> None:
     """Add the sketches of one table's days, regions or shards."""
-    render.print_written(
-        ldp_udfs.inspect(ldp_udfs.merge(sketches, **options)), options["out"], as_json
-    )
+    made = ldp_udfs.merge(sketches, disjoint=disjoint, **options)
+    render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
 
 
 def estimate(
@@ -152,18 +163,18 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Estimate the join of sketched tables."""
-    file = ResultFile.checked(out, overwrite)
+    file = output_for(out, overwrite, sketches, against)
     if against is None:
         warn_idle("without --against", by=by != "size")
-        result = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound)
-        render.print_result(result, as_json)
-        file.write(result.to_dict())
+        found: Any = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound)
     elif len(sketches) > 1 or bound:
         raise InputError("--against takes one sketch, and no --bound.")
     else:
-        ranking = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
-        render.print_ranking(ranking, as_json)
-        file.write(ranking.to_dict())
+        found = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
+    try:
+        file.write(render.json_line(found.to_dict()))
+    finally:
+        (render.print_result if against is None else render.print_ranking)(found, as_json)
 
 
 def inspect(
@@ -218,15 +229,16 @@ def refine(
 ) -> None:
     """Write the second round's protocol from the first round's sketches."""
     protocol = ldp_udfs.refine(sketches, threshold=threshold, **options)
+    out = without_secrets(options["out"])
     if as_json:
         render.print_json(ldp_udfs.inspect(protocol))
     elif spokes := protocol.spokes:
         keys = ", ".join(name for spoke in spokes for name in spoke.kind.keys)
-        print(f"Wrote {options['out']}, the protocol for a hub with these keys: {keys}.")
+        print(f"Wrote {out}, the protocol for a hub with these keys: {keys}.")
         render.warn([] if all(spoke.private for spoke in spokes) else [SEEDED])
     elif table := protocol.table:
-        print(f"Wrote {options['out']}, round 2's protocol, with a table of {table.cells:,} cells.")
+        print(f"Wrote {out}, round 2's protocol, with a table of {table.cells:,} cells.")
         render.warn([SEEDED] if table.spoke and not table.spoke.private else [])
     else:
-        print(f"Wrote {options['out']}, phase 2's protocol.")
+        print(f"Wrote {out}, phase 2's protocol.")
         render.print_facts(threshold_facts(protocol))

@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-# For warnings that may not enter a result or a file. Unless configured, it writes to stderr.
-log = logging.getLogger("ldp_udfs")
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# In a URI: KEY:SECRET@, which a port is not; and the options, which may hold a token.
+_SECRETS = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@")
+_OPTIONS = re.compile(r"""(://\S*?)\?\w+=\S*[^\s.,:;)'"]""")
 
 # Bytes for each cell at the peak: while a sketch is summed, and while it is joined as well.
 TO_SUM, TO_JOIN = 16, 32
@@ -23,7 +25,7 @@ _CURE = "Use a smaller k or m, or a machine with more memory."
 _GUARDED, _LOCK = ContextVar("guarded", default=False), threading.Lock()
 _MESSAGE = re.compile(r"ldpjoin-(input|job)<([0-9a-f]+)>")
 _MISSING = re.compile(
-    r"No module named '(numpy|pandas|pyarrow)|(pandas|pyarrow|numpy) >= [\d.]+ must be installed",
+    r"No module named '(numpy|pandas|pyarrow)'|(pandas|pyarrow|numpy) >= [\d.]+ must be installed",
     re.IGNORECASE,
 )
 _ERROR_CLASS = re.compile(r"\[([A-Z]{3,}(?:_[A-Z]+)+)(?:\.[A-Z_]+)?\](?=.*SQLSTATE)", re.DOTALL)
@@ -37,15 +39,39 @@ _KNOWN_FAILURES = {
 }
 
 
-class InputError(ValueError):
+def without_secrets(text: str) -> str:
+    return _OPTIONS.sub(r"\1", _SECRETS.sub("", text))
+
+
+def escaped_controls(text: str) -> str:
+    """Names come from users and other parties, so none may send a command to a terminal."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def safe_message(text: str) -> str:
+    return escaped_controls(without_secrets(text))
+
+
+def _made_safe(record: logging.LogRecord) -> bool:
+    record.msg = safe_message(record.msg)
+    return True
+
+
+# For warnings that may not enter a result or a file. Unless configured, it writes to stderr.
+log = logging.getLogger("ldp_udfs")
+log.addFilter(_made_safe)
+
+
+class _SafeError(Exception):
+    def __init__(self, message: str) -> None:
+        super().__init__(safe_message(message))
+
+
+class InputError(_SafeError, ValueError):
     """A mistake that the user can mend. The message names the cause and the cure, and no key."""
 
 
-class EmptyInput(InputError):
-    """Files that hold nothing, not even their columns' names."""
-
-
-class JobError(RuntimeError):
+class JobError(_SafeError, RuntimeError):
     """A run that failed for a reason other than its arguments. The message quotes no key."""
 
 

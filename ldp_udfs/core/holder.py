@@ -246,9 +246,11 @@ def _answer_noise(hub: Profile) -> float:
 def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
     """The three parts of the interval that `holder_result` will give."""
     law, factor = _law(spoke), tail(confidence)
-    rare = max(1 / max(law.moves, 1 - confidence), factor**2)
     collisions = min(max(law.variance, spoke.moment / MOST_WIDTH), spoke.moment / LEAST_WIDTH)
-    spread = math.sqrt(rare * law.variance + factor**2 * collisions)
+    # Noise that is nearly always 0 is rare and large, and so is a collision with a frequent key.
+    parts = ((1, law.variance + collisions), (spoke.peak, collisions))
+    rare = max(min(size, math.sqrt(variance / (1 - confidence))) for size, variance in parts)
+    spread = max(factor * math.sqrt(law.variance + collisions), rare)
     norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
     twice = normal_margin(confidence) * math.sqrt(collisions * hub.moment)
     # The hub's own noise is scaled to the largest entry.

@@ -359,6 +359,16 @@ class Protocol:
         return 0 if not self.scheme.lookup else 1 if self.table is None else 2
 
     @property
+    def is_second_round(self) -> bool:
+        return bool(self.frequent or self.table or self.spokes)
+
+    def terms(self) -> dict[str, Any]:
+        """What the parties agreed on. A second round keeps it from the first."""
+        names = ("noise", "epsilon", "method", "match", "fold_case", "hashed", "sample_rate")
+        seed = (self.frequent or self.table or self).seed
+        return {name: getattr(self, name) for name in names} | {"seed": f"{seed:016x}"}
+
+    @property
     def share(self) -> float:
         """The nominal share of a table that reports in this protocol's phase."""
         rate = self.sample_rate if self.phase and self.sample_rate else 1.0

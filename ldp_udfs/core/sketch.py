@@ -21,6 +21,7 @@ from ldp_udfs.core.protocol import Protocol, check_cells, checked_epsilon, keep_
 Cells = NDArray[np.uint32]
 
 DEFAULT_KEY = "key"
+SOURCE = "source-"  # starts the id of the files that a sketch was made from
 CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that holds a key
 
 _TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
@@ -168,7 +169,7 @@ class Sketch:
         counts: `counts[j, l, y]`, for hash row j, column l and symbol y. Under holder noise they
             are `counts[lane, cell]`, and have noise in them.
         rows: The rows, or persons, of the whole table. None under holder noise, which hides them.
-        streams: The ids of the noise in it, by which a report is not counted twice.
+        streams: The ids of its noise and its `sources`, by which no row is counted twice.
         private: False if any of the noise came from a seed.
         pilot: The sketch of the other rows, which a whole run has at hand and no file holds.
         stated_reports: The number of reports, where the counts do not add up to it. Such counts
@@ -204,6 +205,10 @@ class Sketch:
     @cached_property
     def reports(self) -> int:
         return int(self.counts.sum()) if self.stated_reports is None else self.stated_reports
+
+    @property
+    def sources(self) -> frozenset[str]:
+        return frozenset(each for each in self.streams if each.startswith(SOURCE))
 
     @property
     def side(self) -> Side:
@@ -282,19 +287,43 @@ def check_disjoint(sketches: Sequence[Sketch], labels: Sequence[str], cure: str)
         # Converting reports to another format loses their ids, but not their counts.
         telling = min(sketch.reports or 0, sketch.counts.size) >= _TELLING
         content = [hashlib.sha256(sketch.counts.data).hexdigest()] if telling else []
-        for stream in (*sketch.streams, *(f"counts {digest}" for digest in content)):
+        for stream in (
+            *(sketch.streams - sketch.sources),
+            *(f"counts {digest}" for digest in content),
+        ):
             if (owner := owners.setdefault(stream, index)) != index:
                 raise InputError(
                     f"{labels[owner]} and {labels[index]} hold some of the same reports. {cure}"
                 )
 
 
-def merge(sketches: Sequence[Sketch], labels: Sequence[str]) -> Sketch:
+def check_addable(
+    measure: Measure, sources: Sequence[frozenset[str]], labels: Sequence[str], disjoint: bool
+) -> None:
+    """Refuse parts in which one unit may have reported twice, and so would count twice."""
+    owners: dict[str, int] = {}
+    for index, own in enumerate(sources):
+        for owner in (owners.setdefault(source, index) for source in own):
+            if owner != index:
+                raise InputError(
+                    f"{labels[owner]} and {labels[index]} were made from the same unchanged files, "
+                    "with the same filter, so each row would count twice. Leave one out."
+                )
+    if len(sources) > 1 and (measure.unit or measure.distinct) and not disjoint:
+        unit = "person" if measure.unit else "key"
+        raise InputError(
+            f"A {unit} in both {labels[0]} and {labels[1]} would count twice, and spend ε twice. "
+            f"Use the whole table in one run. If no {unit} is in two, add --disjoint (disjoint=)."
+        )
+
+
+def merge(sketches: Sequence[Sketch], labels: Sequence[str], disjoint: bool) -> Sketch:
     """The sketch of all the sketches' rows together."""
     check_one_protocol(sketches, labels)
     kinds = [sketch.kind.summary() for sketch in sketches]
     check_alike(kinds, labels, "Only sketches of one kind can be added.")
     check_disjoint(sketches, labels, "Leave out the one that is already in the sum.")
+    check_addable(sketches[0].kind.measure, [x.sources for x in sketches], labels, disjoint)
     return sketches[0]._plus(sketches[1:])
 
 

@@ -22,7 +22,7 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import FrequentSet, Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
 from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder
-from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, stored
+from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, first_round, lower_bound, stored
 from ldp_udfs.formats.wire import Report
 from ldp_udfs.methods.base import Progress
 
@@ -135,8 +135,9 @@ def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts
         if protocol.frequent:
             options |= {"state": Path(folder, "state.json"), "row_id": "id"}
             sketch(table, keys, first := replace(protocol, frequent=None), **options)
-            protocol = replace(protocol, frequent=replace(protocol.frequent, parent=first.digest))
-        return sketch(table, keys, protocol, **options).counts
+            frequent = replace(protocol.frequent, parent=first.digest, seed=first.seed)
+            protocol = replace(protocol, frequent=frequent)
+        return sketch(table, keys, protocol, agreed=first_round(protocol), **options).counts
 
 
 def _check_direct() -> None:

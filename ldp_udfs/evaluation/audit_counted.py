@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ldp_udfs.api.run import Contribution
+from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.core.mechanism import Block
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise, Slice

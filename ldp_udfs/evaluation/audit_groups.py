@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.joins import join_size
-from ldp_udfs.api.run import Contribution
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Sketch

@@ -68,7 +68,8 @@ def _lookups(epsilon: float, side: Row, count: int) -> Counts:
     counts = np.zeros_like(spoke.counts)
     counts[0, cells_of(np.array([1]), seed_of(spoke.kind.protocol, "key"), counts.shape[1])] = 1000
     second, table = refine(replace(spoke, counts=counts)), table if side["there"] else table[:0]
-    found = [estimate(sketch(table, "key", second, **PERSON)).unclipped for _ in range(count)]
+    options: dict[str, Any] = PERSON | {"agreed": spoke.kind.protocol}
+    found = [estimate(sketch(table, "key", second, **options)).unclipped for _ in range(count)]
     return binned(np.floor(np.array(found) / 3000))
 
 

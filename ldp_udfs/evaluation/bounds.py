@@ -7,6 +7,7 @@ sample. Clopper–Pearson limits on the two rates bound their ratio, and so ε.
 import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import permutations
 from pathlib import Path
@@ -16,7 +17,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ldp_udfs.api.run import Contribution, run
+from ldp_udfs.api.contribution import Contribution
+from ldp_udfs.api.run import run
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.evaluation.extras import missing
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.question import one_table
@@ -39,9 +42,16 @@ def stored(folder: Path, parts: Sequence[pd.DataFrame]) -> Path:
     return folder
 
 
+def first_round(protocol: Protocol) -> Protocol | None:
+    """What a hub would have agreed on, where the attacker has made up its second round."""
+    table = protocol.table
+    return replace(protocol, k=1, m=2, g=2, seed=table.seed, table=None) if table else None
+
+
 def reported(goal: type[Contribution], route: str, row: Row, count: int, **options: Any) -> Counts:
     """The sketch of so many copies of a row, as the `goal` has them report on a route."""
     table: Any = pd.DataFrame(row, index=range(count))
+    options["agreed"] = first_round(options["protocol"])
     with tempfile.TemporaryDirectory() as folder:
         if route == "direct":
             table = stored(Path(folder), [table[::2], table[1::2]])

@@ -20,12 +20,7 @@ class Journal:
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self._path = path = folder / "journal.jsonl"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"Cannot make {folder}: {error.strerror}. Choose another --out."
-            ) from None
+        folder.mkdir(parents=True, exist_ok=True)
         if not path.exists() and (others := [x for name in _OUTPUTS for x in folder.glob(name)]):
             raise InputError(
                 f"{others[0]} is not from an evaluation, and might be replaced. Give --out a "

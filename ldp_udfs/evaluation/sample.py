@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.evaluation.datasets import linked_tables, zipf
-from ldp_udfs.storage import stores
+from ldp_udfs.storage.outputs import Output
 
 _ROWS, _SKEW, _PRODUCTS, _POSTCODES = 200_000, 1.5, 10_000, 100
 
@@ -62,9 +62,8 @@ def write(folder: Path, overwrite: bool) -> dict[Path, pa.Table]:
     due = [path for path, table in tables.items() if not _holds(path, table)]
     if not overwrite and (taken := [path for path in due if os.path.lexists(path)]):
         raise InputError(f"{taken[0]} holds other data. Name another folder, or add --overwrite.")
-    for path in due:
-        stores.check_free(path, overwrite)
-    for path in due:
+    outputs = {path: Output(path, overwrite) for path in due}
+    for path, output in outputs.items():
         pq.write_table(tables[path], data := io.BytesIO())
-        stores.write(str(path), data.getvalue(), overwrite)
+        output.write(data.getvalue())
     return tables

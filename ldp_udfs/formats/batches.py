@@ -23,7 +23,7 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.formats import fields, protocols
 
-VERSION = 1
+VERSION = 2
 COLUMNS = ("j", "l", "y")
 KIND_COLUMN = "ldpjoin_kind"
 REPORTS_PER_FILE = 1 << 21
@@ -46,6 +46,11 @@ class Stamp:
     rows: int
     private: bool
     checksum: int = 0
+    source: str | None = None
+
+    @property
+    def version(self) -> int:
+        return 1 if self.source is None else 2
 
     @property
     def stream(self) -> str:
@@ -61,9 +66,10 @@ class Stamp:
             return protocols.kind_from(self.kind, protocol)
 
     def fields(self) -> dict[str, Any]:
-        digest = hashlib.sha256(json.dumps(vars(self), sort_keys=True).encode()).hexdigest()
-        head = {"format": "ldpjoin-reports", "version": VERSION}
-        return head | vars(self) | {"checksum": f"{self.checksum:08x}", "digest": digest}
+        own = {name: value for name, value in vars(self).items() if value is not None}
+        digest = hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()
+        head = {"format": "ldpjoin-reports", "version": self.version}
+        return head | own | {"checksum": f"{self.checksum:08x}", "digest": digest}
 
 
 def checksum(cells: NDArray[np.integer], counts: NDArray[np.int64] | None = None) -> int:
@@ -113,14 +119,15 @@ class Batch:
     """The files of one sketch's reports. Each can be made apart from the others, anywhere."""
 
     def __init__(self, sketch: Sketch, randomness: Randomness) -> None:
-        (batch,), kind, counted = sketch.streams, sketch.kind, Counted.of(sketch.counts.ravel())
+        (batch,), source = sketch.streams - sketch.sources, min(sketch.sources, default=None)
+        kind, counted = sketch.kind, Counted.of(sketch.counts.ravel())
         files = max(-(-sketch.reports // REPORTS_PER_FILE), 1)
         self.names = [f"reports-{batch[:8]}-{file:05}.parquet" for file in range(files)]
         self._kind, self._total, self._silent = kind, sketch.reports, sketch.rows - sketch.reports
         self._cells, self._ends = counted.places, np.cumsum(counted.counts)
         self._keys = [randomness.word("shuffle", batch, turn) for turn in range(_ROUNDS)]
         described = kind.protocol.digest, protocols.kind_fields(kind), batch
-        self._stamp = Stamp(*described, 0, files, 0, 0, sketch.private)
+        self._stamp = Stamp(*described, 0, files, 0, 0, sketch.private, source=source)
 
     def file(self, file: int) -> bytes:
         total, silent, files = self._total, self._silent, len(self.names)
@@ -151,7 +158,8 @@ def read_stamp(tail: bytes, label: str) -> Stamp | None:
         }
         names = str(stored["protocol_digest"]), dict(stored["kind"]), str(stored["batch"])
         private, check = fields.flag(stored["private"]), int(stored["checksum"], 16)
-        stamp = Stamp(*names, **numbers, private=private, checksum=check)
+        source = str(stored["source"]) if stored["version"] > 1 else None
+        stamp = Stamp(*names, **numbers, private=private, checksum=check, source=source)
         fields.check_equal(stored, stamp.fields() | {"reports": footer.num_rows})
     return stamp
 

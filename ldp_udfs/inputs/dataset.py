@@ -22,6 +22,8 @@ from ldp_udfs.storage.paths import file_identity
 # Spark, Delta and Iceberg give each file a random name, which it keeps under any mount or copy.
 _UNIQUE_NAME = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[^/]*$")
 
+Version = list[tuple[str, int]]
+
 
 @dataclass(frozen=True)
 class Origins:
@@ -71,6 +73,21 @@ def origins_of_folders(paths: Iterable[str]) -> Origins:
     return Origins(folders=frozenset(f"{file_identity(path).rstrip('/')}/" for path in paths))
 
 
+def table_of(path: str) -> str:
+    """What one table's files have in common, as far as their paths show it."""
+    return re.sub(r"/[^/=]+=.*|/part-[^/]*$", "", _UNIQUE_NAME.sub("", path))
+
+
+def version_of(paths: Iterable[str]) -> Version | None:
+    """For files that another reader listed. One with a random name is never written again."""
+    found = []
+    for path in sorted(map(file_identity, paths)):
+        if not (os.path.isfile(path) or _UNIQUE_NAME.search(path)):
+            return None
+        found.append((path, os.stat(path).st_mtime_ns if os.path.isfile(path) else 0))
+    return found
+
+
 class Dataset(typing.Protocol):
     """An input, on either engine."""
 
@@ -79,6 +96,7 @@ class Dataset(typing.Protocol):
     needs_spark: bool = False
     untyped: bool = False  # whether its format holds numbers as text
     files: tuple[FileEntry, ...] = ()  # those that this package listed
+    columns_assumed: bool = False  # it is empty, and is taken to have the columns asked for
 
     @property
     def origins(self) -> Origins: ...
@@ -89,9 +107,29 @@ class Dataset(typing.Protocol):
         return [file.path for file in self.files]
 
     @property
-    def relations(self) -> list[str]:
-        """The tables of Spark's catalogue that it is known to read."""
+    def sources(self) -> list[Origins]:
+        """Each table that it draws on."""
+        return [self.origins]
+
+    @property
+    def unknown_source(self) -> bool:
+        """Whether it has rows in memory, which might have come from anywhere."""
+        return False
+
+    @property
+    def only_files(self) -> bool:
+        """False if it draws on other rows beside those in its `paths`."""
+        return True
+
+    @property
+    def relations(self) -> list[list[str]]:
+        """For each table that it draws on: its name in Spark's catalogue, and its views' names."""
         return []
+
+    @property
+    def version(self) -> Version | None:
+        """If it is just the rows of some files: their names, and when they last changed."""
+        return sorted((file_identity(file.path), file.modified) for file in self.files)
 
     @property
     def stable(self) -> bool:

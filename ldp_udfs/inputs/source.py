@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PurePosixPath
 
-from ldp_udfs.core.errors import EmptyInput, InputError
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import logs
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
@@ -57,6 +57,7 @@ class Source:
     _details: tuple[_File, ...] = field(default=(), repr=False)
     root: str = ""
     location: str = ""
+    columns_assumed: bool = False
 
     def resolve(self, name: str) -> str:
         """The column that `name` means. Every file must have it, except in JSON Lines."""
@@ -143,17 +144,18 @@ def describe(
     path: str,
     options: ReadOptions = _GUESS,
     storage: Storage = LOCAL,
-    *,
     wanted: Sequence[str] = (),
     secret: Collection[str] = (),
     footers: bool = False,
+    may_be_empty: bool = False,
 ) -> Source:
     """List a file, folder or glob, and detect how each file is written.
 
     `wanted` holds the names of the columns that will be read. They are the best evidence of where
     the header is, and the only columns of delimited text that are profiled. Parquet and ORC that
     only Spark can reach are left to it, unless their `footers` are asked for. No message shows the
-    value of a partition column that is wanted or `secret`.
+    value of a partition column that is wanted or `secret`. Files that hold nothing, where they
+    `may_be_empty`, are a table of the wanted columns.
     """
     path = os.fspath(path)
     if table := logs.table_at(local_path(path) if storage is LOCAL else path, storage):
@@ -177,8 +179,11 @@ def describe(
             details.append(_text_file(entry, index, found, options))
         if found:
             _check_alike(details[0], details[-1])
+    if not details and may_be_empty:
+        assumed = tuple({fold(name): name for name in wanted}.values())
+        return Source(path, "jsonl", entries, assumed, columns_assumed=True)
     if not details:
-        raise EmptyInput(f"{path} is empty: it has no header and no row. Check the path.")
+        raise InputError(f"{path} is empty: it has no header and no row. Check the path.")
     columns = list(details[0].names)
     known = set(map(fold, columns))
     for name in (*(name for file in details for name in file.names), *partitions):

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import NUMERIC
-from ldp_udfs.inputs.dataset import Dataset, Origins, origins_of_files
+from ldp_udfs.inputs.dataset import Dataset, Origins, origins_of_files, origins_of_folders
 from ldp_udfs.inputs.formats import COLUMNAR
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.source import Source
@@ -22,7 +22,7 @@ from ldp_udfs.local.table import Batches, LocalTable
 from ldp_udfs.local.threads import cores, read_ahead
 from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.storage.listing import FileEntry
-from ldp_udfs.storage.paths import file_identity
+from ldp_udfs.storage.paths import file_identity, resolved
 
 
 def signature_of(files: Sequence[FileEntry]) -> str:
@@ -89,11 +89,16 @@ class FileDataset(Dataset):
     def __init__(self, source: Source, local: bool = True, splits: bool = True) -> None:
         self.source, self.local, self.needs_spark, self.splits = source, local, not local, splits
         self.label, self.columns = source.path, source.columns
+        self.columns_assumed = source.columns_assumed
         self.files, self.untyped = source.files, source.format not in COLUMNAR
 
     @cached_property
     def origins(self) -> Origins:
-        return origins_of_files(file.path for file in self.source.files if file.size)
+        return (
+            origins_of_files(self.paths)
+            if self.files
+            else origins_of_folders([resolved(self.label)])
+        )
 
     @cached_property
     def _layout(self) -> set[object]:
@@ -101,7 +106,8 @@ class FileDataset(Dataset):
         return {(file_identity(x.file.path), x.file.partition, x.dialect) for x in pieces}
 
     def same_as(self, other: Dataset) -> bool:
-        return isinstance(other, FileDataset) and self._layout == other._layout
+        alike = isinstance(other, FileDataset) and self._layout == other._layout
+        return alike and self.origins.meet(other.origins)
 
     def resolve(self, name: str) -> str:
         return self.source.resolve(name)

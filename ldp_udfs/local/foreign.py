@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 
@@ -14,16 +15,20 @@ from ldp_udfs.inputs.columns import is_padded, type_of
 from ldp_udfs.inputs.dataset import (
     Dataset,
     Origins,
+    Version,
     memory_of,
     origins_of_files,
     origins_of_folders,
+    version_of,
 )
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import ColumnProfile, profile_array
 from ldp_udfs.local.table import ROWS_A_PIECE, Batches, LocalTable
 from ldp_udfs.methods.selection import Selection
+from ldp_udfs.storage.paths import is_absolute
 
 LIBRARIES = {"delta": "deltalake", "iceberg": "pyiceberg"}
+_READ: WeakKeyDictionary[pa.RecordBatchReader, pa.Table] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,14 @@ class ArrowDataset(Dataset):
     def origins(self) -> Origins:
         return self._origins
 
+    @property
+    def unknown_source(self) -> bool:
+        return not self._origins.folders
+
+    @property
+    def version(self) -> Version | None:
+        return None if self.unknown_source else version_of(filter(is_absolute, self._origins.names))
+
     def _rows(self, columns: Sequence[str]) -> pa.Table:
         if not set(columns) <= set(self._loaded.column_names):
             self._loaded = self._load(list(dict.fromkeys([*self._loaded.column_names, *columns])))
@@ -120,12 +133,23 @@ def is_stream(table: object) -> bool:
 
 def open_stream(table: Any, label: str) -> ArrowDataset:
     """It is read at once and kept, since a stream may end after one pass or change its order."""
-    package = type(table).__module__.partition(".")[0]
+    package, is_reader = type(table).__module__.partition(".")[0], not hasattr(table, "__len__")
     with _reading(label, "Arrow", "Try pyarrow.table() on it to see the cause."):
-        # The stream of polars has view types, which older pyarrow cannot cast.
-        too_old = package == "polars" and int(pa.__version__.partition(".")[0]) < 18
-        rows = table.to_arrow() if too_old else pa.table(table)
-        return ArrowDataset.of(rows, label)
+        if isinstance(table, pa.RecordBatchReader):
+            if table not in _READ:
+                _READ[table] = pa.table({})  # if reading fails, what is left is not the table
+                _READ[table] = table.read_all()
+            rows = _READ[table]
+        elif package == "polars" and int(pa.__version__.partition(".")[0]) < 18:
+            rows = table.to_arrow()  # its stream has view types, which older pyarrow cannot cast
+        else:
+            rows = pa.table(table)
+    if is_reader and not len(rows):
+        raise InputError(
+            f"{label} is a stream with no rows left, so it may have been read already. Open it "
+            "anew, or pass a table, as from read_all()."
+        )
+    return ArrowDataset.of(rows, label)
 
 
 def can_open(source: Source) -> bool:

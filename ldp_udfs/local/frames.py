@@ -165,6 +165,8 @@ class FrameReader:
 class FrameDataset(Dataset):
     """A pandas DataFrame."""
 
+    unknown_source, version = True, None
+
     def __init__(self, frame: Any, label: str) -> None:
         self.label, self.columns = label, tuple(map(str, frame.columns))
         self._original = frame  # keeps the id from being reused

@@ -12,7 +12,7 @@ from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.spectrum import Exact
 from ldp_udfs.methods.base import Wishes
 from ldp_udfs.methods.groups import Groups
-from ldp_udfs.methods.result import TOO_SMALL, Result, possible
+from ldp_udfs.methods.result import TOO_SMALL, Result
 
 _Again = Callable[[Sequence[Exact]], Estimate]
 
@@ -32,17 +32,28 @@ def _apart(groups: Groups, wishes: Wishes, again: _Again, measure: Measure) -> B
     return replace(Bands(*ends[0]), count=count)
 
 
+def _adding_up(found: Bands, total: float) -> Bands:
+    """The total is often known better than the groups' sum, so they share the gap by variance."""
+    variances = np.square((widths := found.high - found.low) / (widths.max() or 1))
+    shift = (total - found.centre.sum()) * variances / (variances.sum() or 1)
+    return Bands(found.centre + shift, found.low + shift, found.high + shift)
+
+
 def with_groups(
-    result: Result, total: Estimate, wishes: Wishes, again: _Again, measure: Measure, rows: float
+    result: Result, total: Estimate, wishes: Wishes, again: _Again, measure: Measure
 ) -> Result:
-    """Add any groups, each within what `rows` joined rows can give.
+    """Add any groups. A count or a sum is not clipped at zero, which would inflate their total.
 
     `again` joins the same sketches to other public rows. An average is judged by its count.
     """
     if (groups := wishes.groups) is None:
         return result
     found = total.groups or _apart(groups, wishes, again, measure)
-    least, most = possible(measure.name, measure, rows)
+    least, most = -math.inf, math.inf
+    if measure.bounds and measure.name == "avg":
+        least, most = measure.bounds
+    else:
+        found = _adding_up(found, total.interval.centre)
     signed = measure.name == "sum" and measure.bounds is not None and measure.bounds[0] < 0
     judged = found.count or found
     size = np.abs(judged.centre) if signed else judged.centre

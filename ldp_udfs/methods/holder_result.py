@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -75,12 +76,11 @@ class _Table:
 
     values: Floats
     unit: float
-    sketch: HolderSketch | None = None
 
     @classmethod
-    def of(cls, values: Floats, sketch: HolderSketch | None = None) -> "_Table":
+    def of(cls, values: Floats) -> "_Table":
         unit = float(np.abs(values).max()) or 1.0
-        return cls(values / unit, unit, sketch)
+        return cls(values / unit, unit)
 
     @classmethod
     def public(cls, table: Exact, protocol: Protocol, width: int) -> "_Table":
@@ -96,64 +96,73 @@ class _Table:
     def spectra(self) -> Floats:
         return transformed(self.values, self.values.shape[1]).reshape(self.values.shape)[:, 1:]
 
-    @property
-    def step(self) -> float:
-        return holder.step_of(self.sketch.kind.measure) / self.unit if self.sketch else 0
+
+def _largest(values: Floats, confidence: float) -> Floats:
+    """The sizes of the largest cells, descending: as many as a key may meet while it is covered.
+
+    Collisions with these cells, and noise that is nearly always 0, are rare and large. A margin of
+    so many standard errors would miss them too often.
+    """
+    sizes = np.abs(values).sum(axis=0)
+    count = math.ceil((1 - confidence) * len(sizes))
+    return -np.sort(np.partition(-sizes, count - 1)[:count])
 
 
-def _rare_noise(tables: Sequence[_Table], confidence: float) -> float:
-    """How far noise in the few cells of the other tables' frequent keys may move the product."""
+def _rare_product(tables: Sequence[_Table], confidence: float) -> float:
+    """The most that one collision adds, of those that are too likely to leave out.
+
+    One of a table's i largest cells meets one of another's j largest with the chance ij/width.
+    """
+    tops = [_largest(table.values, confidence) for table in tables]
+    partners = len(tops[0]) // np.arange(1, len(tops[0]) + 1) - 1
     margins = [0.0]
-    for table in (table for table in tables if table.sketch):
-        assert table.sketch is not None
-        law, width = holder.noise_of(table.sketch.kind), table.values.shape[1]
-        others = [np.abs(x.values).sum(axis=0) for x in tables if x is not table] or [
-            2 * np.abs(table.values).sum(axis=0)
-        ]
-        draws, peak = table.sketch.draws / width, math.prod(x.max() for x in others)
-        spread = math.sqrt(draws * law.variance * math.prod(float(x @ x) for x in others))
-        # By Chebyshev, noise that is nearly always 0 cannot reach further than this.
-        most = spread / math.sqrt(1 - confidence)
-        margins.append(table.step * min(max(law.margin(confidence, draws), 1) * peak, most))
-    return max(margins)
+    for one, other in combinations(tops * 2 if len(tops) == 1 else tops, 2):
+        rest = math.prod(top[0] for top in tops if top is not one and top is not other)
+        margins.append(rest * float((one * other[partners]).max()))
+    return max(margins) * (2 if len(tops) == 1 else 1)
 
 
 def _product(sketches: Sequence[HolderSketch], exact: Sequence[Exact], confidence: float) -> _Blend:
     """The mean of the spectra's products, whose spread gives its error. One sketch meets itself."""
     width, protocol = min(x.width for x in sketches), sketches[0].kind.protocol
-    tables = [_Table.of(sketch.values(width), sketch) for sketch in sketches]
+    tables = [_Table.of(sketch.values(width)) for sketch in sketches]
     tables += [_Table.public(table, protocol, width) for table in exact]
     products = math.prod((x.spectra for x in tables[1:]), start=tables[0].spectra)
     unit, own, excess = math.prod(table.unit for table in tables), 0.0, 0.0
     if len(tables) == 1:
         products, unit = products**2, unit**2
-        variance, step = holder.noise_of(sketches[0].kind).variance, tables[0].step
+        variance = holder.noise_of(sketches[0].kind).variance
+        step = holder.step_of(sketches[0].kind.measure) / tables[0].unit
         own = sketches[0].energy * step**2
         excess = own * (1 + 3 * variance) * step**2  # the noise's fourth cumulant
     means, covariance = products.mean(axis=1) - own, np.atleast_2d(np.cov(products)) / (width - 1)
-    rare, z = _rare_noise(tables, confidence), normal_margin(confidence)
+    rare, z = _rare_product(tables, confidence), normal_margin(confidence)
 
     def blend(worth: Floats) -> Interval:
         error = math.sqrt(max(float(worth @ covariance @ worth), 0) + excess)
-        margin = max(z * error, rare * float(np.abs(worth).max()))
+        chebyshev = error / math.sqrt(1 - confidence)
+        margin = max(z * error, min(rare * float(np.abs(worth).max()), chebyshev))
         return _around(float(worth @ means) * unit, margin * unit)
 
     return blend
 
 
 def _spokes_tail(hub: HolderSketch, confidence: float) -> float:
-    """The spokes' margin, in standard errors. It is normal only if the hub is known to be flat."""
-    spokes, factor = hub.kind.protocol.spokes, tail(confidence)
-    if hub.kind.measure.distinct and hub.kind.measure.weight == 1 and len(spokes) == 1:
-        return normal_margin(confidence)
-    factors = [factor]
-    for spoke in spokes:
-        counts, draws = HolderCounts(spoke), spoke.draws / spoke.width
-        # Noise that is nearly always 0 is many standard deviations when it is not.
-        rare = 1 / max(holder.noise_of(spoke.kind).moves * draws, 1 - confidence)
-        factors.append(
-            math.sqrt(factor**2 + max(rare - factor**2, 0) * counts.noise / counts.energy)
-        )
+    """The spokes' margin, in standard errors.
+
+    A hub of n equal keys may meet any but the spoke's `len(top) / n` largest cells. The worst n
+    counts, unless the hub is one list, whose size is known.
+    """
+    spokes, measure = hub.kind.protocol.spokes, hub.kind.measure
+    flat = measure.distinct and measure.weight == 1 and len(spokes) == 1
+    factors = [normal_margin(confidence) if flat else tail(confidence)]
+    for lane in (lane for spoke in spokes for lane in _Table.of(spoke.values()).values):
+        top = _largest(lane[None], confidence)
+        keys = len(top) / np.arange(1, len(top) + 1)
+        if flat and hub.groups is None:
+            keys = np.array([max(hub.size or 0, 1)])
+        met = top[np.maximum(np.rint(len(top) / keys).astype(int) - 1, 0)]
+        factors.append(float((met / np.sqrt(keys)).max() / (lane.std() or 1)))
     return max(factors)
 
 
@@ -300,7 +309,7 @@ def conclude(
     labels: Sequence[str],
     confidence: float,
     wishes: Wishes,
-    epsilon: float | None = None,
+    epsilon: float,
 ) -> Result:
     """The join of `sketches`. `labels` names every private side. A public hub comes after those."""
     every = held(sketches)
@@ -308,7 +317,6 @@ def conclude(
     alone = len(every) < len(labels)
     sides = list(zip(every * (1 + alone), labels, strict=False))
     private = all(sketch.private for sketch in every)
-    epsilon = epsilon or max(sketch.kind.epsilon for sketch in every)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
     said = [text for sketch, label in sides for text in limits_of(sketch.kind.measure, label)]
     said += ["Both sides are one table, so it was published once."] * alone
@@ -342,6 +350,6 @@ def conclude(
         noise="holder",
     )
     again = partial(_estimate_with, every, level=confidence)
-    result = with_groups(result, found, wishes, again, measure, 1e300)
+    result = with_groups(result, found, wishes, again, measure)
     sizes = ((label, sketch.distinct_keys(confidence)) for sketch, label in sides)
     return with_sizes(result, {label: size for label, size in sizes if size})

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from ldp_udfs.core.errors import escaped_controls
 from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.keys import spelled
 from ldp_udfs.core.measure import MEASURES, Measure
@@ -17,6 +18,7 @@ NEAR_ZERO = "The answer may be near 0, as it is when the tables spell their keys
 SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
 
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
+_WIDEST = 60  # a longer cell pushes its own row aside, and pads no other
 _SHOWN = 50  # groups, where a result prints itself
 
 
@@ -38,13 +40,14 @@ class Result:
         measure: "count", "sum" or "avg".
         privacy, warnings: Sentences for the reader.
         details: The parts of the answer, and what only its method has to say.
-        engine: "spark", "local", or "none" for an estimate from sketches. Under holder noise it is
-            "auto" if the tables' sizes chose it.
+        engine: "spark", "local", or "none" for an estimate from sketches. It is "auto" if the
+            files' size chose it, which naming it would show.
         exact: The true answer, if it was asked for.
         noise, trusted: "rows" or "holder", and who had to be trusted under it.
         by, groups: With GROUP BY, its columns' names, and a dict for each group. That has its
             values under those names; `estimate`, `low`, `high` and `unclipped`; whether noise has
-            `swamped` it; and `exact` if asked for. The result's own estimate is their total.
+            `swamped` it; and `exact` if asked for. Counts and sums are not clipped, and so add up
+            to the result's `unclipped`.
     """
 
     estimate: float
@@ -119,7 +122,8 @@ class Result:
             summary += f". Holder noise trusts {self.trusted}."
             summary += "".join(f"\n{title}: {text}" for title, text in _lists(self))
         table = aligned(group_table(self, _SHOWN), len(self.by)) if self.by else []
-        return "\n".join([summary, *table, *(f"Warning: {warning}" for warning in self.warnings)])
+        warnings = (f"Warning: {warning}" for warning in self.warnings)
+        return escaped_controls("\n".join([summary, *table, *warnings]))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -176,7 +180,8 @@ def group_table(result: Result, most: int | None = None) -> list[list[str]]:
 
 def aligned(rows: Sequence[Sequence[str]], texts: int) -> list[str]:
     """The first `texts` columns and the last to the left, and the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    columns = zip(*rows, strict=True)
+    widths = [max((len(x) for x in each if len(x) <= _WIDEST), default=0) for each in columns]
     pads = [str.rjust if texts <= i < len(widths) - 1 else str.ljust for i in range(len(widths))]
     return [
         "  ".join(pad(x, width) for x, pad, width in zip(row, pads, widths, strict=True)).rstrip()
@@ -192,6 +197,11 @@ def rounded(value: float) -> float:
 def number(value: float) -> str:
     """A figure for people: whole with separators, or four digits if it is small."""
     return f"{value:,.0f}" if abs(value) >= 1000 or value == 0 else f"{value:.4g}"
+
+
+def in_full(value: float) -> str:
+    """For an amount that may be typed in again."""
+    return repr(value).removesuffix(".0")
 
 
 def span(low: float, high: float) -> str:

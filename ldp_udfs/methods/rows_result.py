@@ -195,11 +195,11 @@ def conclude(
     labels: Sequence[str],
     confidence: float,
     wishes: Wishes,
-    epsilon: float | None = None,
+    epsilon: float,
 ) -> Result:
     """The join of `sketches`. `labels` names every private side.
 
-    `epsilon` is a table's total, where it was split among roles.
+    `epsilon` is the most that one unit spent in all.
     """
     finding = method.read(sketches, wishes, confidence)
     found, sides, interval = finding.estimate, finding.sides, finding.estimate.interval
@@ -209,7 +209,6 @@ def conclude(
     answer = clipped(interval, measure.name, measure, most)
     parts = {name: clipped(part, name, measure, most) for name, part in found.parts.items()}
     private = all(side.private for side in sides)
-    epsilon = epsilon or max(side.epsilon for side in sides)
     warnings = weak_epsilon_warnings(epsilon) + ([] if private else [SEEDED])
     notes, doubts = _blanks(found)
     warnings += doubts + method.cautions(sketches, wishes)
@@ -241,4 +240,4 @@ def conclude(
         details=parts | method.details(sketches, labels, wishes),
     )
     again = partial(estimators.join, sketches, confidence)
-    return with_groups(result, found, wishes, again, measure, most)
+    return with_groups(result, found, wishes, again, measure)

@@ -3,15 +3,18 @@
 Public tables spend none, and are arranged around the others.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import share
+from ldp_udfs.inputs.dataset import Origins
 from ldp_udfs.query.disjoint import plainly_disjoint
 from ldp_udfs.query.question import Place
 
@@ -32,11 +35,14 @@ def clusters(places: Sequence[Place], may_stand_alone: bool) -> list[Cluster]:
     """With `may_stand_alone`, the only private table may be left with no partner but these."""
     left = [index for index, place in enumerate(places) if place.public]
     private, found = [index for index in range(len(places)) if index not in left], []
-    for one, other in product(left, private):
-        if places[one].dataset.origins.meet(places[other].dataset.origins):
+    shown = reduce(operator.or_, (places[index].dataset.origins for index in left), Origins())
+    for place in (places[index] for index in private):
+        # A private view may draw on a public table, as long as it has a source of its own.
+        if place.dataset.origins.meet(shown) and all(x.meet(shown) for x in place.dataset.sources):
+            named = ", ".join(places[index].name for index in left)
             raise InputError(
-                f"{places[one].name} is public, but may hold rows of {places[other].name}, which "
-                "is private. Make both public, or neither."
+                f"{named} is public, but may hold all the rows of {place.name}, which is private. "
+                "Make both public, or neither."
             )
     while left:
         apart = [left[i] for i in unreached([places[index].selection.names for index in left])]
@@ -81,11 +87,17 @@ def is_self_join(places: Sequence[Place]) -> bool:
     return plain and left.selection == right.selection and left.dataset.same_as(right.dataset)
 
 
+def _presumed_to_overlap(one: Place, other: Place) -> bool:
+    """For inputs with no origin in common. The user may know better."""
+    persons = bool(one.selection.person and other.selection.person)
+    return one.may_share_rows(other) or (persons and not one.disjoint)
+
+
 def _may_overlap(one: Place, other: Place) -> bool:
     """Whether one row, or one person, could report in both places."""
-    if not one.dataset.origins.meet(other.dataset.origins):
-        return False
     mine, theirs = one.selection, other.selection
+    if not one.dataset.origins.meet(other.dataset.origins):
+        return _presumed_to_overlap(one, other)
     if mine.person != theirs.person and (mine.measure.distinct or theirs.measure.distinct):
         raise InputError(
             f"{one.name} and {other.name} are one table, and a sub-query counts its keys once. "
@@ -134,7 +146,7 @@ def protected(places: Sequence[Place]) -> list[Measure]:
         return place.selection.measure.distinct and place.selection.parts[0]
 
     def covers_keys(one: Place) -> bool:
-        same = (x for x in places if not x.public and x.dataset.origins.meet(one.dataset.origins))
+        same = (x for x in places if not x.public and x.may_share_rows(one))
         return bool(key_of(one)) and all(key_of(other) == key_of(one) for other in same)
 
     return [replace(x.selection.measure, distinct=covers_keys(x)) for x in places]
@@ -148,13 +160,21 @@ def statements(places: Sequence[Place], spent: Sequence[float], epsilon: float) 
     if any(by.values is not None for place in places for by in place.by):
         said.append("Rows in none of the listed groups are left out, of the total too.")
     places = [place for place in places if not place.public]
+    pairs = combinations(places, 2)
+    apart = [(a, b) for a, b in pairs if not a.dataset.origins.meet(b.dataset.origins)]
+    presumed = [_presumed_to_overlap(*pair) for pair in apart]
     if split := [
         f"{p.name} ε = {e:.4g}"
         for p, e in zip(places, filter(None, spent), strict=True)
         if e < epsilon
     ]:
-        said.append(f"One table plays several roles, so it splits ε: {', '.join(split)}.")
-    if any(not a.dataset.origins.meet(b.dataset.origins) for a, b in combinations(places, 2)):
+        said.append(
+            f"The inputs may share rows or persons, so they split ε: {', '.join(split)}. If they "
+            "share none, add --disjoint (disjoint=True)."
+            if any(presumed)
+            else f"One table plays several roles, so it splits ε: {', '.join(split)}."
+        )
+    if not all(presumed):
         who = "person" if any(place.selection.person for place in places) else "row"
         who = "key" if all(place.selection.measure.distinct for place in places) else who
         said.append(f"Separate inputs count as separate tables: a {who} in two spends ε twice.")

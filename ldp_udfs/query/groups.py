@@ -45,6 +45,7 @@ class By:
     public: bool
     values: Sequence[object] | None = None
     listing: int = 0
+    origins: Origins = Origins()  # of the values
 
     def _listed(self, kind: type | None = None) -> Dataset:
         """The values that are not NULL, or those of one `kind`, in the one column `value`."""
@@ -234,13 +235,14 @@ def resolved(
     columns, given = [column for column, _ in asked], options.groups
     if given is not None and not columns:
         raise InputError("--groups lists the values of a column in GROUP BY or --by. Name one.")
-    listed: dict[Column, tuple[int, list[object]]] = {}
+    listed: dict[Column, tuple[list[object], int, Origins]] = {}
     titles, sizes = _titles(scope, asked), 1
     private = [x for index, x in enumerate(scope.datasets) if index not in public_tables]
     wanted = [name for _, name in columns]
     listings = () if given is None else _listings(given, wanted, options.read_lists)
     for number, (names, rows, origins) in enumerate(listings):
-        if table := next((x for x in private if x.origins.meet(origins)), None):
+        is_shown = any(scope.datasets[index].origins.meet(origins) for index in public_tables)
+        if not is_shown and (table := next((x for x in private if x.origins.meet(origins)), None)):
             raise InputError(
                 f"The list of groups comes from {table.label}, which is private, so it would show "
                 "which values occur there. Give a public list, or declare the column --public."
@@ -256,7 +258,7 @@ def resolved(
                 raise InputError(f"Give {name} one list of groups, with at least one value.")
             plain = [_plain(row[place]) for row in rows]
             for index, column in enumerate(meant):
-                listed[column] = number + index * 2**16, plain
+                listed[column] = plain, number + index * 2**16, origins
         sizes *= len(rows)
     check_size(sizes)
     groups = []
@@ -269,6 +271,7 @@ def resolved(
                 f"{title}=@FILE (groups={{{title!r}: [...]}}). If the column is no secret, declare "
                 "it --public, or its table with --public-table."
             )
-        listing, own = listed.get(column, (0, None))
-        groups.append((column[0], By(position, title, column[1], is_public, own, listing)))
+        groups.append(
+            (column[0], By(position, title, column[1], is_public, *listed.get(column, ())))
+        )
     return groups

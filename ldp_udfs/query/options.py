@@ -96,6 +96,7 @@ class Options:
     # How rows report.
     epsilon: float | None = None
     protocol: ProtocolLike | None = None
+    agreed: ProtocolLike | None = None
     method: str | None = None
     noise: str | None = None
     k: int | None = None
@@ -119,6 +120,7 @@ class Options:
     bounds: Bounds | None = None
     user: Texts = None
     max_rows_per_user: int | None = None
+    disjoint: bool = False
     # How tables are read, and where they report.
     engine: str = "auto"
     seed: int | None = None

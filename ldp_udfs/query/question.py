@@ -78,6 +78,7 @@ class Scope:
         if table is None:
             among = among or range(len(self.datasets) - self.inner)
             found = [each for each in self.holders(name, among) if each not in self.merged]
+            found = [x for x in found if not self.datasets[x[0]].columns_assumed] or found
             if len(found) > 1:
                 choices = " or ".join(f"{self.aliases[index]}.{name}" for index, _ in found)
                 raise InputError(f"Several tables have a column {name!r}. Write {choices}.")
@@ -93,7 +94,8 @@ class Scope:
     def read(self, text: str) -> Reference:
         """An option's text as a reference. A real column's whole name wins over TABLE.COL."""
         whole, *split = meanings(text)
-        is_column = any(fold(text) in map(fold, dataset.columns) for dataset in self.datasets)
+        known = (dataset.columns for dataset in self.datasets if not dataset.columns_assumed)
+        is_column = any(fold(text) in map(fold, columns) for columns in known)
         split = [each for each in split if fold(each[0] or "") in map(fold, self.aliases)]
         return split[0] if split and not is_column else whole
 
@@ -131,7 +133,8 @@ class Scope:
 class Place:
     """One table in one role. A `public` one has no protection, and is read exactly.
 
-    `by` has its columns in GROUP BY, in the order of the selection's.
+    `by` has its columns in GROUP BY, in the order of the selection's. It is `disjoint` if the user
+    says that it shares no row or person with other inputs.
     """
 
     name: str
@@ -139,6 +142,14 @@ class Place:
     selection: Selection
     public: bool = False
     by: tuple[By, ...] = ()
+    disjoint: bool = False
+
+    def may_share_rows(self, other: "Place") -> bool:
+        """A frame of unknown source may be a filtered copy of any table with its columns."""
+        mine, theirs = self.dataset, other.dataset
+        shared = set(map(fold, mine.columns)) & set(map(fold, theirs.columns))
+        alike = len(shared) > 1 and (mine.unknown_source or theirs.unknown_source)
+        return mine.origins.meet(theirs.origins) or (alike and not self.disjoint)
 
 
 # A call's tables and question, as their places. It is told how keys match.
@@ -357,7 +368,7 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Pla
             groups=tuple(Hashed(each.column) for each in own),
         )
         _check_row_id(selection)
-        found.append(Place(alias, dataset, selection, index in public, own))
+        found.append(Place(alias, dataset, selection, index in public, own, options.disjoint))
     return found
 
 

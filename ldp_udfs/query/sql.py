@@ -161,6 +161,8 @@ def _table(tree: Tree) -> Named:
     only(tree, "this", "db", "catalog", "alias", "joins")
     if alias := tree.args.get("alias"):
         only(alias, "this")
+        if not isinstance(alias.this, exp.Identifier):
+            raise unsupported(tree, "To read an earlier version of a table, make a view of it.")
     return Named(tuple(part.name for part in parts), tree.alias_or_name, bool(alias))
 
 

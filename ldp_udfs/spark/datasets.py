@@ -15,9 +15,11 @@ from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import (
     Dataset,
     Origins,
+    Version,
     origins_named,
     origins_of_files,
     origins_of_folders,
+    version_of,
 )
 from ldp_udfs.inputs.formats import COLUMNAR
 from ldp_udfs.inputs.source import Source
@@ -29,7 +31,6 @@ from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.spark import lineage
 from ldp_udfs.spark.keys import type_of
 from ldp_udfs.spark.pieces import PieceTable, executors_see
-from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import BATCH_ROWS, arrow_transfer, settings
 from ldp_udfs.spark.table import FrameTable, SparkTable
 from ldp_udfs.spark.tasks import key_columns
@@ -64,13 +65,37 @@ class SparkDataset(Dataset):
     def paths(self) -> list[str]:
         return lineage.input_files(self.frame)
 
+    @cached_property
+    def _branches(self) -> list[list[str]]:
+        return lineage.branches(self.frame)
+
     @property
-    def relations(self) -> list[str]:
-        return lineage.relations(self.frame)
+    def relations(self) -> list[list[str]]:
+        return list(map(lineage.names_on, self._branches))
+
+    @property
+    def unknown_source(self) -> bool:
+        return self.source is None and any(map(lineage.reads_memory, self._branches))
+
+    @property
+    def only_files(self) -> bool:
+        return self.source is not None or all(map(lineage.reads_files, self._branches))
+
+    @property
+    def version(self) -> Version | None:
+        if self.files:
+            return super().version
+        is_scan = all(lineage.reads_files(x) and lineage.keeps_every_row(x) for x in self._branches)
+        return version_of(self.paths) if is_scan else None
+
+    @property
+    def sources(self) -> list[Origins]:
+        several = lineage.sources(self.frame, self.paths) if len(self._branches) > 1 else []
+        return several or [self.origins]
 
     @cached_property
     def origins(self) -> Origins:
-        found = origins_of_files(self.paths) | lineage.sources(self.frame)
+        found = origins_of_files(self.paths) | lineage.origins(self.frame)
         root = origins_of_folders([self.source.root] if self.source and self.source.root else [])
         return found | root | origins_named(f"frame {id(self.frame)}")
 
@@ -173,6 +198,16 @@ def _from_memory(
         )
 
 
+def _check_names(selection: Selection, label: str) -> None:
+    """Spark's readers get their schema through Hadoop's settings, which expand variables."""
+    for name in selection.columns:
+        if "${" in name:
+            raise InputError(
+                f"Spark may read the column {name!r} of {label} as all NULL, because of the ${{ in "
+                "its name. Rename it, or give a path that Python can open and leave --direct on."
+            )
+
+
 def _from_files(
     spark: SparkSession,
     dataset: FileDataset,
@@ -203,6 +238,7 @@ def _from_files(
         if not seen:
             raise
         return own_reader()
+    _check_names(selection, source.path)
     return FrameTable(frame, selection, verify, cleanup, scratch, source.format == "parquet")
 
 
@@ -220,17 +256,17 @@ def bind(
     if isinstance(dataset, FileDataset):
         return _from_files(spark, dataset, selection, cleanup, direct, scratch)
     assert isinstance(dataset, SparkDataset)
+    if not dataset.unknown_source:
+        _check_names(selection, dataset.label)
     positioned = dataset.source is not None and dataset.source.format == "parquet"
     if selection.person and not dataset.keeps(selection.person):
         raise InputError(
-            f"Column {selection.person!r} of {dataset.label} is numbered or drawn anew in each "
+            f"Column {selection.person!r} of {dataset.label} may be numbered or drawn anew in each "
             "scan, so it cannot name a person. Save the table with that column first."
         )
-    # An id that changes between two scans would let rows report twice, so pin where in doubt.
-    column, verify = selection.row_id, _frame_verifier(dataset)
-    trusted = column is None or dataset.stores(column)
-    if column and not trusted:
-        trusted = dataset.keeps(column) and not pinner(spark, scratch, cleanup)
+    # An id that changes between two scans would let rows report twice.
+    trusted = selection.row_id is None or dataset.stores(selection.row_id)
+    verify = _frame_verifier(dataset)
     return FrameTable(dataset.frame, selection, verify, cleanup, scratch, positioned, trusted)
 
 

@@ -1,12 +1,9 @@
-"""Counting rows in the JVM, so that one vector goes to Python in place of them all.
+"""Counting rows in the JVM, so that a vector of counts goes to Python in place of them all.
 
 A count-min sketch with one row, and a seed that makes its hash the identity, is a dense histogram.
 Spark does not promise that, so each session is tried first, and each vector is checked.
 """
 
-import math
-import os
-import re
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
@@ -19,13 +16,12 @@ from ldp_udfs.core.hashing import signed
 from ldp_udfs.methods.public import ByWeight
 from ldp_udfs.spark.keys import BLANK_SQL, combine_sql
 from ldp_udfs.spark.session import arrow_transfer, rdd_context, slots_of
-from ldp_udfs.spark.tasks import dense_counts
+from ldp_udfs.spark.tasks import SLICE, dense_counts
 
 _IDENTITY = 1_003_792_688
-_FAN_IN = 32  # vectors that one task adds up
-_MOST_NODES = 16  # Spark may give them all to one task, which holds a vector for each
-_UNKNOWN_TASKS = _FAN_IN * _MOST_NODES
-_COPIES = 8  # of its vector that a task may hold as it serialises it
+_UNKNOWN_TASKS, _MOST_NODES = 512, 16
+# A task holds 8 MB of counts at most, and copies one slice at a time. So any heap will do.
+_MOST_PLACES = 2**20 + 1
 _WORKS: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
 
 
@@ -43,30 +39,15 @@ def _works(spark: SparkSession) -> bool:
     return _WORKS[spark]
 
 
-def _setting(spark: SparkSession, name: str, default: str) -> str:
-    return (spark.conf.get(f"spark.{name}", None) or default).strip().lower()
-
-
-def _heap_of_a_task(spark: SparkSession) -> float:
-    """In bytes. A session that hides its settings is managed, and has plenty."""
-    with suppress(Exception):
-        if local := re.fullmatch(r"local(\[(\d*).*)?", _setting(spark, "master", "")):
-            heap, tasks = "driver", int(local[2] or (os.cpu_count() or 1 if local[1] else 1))
-        else:
-            heap, tasks = "executor", int(_setting(spark, "executor.cores", "4"))
-        size, unit = re.findall(r"(\d+)([kmgt]?)", _setting(spark, f"{heap}.memory", "1g"))[0]
-        return float(int(size) * 1024 ** "kmgt".index(unit or "m") * 1024 / tasks)
-    return math.inf
-
-
 def can_count(spark: SparkSession, grain: Grain) -> bool:
-    return _COPIES * 8 * grain.size <= _heap_of_a_task(spark) and _works(spark)
+    return grain.size <= _MOST_PLACES and _works(spark)
 
 
-def _most_tasks(spark: SparkSession) -> int:
-    """Each task costs a vector however few rows it has, so small partitions share one."""
+def most_tasks(spark: SparkSession) -> int:
+    """A task costs a vector however few rows it counts, so small partitions share one."""
     with suppress(Exception):
-        if rdd_context(spark) and _setting(spark, "dynamicAllocation.enabled", "") != "true":
+        dynamic = spark.conf.get("spark.dynamicAllocation.enabled", None) or ""
+        if rdd_context(spark) and dynamic.strip().lower() != "true":
             slots = slots_of(spark)
             return max(min(4 * slots, _UNKNOWN_TASKS), slots)
     return max(_UNKNOWN_TASKS, slots_of(spark))
@@ -93,14 +74,17 @@ def _placed(rows: DataFrame, grain: Grain) -> DataFrame:
 
 
 def vectors(rows: DataFrame, grain: Grain, spread: bool) -> DataFrame:
-    """A few rows of one column `counts`, which add up to the counts of `rows` in each place.
+    """Slices of `counts` from a place `first`, which add up to the counts of `rows`.
 
-    With `spread` there are enough of them to keep the executors busy. One is quicker to make.
+    With `spread` they are in enough partitions to keep the executors busy, and else in one.
     """
-    spark = rows.sparkSession
-    tasks = _most_tasks(spark)
-    nodes = max(-(-tasks // _FAN_IN), min(slots_of(spark), _MOST_NODES) if spread else 1)
-    placed, counts = _placed(rows, grain).coalesce(tasks), _histogram(grain.size).alias("counts")
-    if nodes == 1:
-        return placed.agg(counts)
-    return placed.groupBy(F.spark_partition_id() % nodes).agg(counts).select("counts")
+    spark, width = rows.sparkSession, min(grain.size, SLICE)
+    nodes = min(slots_of(spark), _MOST_NODES) if spread else 1
+    sliced = (
+        _placed(rows, grain)
+        .coalesce(most_tasks(spark))
+        .selectExpr(f"place - place % {width} AS first", f"place % {width} AS place")
+    )
+    by = [F.spark_partition_id() % nodes] if spread else []
+    slices = sliced.groupBy("first", *by).agg(_histogram(width).alias("counts"))
+    return slices.select("first", "counts").repartition(nodes)

@@ -1,15 +1,25 @@
 """What can be told of where a DataFrame's rows come from, without reading them."""
 
+import operator
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import reduce
+from itertools import groupby, pairwise
 from typing import Any
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame
 
-from ldp_udfs.inputs.dataset import Origins, origins_named, origins_of_files, origins_of_folders
+from ldp_udfs.inputs.dataset import (
+    Origins,
+    origins_named,
+    origins_of_files,
+    origins_of_folders,
+    table_of,
+)
 from ldp_udfs.spark.keys import column
+from ldp_udfs.spark.session import settings
 
 _CLOCK = re.compile(r"\b(current_|now\(|localtimestamp|unix_timestamp\()")
 _PYTHON_STEP = re.compile(
@@ -19,13 +29,19 @@ _DRAWN = re.compile(
     r"\b(monotonically_increasing_id|spark_partition_id|rand|randn|random|randstr|uniform|uuid"
     r"|shuffle|row_number|ntile|reflect|java_method|input_file_block_start)\("
 )
+# Connect cuts long lists short, and a draw may be among what it left out.
+_CUT_SHORT = re.compile(r"^[\W\d]*Project .*\.\.\. \d+ more fields|more characters$", re.MULTILINE)
+_COMPUTES = re.compile(r"^[\W\d]*(Project|Generate|Expand) .*(?<!cast)\(", re.MULTILINE)
 _HIDDEN_STEP = re.compile(
     r"^[\W\d]*\w*(RDD|Window|Aggregate|MapPartitions|Python|InPandas|InArrow)", re.MULTILINE
 )
 _NAMED_RELATION = re.compile(
-    r"^[\W\d]*(?:RelationV2\[.*?\] +(?:\S+ )?|Relation |HiveTableRelation \[)([^\s\[]+)",
+    r"^[\W\d]*(?:RelationV2\[.*?\] +(?:\S+ )?|Relation |HiveTableRelation \[)([^\s\[,]+)",
     re.MULTILINE,
 )
+_VIEW = re.compile(r"^View \(((?:`[^`]*`\.?)+|[^\s,]+)")
+_FILES = re.compile(r"Relation .*\] \w+$|HiveTableRelation ")
+_IN_MEMORY = re.compile(r"\w*(LocalRelation|RDD)\b")
 _LEAF_IN_MEMORY = re.compile(r"^\W*((?:Range|LocalRelation) .*)$", re.MULTILINE)
 # Two of these with equal contents are still two tables, unless one derives from the other.
 _BUILT_IN_MEMORY = ("LocalRelation", "LogicalRDD", "Range", "OneRowRelation")
@@ -59,9 +75,44 @@ def _explained(frame: Any, stage: str) -> str:
     with suppress(Exception):
         return str(_stage(frame, stage).treeString())
     with suppress(Exception):
-        text = frame._explain_string(extended=True)
-        return str(text.partition(f"== {stage} Logical Plan ==")[2].partition("\n== ")[0])
+        if " more fields" in (text := frame._explain_string(extended=True)):
+            with settings(frame.sparkSession, {"spark.sql.debug.maxToStringFields": str(2**30)}):
+                text = frame._explain_string(extended=True)
+        plan = text.partition(f"== {stage} Logical Plan ==\n")[2].partition("\n== ")[0]
+        # The analysed plan starts with a line of its columns.
+        return str(plan.partition("\n")[2] if stage == "Analyzed" else plan)
     return ""
+
+
+def branches(frame: DataFrame) -> list[list[str]]:
+    """For each source in the plan, the steps from the top down to it, as text."""
+    lines = (
+        re.split(r"(?=\w)", line, maxsplit=1) for line in _explained(frame, "Analyzed").split("\n")
+    )
+    steps = [(len(indent), text) for indent, *rest in lines for text in rest]
+    above, found = list[tuple[int, str]](), []
+    for (depth, text), (below, _) in pairwise([*steps, (0, "")]):
+        above = [*(step for step in above if step[0] < depth), (depth, text)]
+        if below <= depth and not text.startswith("CTERelationRef"):
+            found.append([text for _, text in above])
+    return found or [[""]]
+
+
+def names_on(branch: list[str]) -> list[str]:
+    """The full names of its views, and of its table in the catalogue."""
+    return [name for step in branch for x in (_VIEW, _NAMED_RELATION) for name in x.findall(step)]
+
+
+def reads_files(branch: list[str]) -> bool:
+    return bool(_FILES.match(branch[-1]))
+
+
+def reads_memory(branch: list[str]) -> bool:
+    return not branch[-1] or bool(_IN_MEMORY.match(branch[-1]))
+
+
+def keeps_every_row(branch: list[str]) -> bool:
+    return all(step.startswith(("Project ", "SubqueryAlias ", "View ")) for step in branch[:-1])
 
 
 def input_files(frame: DataFrame) -> list[str]:
@@ -75,25 +126,29 @@ def input_files(frame: DataFrame) -> list[str]:
     return sorted(map(unquote, files))
 
 
-def _draws(frame: DataFrame, stage: str) -> bool:
+def _steps_to(frame: DataFrame, *names: str) -> tuple[bool, str]:
+    """Whether these columns may be drawn, and the text of the steps that give them."""
+    chosen, stage = frame.select(*map(column, names)), "Optimized"
+    # The optimiser drops the other columns' steps, but also hides what it has computed or cached.
+    if re.search("LocalRelation|InMemoryRelation", text := _explained(chosen, stage)):
+        text += _explained(chosen, stage := "Analyzed")
     with suppress(Exception):
-        if not _stage(frame, stage).deterministic():
-            return True
-    return bool(_DRAWN.search(_explained(frame, stage)))
+        if not _stage(chosen, stage).deterministic():
+            return True, text
+    return bool(_DRAWN.search(text) or _CUT_SHORT.search(text)), text
 
 
 def is_drawn(frame: DataFrame, *names: str) -> bool:
-    """Whether these columns depend on chance, or on the order or the partitions of the rows."""
-    chosen = frame.select(*map(column, names))
-    # The optimiser drops the other columns' steps, but also hides what it has computed or cached.
-    computed = re.search("LocalRelation|InMemoryRelation", _explained(chosen, "Optimized"))
-    return _draws(chosen, "Analyzed" if computed else "Optimized")
+    """Whether these columns may depend on chance, or on the order or partitions of the rows."""
+    return _steps_to(frame, *names)[0]
 
 
 def is_stored(frame: DataFrame, name: str) -> bool:
-    """Whether a column plainly follows from stored values, with no step that hides its source."""
-    text = _explained(frame.select(column(name)), "Optimized")
-    return bool(text) and not _HIDDEN_STEP.search(text) and not is_drawn(frame, name)
+    """Whether a column is proved to follow from stored values: as it is, or on Spark's word."""
+    drawn, text = _steps_to(frame, name)
+    if drawn or not text or _HIDDEN_STEP.search(text):
+        return False
+    return not _COMPUTES.search(text) or is_deterministic(frame)
 
 
 def is_deterministic(frame: DataFrame) -> bool:
@@ -166,37 +221,49 @@ def _remote_leaves(plan: Any) -> Iterator[str]:
         yield f"step {plan._plan_id}"
 
 
-def relations(frame: DataFrame) -> list[str]:
-    """The full names of the catalogue's tables that it reads, also through views."""
-    return _NAMED_RELATION.findall(_explained(frame, "Analyzed"))
-
-
-def _remote_sources(frame: DataFrame) -> Origins:
-    """What the text of the plan shows, and the steps that this client built."""
-    text = _explained(frame, "Analyzed")
-    names = set(_column_ids(text))
+def _remote_parts(frame: DataFrame) -> tuple[set[str], set[str], str]:
+    """From the plan's text: the names of its tables, the looks of those in memory, and the text."""
+    text, names = _explained(frame, "Analyzed"), set()
     # A table's folder usually has the table's name, and nothing else here links the two.
     for name in _NAMED_RELATION.findall(text):
-        name = name.partition("/metadata/")[0].rstrip("/,").replace("`", "")
+        name = name.partition("/metadata/")[0].rstrip("/").replace("`", "")
         names.add(f"called {re.split('[./]', name)[-1].lower()}")
+    return names, {re.sub(r"#\d+L?", "", leaf) for leaf in _LEAF_IN_MEMORY.findall(text)}, text
+
+
+def _remote_origins(frame: DataFrame) -> Origins:
+    """What the text of the plan shows, and the steps that this client built."""
+    names, looks, text = _remote_parts(frame)
+    names.update(_column_ids(text), (f"{look}/{id(frame)}" for look in looks))
     with suppress(Exception):
         names.update(_remote_leaves(frame._plan))
     # A view's ids are new, so it stands over every table in memory that looks like its own.
-    looks = {re.sub(r"#\d+L?", "", leaf) for leaf in _LEAF_IN_MEMORY.findall(text)}
     viewed = looks if re.search(r"^\W*View ", text, re.MULTILINE) else ()
-    return origins_named(*names, *looks) | origins_of_folders(viewed)
+    return origins_named(*names) | origins_of_folders(viewed)
 
 
-def sources(frame: DataFrame) -> Origins:
+def _origins_of(leaf: Any) -> Origins:
+    names = set[str]()
+    with suppress(Exception):
+        names.update(_names_of(leaf))
+    return origins_named(*names) | origins_of_folders(_folders_of(leaf))
+
+
+def origins(frame: DataFrame) -> Origins:
     """The relations that a DataFrame reads."""
     if not (leaves := _leaves(frame)):
-        return _remote_sources(frame)
-    names, folders = set(_column_ids(_plan(frame).output().mkString(" "))), set[str]()
-    for leaf in leaves:
-        folders.update(_folders_of(leaf))
-        with suppress(Exception):
-            names.update(_names_of(leaf))
-    return origins_named(*names) | origins_of_folders(folders)
+        return _remote_origins(frame)
+    own = origins_named(*_column_ids(_plan(frame).output().mkString(" ")))
+    return reduce(operator.or_, map(_origins_of, leaves), own)
+
+
+def sources(frame: DataFrame, files: list[str]) -> list[Origins]:
+    """Each of those by itself. Connect does not say which table has which of the `files`."""
+    if leaves := _leaves(frame):
+        return [_origins_of(leaf) for leaf in leaves if leaf.nodeName() != "CTERelationRef"]
+    names, looks, _ = _remote_parts(frame)
+    stored = [origins_of_files(x) for _, x in groupby(files, table_of)] or map(origins_named, names)
+    return [*stored, *(origins_of_folders([look]) for look in looks)]
 
 
 def same_rows(one: DataFrame, other: DataFrame) -> bool:

@@ -7,9 +7,11 @@ from operator import methodcaller
 from typing import Any
 
 from pyspark import StorageLevel
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Observation, SparkSession
+from pyspark.sql import functions as F
 
-from ldp_udfs.spark.session import rdd_context
+from ldp_udfs.core.errors import InputError, guarded
+from ldp_udfs.spark.session import rdd_context, slots_of
 from ldp_udfs.storage.spark import remove_folder
 
 _Pinner = Callable[[DataFrame], DataFrame]
@@ -20,8 +22,15 @@ _TWO_COPIES = StorageLevel.DISK_ONLY_2  # so that one lost executor loses nothin
 def _through_scratch(rows: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
     spark, folder = rows.sparkSession, f"{scratch.rstrip('/')}/ldpjoin-{uuid.uuid4().hex}"
     cleanup.callback(remove_folder, spark, folder)
-    rows.write.parquet(folder)
-    return spark.read.schema(rows.schema).parquet(folder)
+    rows.observe(written := Observation(), F.count("*").alias("rows")).write.parquet(folder)
+    pinned = spark.read.schema(rows.schema).parquet(folder)
+    # Spark's write succeeds even if each executor has put its files on a disk of its own.
+    if pinned.count() != written.get["rows"]:
+        raise InputError(
+            f"The executors do not share the folder {scratch}, so rows that are kept there go "
+            "missing. Give --scratch a folder or URI that all machines share, or leave it out."
+        )
+    return pinned
 
 
 def _through_rdd(rows: DataFrame, cleanup: ExitStack) -> DataFrame:
@@ -50,6 +59,8 @@ def pinner(spark: SparkSession, scratch: str | None, cleanup: ExitStack) -> _Pin
     `persist` would not do: Spark recomputes a lost block, and the coins would fall otherwise.
     """
     if scratch:
+        with guarded():  # A trial, before any ε is spent or any row is left on an executor.
+            _through_scratch(spark.range(0, tasks := slots_of(spark), 1, tasks), scratch, cleanup)
         return lambda rows: _through_scratch(rows, scratch, cleanup)
     if rdd_context(spark):
         return lambda rows: _through_rdd(rows, cleanup)

@@ -15,11 +15,10 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import pyspark
 from pyspark import inheritable_thread_target
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from ldp_udfs.core.errors import JobError
 from ldp_udfs.methods.base import Advance
-from ldp_udfs.spark import lineage
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -163,17 +162,6 @@ def arrow_transfer(spark: SparkSession) -> Iterator[None]:
     """For `toPandas` and `createDataFrame`, which would otherwise move one row at a time."""
     with any_pandas(), settings(spark, {"spark.sql.execution.arrow.pyspark.enabled": "true"}):
         yield
-
-
-def batching_for(rows: DataFrame) -> dict[str, str]:
-    """The settings under which to send a DataFrame's fingerprints. A user's byte limit stays."""
-    if lineage.runs_python(rows):
-        return {}  # the user's UDFs may get wide rows, and were sized for their own settings
-    spark = rows.sparkSession
-    # Without RDDs, partial sketches travel in batches too, and need the limit.
-    if not rdd_context(spark) or spark.conf.get(BATCH_BYTES, None) is not None:
-        return FOR_FINGERPRINTS
-    return FOR_FINGERPRINTS | UNMEASURED
 
 
 def side_by_side(spark: SparkSession, work: Callable[[Any], Any], items: list[Any]) -> list[Any]:

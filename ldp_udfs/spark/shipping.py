@@ -12,6 +12,7 @@ from importlib.resources.abc import Traversable
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -41,12 +42,22 @@ def _archive() -> bytes:
     return buffer.getvalue()
 
 
+class _Pickler(pickle.Pickler):
+    """NumPy 2 pickles its values in a way that executors with an older NumPy cannot load."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, np.ndarray | np.generic):
+            return NotImplemented
+        return tasks.array_from, (value.tobytes(), value.dtype.str, value.shape)
+
+
 def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` as a closure that brings the package along, and changes nothing in the session.
 
     The closure may use no global of this module: Spark must unpickle it without the package.
     """
-    archive, payload, version = _archive(), pickle.dumps(function), ldp_udfs.__version__
+    _Pickler(pickled := io.BytesIO()).dump(function)
+    archive, payload, version = _archive(), pickled.getvalue(), ldp_udfs.__version__
     digest = hashlib.sha256(archive).hexdigest()[:16]
 
     def call(*arguments: Any) -> Any:
@@ -118,4 +129,4 @@ def merge(partials: DataFrame, size: int) -> Tally:
     """
     tree = _by_rdd if rdd_context(partials.sparkSession) else _by_dataframe
     data, tally = tree(partials, size), Tally(size)
-    return tally.add_bytes(bytes(data)) if data else tally
+    return tally.add_bytes(tasks.unpacked(data)) if data else tally

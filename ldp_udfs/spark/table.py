@@ -25,12 +25,15 @@ from ldp_udfs.local.counting import ROWS_A_LOT
 from ldp_udfs.methods.base import Advance
 from ldp_udfs.methods.groups import Labels
 from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark import columns, dense, tasks
+from ldp_udfs.spark import columns, dense, lineage, tasks
 from ldp_udfs.spark.pinning import pinner
 from ldp_udfs.spark.session import (
+    BATCH_BYTES,
+    FOR_FINGERPRINTS,
     FOR_PINNED,
+    UNMEASURED,
     arrow_transfer,
-    batching_for,
+    rdd_context,
     settings,
     slots_of,
     watch,
@@ -44,6 +47,17 @@ _CANNOT_PIN = (
 )
 
 Input = tuple[DataFrame, tasks.Feed]  # a UDF's input, and how to read it
+
+
+def batching_for(rows: DataFrame) -> dict[str, str]:
+    """The settings under which to send a DataFrame's fingerprints. A user's byte limit stays."""
+    if lineage.runs_python(rows):
+        return {}  # the user's UDFs may get wide rows, and were sized for their own settings
+    spark = rows.sparkSession
+    # Without RDDs, partial sketches travel in batches too, and need the limit.
+    if not rdd_context(spark) or spark.conf.get(BATCH_BYTES, None) is not None:
+        return FOR_FINGERPRINTS
+    return FOR_FINGERPRINTS | UNMEASURED
 
 
 class SparkTable(ABC):
@@ -121,6 +135,8 @@ class SparkTable(ABC):
         if isinstance(feed, tasks.Columns) and grain and dense.can_count(self.spark, grain):
             yield dense.vectors(rows, grain, spread), tasks.Vectors(grain)
             return
+        if isinstance(feed, tasks.Columns) and grain:
+            given = rows.coalesce(dense.most_tasks(self.spark)), feed
         with settings(self.spark, FOR_PINNED if isinstance(feed, tasks.Kept) else self.batching):
             yield given
 

@@ -10,6 +10,7 @@ from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 from pyspark import TaskContext
 
@@ -31,12 +32,18 @@ Frames = Iterator[pd.DataFrame]
 
 # A first slice's reports in each cell; and lots of the rest, with their task's draw as the cell.
 SAMPLED = "cell long, reports long, data binary"
+SLICE = 2**14  # places in one of the JVM's vectors
 _HEADER = struct.Struct(">iqiiq")  # version, total, depth, width and the hash's multiplier
 
 
 def key_columns(selection: Selection) -> list[str]:
     """The join keys, and then the columns of GROUP BY."""
     return [f"k{index}" for index in range(selection.width)]
+
+
+def array_from(data: bytes, dtype: str, shape: tuple[int, ...]) -> object:
+    """With no shape, a scalar."""
+    return np.frombuffer(data, dtype).reshape(shape)[()]
 
 
 def _partition() -> int:
@@ -81,9 +88,10 @@ class Vectors:
     grain: Grain
 
     def counted(self, frames: Frames) -> Counted:
-        counts = np.zeros(self.grain.size, np.int64)
-        for data in (data for frame in frames for data in frame["counts"]):
-            counts += dense_counts(data, len(counts))
+        width = min(self.grain.size, SLICE)
+        counts = np.zeros(self.grain.size + width, np.int64)
+        for first, data in (x for y in frames for x in zip(y["first"], y["counts"], strict=True)):
+            counts[first : first + width] += dense_counts(data, width)
         return Counted.of(counts)
 
     def blocks(self, frames: Frames) -> Iterator[Block]:
@@ -142,6 +150,16 @@ class Pieces:
             yield from blocks(batches, origin, self.selection, self.part)
 
 
+def packed(tally: Tally) -> bytes:
+    """Compressed, since the JVM makes several copies of a partial sketch, in each of its tasks."""
+    data = tally.to_bytes()
+    return struct.pack(">q", len(data)) + bytes(pa.compress(data, "zstd"))
+
+
+def unpacked(data: bytes) -> bytes:
+    return bytes(pa.decompress(memoryview(data)[8:], struct.unpack_from(">q", data)[0], "zstd"))
+
+
 def report(feed: Feed, encoder: Encoder, stream: Stream, frames: Frames) -> Frames:
     """The Pandas UDF: perturb a partition's rows, and yield its one partial sketch."""
     partition = _partition()
@@ -149,7 +167,7 @@ def report(feed: Feed, encoder: Encoder, stream: Stream, frames: Frames) -> Fram
     for block in feed.blocks(frames):
         tally.add(perturb(encoder, block, noise))
     if tally.reports:
-        yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
+        yield pd.DataFrame({"node": [partition], "partial": [packed(tally)]})
 
 
 def total(feed: Feed, counter: Counter, stream: Stream, frames: Frames) -> Frames:
@@ -162,7 +180,7 @@ def total(feed: Feed, counter: Counter, stream: Stream, frames: Frames) -> Frame
         for block in feed.blocks(frames):
             counter.add(tally, block, noise)
     if not tally.is_empty:
-        yield pd.DataFrame({"node": [partition], "partial": [tally.to_bytes()]})
+        yield pd.DataFrame({"node": [partition], "partial": [packed(tally)]})
 
 
 def count(feed: Feed, frames: Frames) -> Frames:
@@ -191,7 +209,7 @@ def sample(feed: Feed, encoder: Encoder, stream: Stream, rate: float, frames: Fr
 
     yield lot_of(b"")  # or the driver could count the tasks that had rows
     if encoder.grain:
-        for lot in _counted(feed, encoder.grain, frames).lots(ROWS_A_LOT):
+        for lot in _counted(feed, encoder.grain, frames).lots(ROWS_A_LOT // 8):
             rest = sampled(lot, encoder, rate, noise, tally)
             yield lot_of(np.array([rest.places, rest.counts], np.uint32).tobytes())
     else:
@@ -237,7 +255,7 @@ def add(size: int, left: bytes, right: bytes) -> bytes:
     """Two partial sketches as one. No bytes at all stand for none."""
     if not left or not right:
         return left or right
-    return Tally(size).add_bytes(left).add_bytes(right).to_bytes()
+    return packed(Tally(size).add_bytes(unpacked(left)).add_bytes(unpacked(right)))
 
 
 def to_parents(width: int, index: int, partials: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
@@ -249,9 +267,9 @@ def add_neighbours(size: int, frames: Frames) -> Frames:
     tally = Tally(size)
     for frame in frames:
         for partial in frame["partial"]:
-            tally.add_bytes(bytes(partial))
+            tally.add_bytes(unpacked(partial))
     if not tally.is_empty:
-        yield pd.DataFrame({"node": [_partition()], "partial": [tally.to_bytes()]})
+        yield pd.DataFrame({"node": [_partition()], "partial": [packed(tally)]})
 
 
 def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:

@@ -15,7 +15,7 @@ from typing import Any
 
 from ldp_udfs.core.errors import InputError, JobError
 from ldp_udfs.storage.atomic import write_local
-from ldp_udfs.storage.stores import LEDGER_MARK
+from ldp_udfs.storage.outputs import LEDGER_MARK
 
 _APPLICATION, _VERSION = int.from_bytes(LEDGER_MARK, "big"), 1
 _PATIENCE = 60  # seconds to wait for another run's transaction

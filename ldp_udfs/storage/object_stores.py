@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from typing import Any, BinaryIO
 
 from pyarrow import fs
@@ -11,12 +10,11 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.storage.listing import FileEntry, Storage
 from ldp_udfs.storage.paths import (
     WILDCARD,
-    alternatives,
     fixed_part,
     hive_partition,
-    is_hidden,
     masked,
     split_query,
+    takes_in,
 )
 
 
@@ -31,19 +29,6 @@ def file_system(uri: str) -> tuple[Any, str]:
             cure = f"{str(error).partition(chr(10))[0]}. Check the URI and your credentials"
         raise InputError(f"Cannot reach {split_query(uri)[0]}: {cure}.") from None
     return system, inner
-
-
-def _matches(pattern: list[str], parts: list[str]) -> bool:
-    """Whether a glob names this file or a folder above it, and nothing hidden is on the way."""
-    if not pattern:
-        return not any(map(is_hidden, parts))
-    if not parts:
-        return False
-    visible = not is_hidden(parts[0])
-    if pattern[0] == "**":
-        return _matches(pattern[1:], parts) or (visible and _matches(pattern, parts[1:]))
-    fits = parts[0] == pattern[0] or (visible and fnmatchcase(parts[0], pattern[0]))
-    return fits and _matches(pattern[1:], parts[1:])
 
 
 class ArrowStorage(Storage):
@@ -75,9 +60,8 @@ class ArrowStorage(Storage):
         except OSError as error:
             reason = masked(str(error).partition("\n")[0])
             raise InputError(f"Cannot list {path}. Check your credentials. ({reason})") from None
-        patterns = [each.split("/") for each in alternatives(path)]
         entries = (self._entry(info, path) for info in found if info.is_file)
-        chosen = [x for x in entries if any(_matches(p, x.path.split("/")) for p in patterns)]
+        chosen = [x for x in entries if takes_in(path, x.path)]
         if not chosen:
             raise InputError(f"{path} does not exist or matches no file. Check the path.")
         return sorted(chosen, key=lambda entry: entry.path)

@@ -3,9 +3,10 @@
 import os
 import re
 import uuid
+from fnmatch import fnmatchcase
 from urllib.parse import unquote, urlsplit
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, without_secrets
 
 PathLike = str | os.PathLike[str]
 
@@ -51,7 +52,17 @@ def file_identity(path: str) -> str:
     """One name for a file, however its path is spelled. State files hold it."""
     local = re.sub(r"^dbfs:(?=/Volumes/)", "", without_file_scheme(path))
     local = re.sub(r"^s3[an]:", "s3:", re.sub(r"^dbfs:/+", "/dbfs/", local))
-    return os.path.realpath(local) if os.path.isabs(local) else local
+    return os.path.realpath(local) if os.path.isabs(local) else without_secrets(local)
+
+
+def resolved(path: PathLike) -> str:
+    """The same for what a user gave, which may be relative, and may be a folder or a glob."""
+    text = os.fspath(path)
+    return file_identity(text if is_remote(text) else local_path(text)).rstrip("/") or "/"
+
+
+def is_absolute(name: str) -> bool:
+    return os.path.isabs(name) or is_remote(name)
 
 
 def split_query(uri: str) -> tuple[str, str]:
@@ -119,6 +130,23 @@ def alternatives(pattern: str) -> list[str]:
         return [pattern]
     before, after = pattern[: braces.start()], pattern[braces.end() :]
     return [x for choice in braces[1].split(",") for x in alternatives(before + choice + after)]
+
+
+def _matches(pattern: list[str], parts: list[str]) -> bool:
+    if not pattern:
+        return not any(map(is_hidden, parts))
+    if not parts:
+        return False
+    visible = not is_hidden(parts[0])
+    if pattern[0] == "**":
+        return _matches(pattern[1:], parts) or (visible and _matches(pattern, parts[1:]))
+    fits = parts[0] == pattern[0] or (visible and fnmatchcase(parts[0], pattern[0]))
+    return fits and _matches(pattern[1:], parts[1:])
+
+
+def takes_in(pattern: str, path: str) -> bool:
+    """Whether a glob names this file or a folder above it, and nothing hidden is on the way."""
+    return any(_matches(each.split("/"), path.split("/")) for each in alternatives(pattern))
 
 
 def qualified(path: str) -> str:

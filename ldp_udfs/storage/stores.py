@@ -12,12 +12,6 @@ from ldp_udfs.core.errors import InputError, JobError
 from ldp_udfs.storage.atomic import write_local
 from ldp_udfs.storage.paths import ARROW_SCHEMES, PathLike, is_remote, local_path, temporary_name
 
-LEDGER_MARK = b"LDPL"
-
-
-def _exists_error(path: str) -> InputError:
-    return InputError(f"{path} already exists. Choose another path, or pass --overwrite.")
-
 
 def running_session() -> Any:
     """The Spark session that is already there, if any. This imports nothing."""
@@ -52,7 +46,7 @@ class Store(typing.Protocol):
         """A file or a folder, if it is there."""
 
 
-class _LocalStore:
+class LocalStore:
     def names(self, path: str) -> list[str] | None:
         return sorted(os.listdir(path)) if os.path.isdir(path) else None
 
@@ -132,7 +126,7 @@ def _find(path: str) -> tuple[Store, str]:
     if path.startswith("dbfs:/Volumes/") and "DATABRICKS_RUNTIME_VERSION" in os.environ:
         path = path.removeprefix("dbfs:")
     if not is_remote(path):
-        return _LocalStore(), local_path(path)
+        return LocalStore(), local_path(path)
     if (spark := running_session()) is not None:
         from ldp_udfs.storage.spark import ConnectStore, HadoopStore
 
@@ -155,8 +149,6 @@ def opened(path: PathLike, verb: str) -> Iterator[tuple[Store, str]]:
     except (InputError, JobError):
         raise
     except Exception as error:
-        if isinstance(error, FileExistsError) and os.path.lexists(local_path(os.fspath(path))):
-            raise _exists_error(os.fspath(path)) from None
         java = getattr(error, "java_exception", None)
         if not java and not isinstance(error, OSError | ValueError):
             raise
@@ -169,63 +161,3 @@ def opened(path: PathLike, verb: str) -> Iterator[tuple[Store, str]]:
 def read(path: PathLike, size: int, start: int = 0) -> bytes:
     with opened(path, "read") as (store, name):
         return store.read(name, start, size)
-
-
-def _is_ledger(path: str) -> bool:
-    """By SQLite's header, which holds the application's id."""
-    if not os.path.isfile(path) or not os.access(path, os.R_OK):
-        return False
-    with open(path, "rb") as file:
-        head = file.read(72)
-    return head.startswith(b"SQLite format 3") and head[68:] == LEDGER_MARK
-
-
-def check_free(path: PathLike | None, overwrite: bool, folder_of: str | None = None) -> None:
-    """Fail now, before any ε is spent, if the output could not be written later.
-
-    A folder may be replaced only if all its files' names start with `folder_of`.
-    """
-    if path is None:
-        return
-    with opened(path, "write") as (store, name):
-        names = store.names(name)
-        if store.exists(name) and not overwrite and names != []:
-            raise _exists_error(os.fspath(path))
-        if folder_of is None and names is not None:
-            raise InputError(f"{path} is a folder. Name a file in it.")
-        if isinstance(store, _LocalStore) and _is_ledger(name):
-            raise InputError(f"{path} is a ledger, which is never replaced. Name another file.")
-        if folder_of and store.exists(name):
-            own = (folder_of, f".{folder_of}")
-            if names is None or not all(each.startswith(own) for each in names):
-                raise InputError(f"{path} holds other data than reports. Choose a new folder.")
-        probe = temporary_name(name)
-        store.write(f"{probe}/probe", b"", overwrite=True)
-        store.remove(probe)
-
-
-def write(path: PathLike, data: bytes, overwrite: bool, secret: bool = False) -> None:
-    """A `secret` file on this machine is for its owner alone."""
-    with opened(path, "write") as (store, name):
-        if not overwrite and store.exists(name):
-            raise _exists_error(os.fspath(path))
-        if secret and isinstance(store, _LocalStore):
-            write_local(name, data, overwrite, mode=0o600)
-        else:
-            store.write(name, data, overwrite)
-
-
-@contextmanager
-def new_folder(path: PathLike) -> Iterator[tuple[Store, str]]:
-    """A hidden folder to fill. It then takes the place of `path`, which `check_free` has passed."""
-    with opened(path, "write") as (store, name):
-        name = name.rstrip("/")
-        fresh, old = temporary_name(name), temporary_name(name)
-        try:
-            yield store, fresh
-            if store.exists(name):
-                store.move(name, old)
-            store.move(fresh, name)
-            store.remove(old)
-        finally:
-            store.remove(fresh)

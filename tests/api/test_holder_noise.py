@@ -237,7 +237,7 @@ def test_distinct_keys_of_unlike_types_need_a_rule():
 
 def test_who_is_trusted_and_what_a_merge_protects():
     shards = [ldp.sketch(x, "k", PROTOCOL, distinct=True) for x in (OURS, THEIRS)]
-    assert "one shard alone" in ldp.inspect(ldp.merge(shards))["protects"]
+    assert "one shard alone" in ldp.inspect(ldp.merge(shards, disjoint=True))["protects"]
     assert "each table's holder" in ldp.estimate(shards).trusted
     assert "holder of every table" in str(ldp.overlap(OURS, THEIRS, "k", 1))
 
@@ -246,7 +246,7 @@ def test_a_file_of_no_bytes_publishes_too(engine, tmp_path, caplog):
     (path := tmp_path / "none.jsonl").touch()
     options = {"where": "v > 2", "user": "table.who", "max_rows_per_user": 2, "engine": engine}
     assert ldp.inspect(ldp.sketch(path, "k", PROTOCOL, **options))["unit"] == "who"
-    assert "holds nothing" in caplog.text
+    assert not caplog.text
 
 
 def test_aliases_of_a_list_split_epsilon_and_protect_what_they_can():
@@ -346,12 +346,14 @@ def test_a_star_between_parties(tmp_path):
         ldp.sketch(cards, {"c": "k"}, CLEAR, seed=1, sum="fee", bounds=(0, 5)),
     ]
     ldp.refine(spokes, out=(second := tmp_path / "second.json"))
-    hub = ldp.sketch(OURS, {"p": "who", "c": "k"}, second, seed=1, out=tmp_path / "hub")
+    hub = ldp.sketch(
+        OURS, {"p": "who", "c": "k"}, second, agreed=CLEAR, seed=1, out=tmp_path / "hub"
+    )
     truth = 5 * ((OURS.who < 1000) & (OURS.k < 2000)).sum()
     assert ldp.estimate(tmp_path / "hub").estimate == pytest.approx(truth, rel=0.01)
     assert ldp.estimate(*spokes, hub).estimate == ldp.estimate(tmp_path / "hub").estimate
     for call, cause in [
-        (lambda: ldp.sketch(OURS, "k", second), "--key c=COL --key p=COL"),
+        (lambda: ldp.sketch(OURS, "k", second, agreed=CLEAR), "--key c=COL --key p=COL"),
         (lambda: ldp.refine(spokes[0], ldp.sketch(OURS, {"p": "k"}, CLEAR)), "same cells"),
         (lambda: ldp.estimate(hub, ldp.sketch(people, {"p": "who"}, CLEAR)), "other tables"),
         (lambda: ldp.refine(hub), "hub's answer"),
@@ -472,7 +474,7 @@ def looked_up(tables, planned):
     """Half the interval of the lookup that a plan describes."""
     protocol = replace(PROTOCOL, epsilon=planned.protocol.epsilon)
     published = ldp.refine(ldp.sketch(tables[planned.spoke], "k", protocol, seed=1))
-    answer = ldp.sketch(tables[1 - planned.spoke], "k", published, seed=2)
+    answer = ldp.sketch(tables[1 - planned.spoke], "k", published, agreed=protocol, seed=2)
     result = ldp.estimate(answer, confidence=planned.confidence)
     return result.high - result.unclipped
 

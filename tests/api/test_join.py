@@ -38,7 +38,7 @@ def test_files(files, engine, method):
 def test_dataframes_and_the_general_path(spark, files):
     left = spark.read.parquet(str(files / "a.parquet")).repartition(3)
     before = spark.sql("SET").collect()
-    result = join_size(left, files / "b.parquet", "key", 4, direct=False, seed=1)
+    result = join_size(left, files / "b.parquet", "key", 4, engine="spark", direct=False, seed=1)
     assert_close(result)
     assert result.routes == ("general path", "general path")
     assert spark.sql("SET").collect() == before

@@ -102,14 +102,66 @@ def test_a_folder_is_charged_for_what_is_reached_through_its_links(ledger, tmp_p
         sketch("folder/up/a.csv")
 
 
-def test_mistakes_around_the_ledger(ledger, caplog):
+def test_mistakes_around_the_ledger(ledger):
     with pytest.raises(InputError, match="is a ledger"):
         sketch("a.csv", out="ledger", overwrite=True)
     query, tables = "SELECT COUNT(*) FROM t u JOIN u t USING (k)", {"t": TABLE, "u": frame(k=[1])}
     with pytest.raises(InputError, match="not one table"):
         ldp.sql(query, tables, 1, ledger=ledger, accounts={"t": "a.csv"})
-    ldp.join_size("a.csv", "b.csv", "k", 1, ledger=ledger, public_tables="right")
-    assert "b.csv is declared public" in caplog.text and spent(ledger) == {"a.csv": 1, "b.csv": 0}
+    assert spent(ledger) == {"a.csv": 0, "b.csv": 0}
+
+
+def test_a_table_with_an_account_is_never_public(ledger):
+    with pytest.raises(InputError, match="csv would be public"):
+        ldp.join_size("a.csv", "b.csv", "k", 1, ledger=ledger, public_tables="right")
+    with pytest.raises(InputError, match="year would be public"):
+        ldp.join_size(
+            "a.csv", "a.csv", "k", 1, ledger=ledger, by="left.year", groups={"left.year": "b.csv"}
+        )
+    ldp.join_size("a.csv", "c.csv", "k", 1, ledger=ledger, public_tables="right")
+    assert spent(ledger) == {"a.csv": 1, "b.csv": 0}
+
+
+HOLDER = ldp.Protocol(4, 1, 1, 1, 1, noise="holder")
+PERSON = {"user": "id", "max_rows_per_user": 2}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ((FIXED, {}), (HOLDER, {})),
+        ((HOLDER, {}), (FIXED, {})),
+        ((FIXED, PERSON), (FIXED, {})),
+        ((FIXED, PERSON), (FIXED, PERSON | {"user": "year"})),
+        ((HOLDER, {"distinct": True}), (HOLDER, {})),
+        ((HOLDER, {"distinct": True}), (HOLDER, PERSON)),
+    ],
+)
+def test_an_account_refuses_a_run_that_protects_less(ledger, first, second):
+    for protocol, options in (first, first):
+        ldp.sketch("a.csv", "k", protocol, epsilon=1, ledger=ledger, **options)
+    with pytest.raises(InputError, match="keeps to"):
+        ldp.sketch("a.csv", "k", second[0], epsilon=1, ledger=ledger, **second[1])
+    assert ledger.spent("a.csv") == 2
+
+
+@pytest.mark.parametrize("first", [1 / 3, 0.1 + 0.2, math.pi, 1e-3 / 7])
+def test_what_is_left_can_be_spent(ledger, first):
+    ledger.allow("a.csv", 4)
+    sketch("a.csv", first)
+    sketch("a.csv", ledger.left("a.csv"))
+    assert ledger.left("a.csv") < 1e-14
+
+
+def test_a_dataframe_finds_its_table_s_account_however_it_is_passed(ledger, spark):
+    spark.createDataFrame(TABLE).write.saveAsTable("accounted")
+    spark.sql("CREATE OR REPLACE TEMP VIEW recent AS SELECT * FROM accounted WHERE year = 2")
+    ledger.allow("table:accounted", 8)
+    for table in ("table:accounted", "table:recent", spark.table("recent").select("k")):
+        sketch(table)
+    query = "SELECT COUNT(*) FROM t JOIN a USING (k)"
+    ldp.sql(query, {"t": spark.table("accounted"), "a": "a.csv"}, 1, ledger=ledger)
+    assert spent(ledger) == {"a.csv": 1, "accounted": 4, "b.csv": 0}
 
 
 def test_a_table_pays_once_for_roles_that_split_and_a_public_one_nothing(ledger):
@@ -127,11 +179,11 @@ def test_dataframes_by_name_and_copies_pay_twice(ledger, monkeypatch):
     monkeypatch.setenv("LDPJOIN_LEDGER", "ledger")
     ldp.sql("SELECT COUNT(*) FROM orders o JOIN b USING (k)", {"orders": TABLE, "b": "b.csv"}, 1)
     accounts = {"left": "orders", "right": "orders"}
-    ldp.overlap(TABLE, frame(k=[1]), "k", 2, accounts=accounts)
+    ldp.join_size(TABLE, frame(k=[1]), "k", 2, accounts=accounts)
     ldp.perturb(TABLE, "k", FIXED, out="reports", account="a.csv", user="id", max_rows_per_user=1)
-    assert spent(ledger) == {"a.csv": 4, "b.csv": 1, "orders": 5}
+    assert spent(ledger) == {"a.csv": 4, "b.csv": 0.5, "orders": 4.5}
     facts = [(x["noise"], x["charges"][0]["unit"]) for x in ledger.runs()]
-    assert facts == [("rows", "each row"), ("holder", "each key"), ("rows", "each id")]
+    assert facts == [("rows", "each row"), ("rows", "each row"), ("rows", "each id")]
 
 
 @pytest.mark.slow

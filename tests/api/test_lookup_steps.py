@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import ldp_udfs as ldp
 from ldp_udfs import Client, InputError
 from ldp_udfs.core.measure import Measure
+from ldp_udfs.evaluation.bounds import first_round
 from ldp_udfs.formats import protocols
 from tests.checks import assert_follows, assert_sound, frame, from_devices
 from tests.lookups import FIRST, KEYS, chances, second
@@ -24,8 +25,10 @@ TRUTH, PLAN = 1_000_000, ldp.plan(4, method="lookup", m=256).protocol
 
 
 def both(seed=0, spoke=None, hub=None):
-    first = ldp.sketch(SPOKE, "key", replace(PLAN, seed=seed), seed=seed, **spoke or {})
-    return first, ldp.sketch(HUB, "key", ldp.refine(first), seed=seed, **hub or {})
+    agreed = replace(PLAN, seed=seed)
+    first = ldp.sketch(SPOKE, "key", agreed, seed=seed, **spoke or {})
+    hub = {"key": "key", "protocol": ldp.refine(first), "agreed": agreed} | (hub or {})
+    return first, ldp.sketch(HUB, seed=seed, **hub)
 
 
 @pytest.mark.slow
@@ -57,8 +60,8 @@ def test_the_command_line(cli, tmp_path, monkeypatch):
     for line in (
         "sketch spoke.csv --key key --protocol 1 --out a",
         "refine a --out 2",
-        "sketch hub.csv --key key --protocol 2 --out b",
-        "perturb hub.csv --key key --protocol 2 --out reports",
+        "sketch hub.csv --key key --protocol 2 --agreed 1 --out b",
+        "perturb hub.csv --key key --protocol 2 --agreed 1 --out reports",
         "aggregate reports --protocol 2 --out c",
         "plan --method lookup --epsilon 4 --like a b",
         "inspect 2",
@@ -85,7 +88,7 @@ def test_sketches_that_do_not_belong_together_are_refused():
         (lambda: ldp.merge(answered, unlike), "differ in the published table"),
         (lambda: ldp.refine(first, other), "one sketch from round 1"),
         (lambda: ldp.refine(answered), "one sketch from round 1"),
-        (lambda: ldp.sketch(HUB, {"id": "key"}, answered.kind.protocol), "named its key 'key'"),
+        (lambda: both(hub={"key": {"id": "key"}}), "named its key 'key'"),
         (lambda: ldp.frequent(answered, [1]), "round 2"),
         (lambda: ldp.join_size(SPOKE, HUB, "key", protocol=answered.kind.protocol), "round 1"),
         (lambda: both(0, *[{"sum": "v", "bounds": (0, 9)}] * 2), "holds a sum already"),
@@ -96,7 +99,7 @@ def test_sketches_that_do_not_belong_together_are_refused():
 
 def test_a_seeded_spoke_marks_the_result():
     published = ldp.refine(ldp.sketch(SPOKE, "key", PLAN, seed=1))
-    assert not ldp.estimate(ldp.sketch(HUB, "key", published)).private
+    assert not ldp.estimate(ldp.sketch(HUB, "key", published, agreed=PLAN)).private
 
 
 def test_frequent_reads_round_1_and_marks_candidates_that_share_a_cell():
@@ -145,7 +148,8 @@ def test_no_accepted_table_fails_on_any_key(entries, points):
     points = tuple(sorted({*points, min(0, *entries), max(1, *entries)}))
     table = replace(second().table, entries=np.array(entries, "<i2").tobytes(), levels=points)
     with np.errstate(all="raise"):
-        assert ldp.sketch(HUB[:160], "key", replace(second(), table=table)).reports == 160
+        protocol = replace(second(), table=table)
+        assert ldp.sketch(HUB[:160], "key", protocol, agreed=first_round(protocol)).reports == 160
 
 
 @pytest.mark.parametrize("protocol", [FIRST, second()])
@@ -190,7 +194,7 @@ def test_a_spoke_s_words_cannot_forge_a_line_of_the_result():
     table = second().table
     spoke = replace(table.spoke, measure=Measure(unit="u\x1b[2J\nPrivacy \ud800"))
     protocol = replace(second(), table=replace(table, spoke=spoke))
-    result = ldp.estimate(ldp.sketch(HUB, "key", protocol))
+    result = ldp.estimate(ldp.sketch(HUB, "key", protocol, agreed=first_round(protocol)))
     assert all(text.isprintable() for text in (result.unit, *result.privacy))
 
 
@@ -217,3 +221,26 @@ def test_racing_reports_keep_to_the_limit(tmp_path):
 
     with ThreadPoolExecutor(12) as pool:
         assert sum(map(bool, pool.map(report, range(12)))) == 3
+
+
+@pytest.mark.parametrize("step", [ldp.sketch, ldp.perturb])
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        replace(PLAN, epsilon=10),
+        replace(PLAN, seed=1),
+        ldp.Protocol(4, 1, 1, 1, PLAN.seed, noise="holder"),
+        replace(ldp.plan(4, method="lookup", m=256, ignore_case=True).protocol, seed=PLAN.seed),
+    ],
+    ids=["epsilon", "seed", "noise", "matching"],
+)
+def test_a_hub_keeps_to_the_terms_that_it_agreed_on(step, theirs, tmp_path):
+    sent, out = ldp.refine(ldp.sketch(SPOKE, "key", theirs)), tmp_path / "out"
+    for agreed, cause in ((None, "--agreed"), (PLAN, "does not descend"), (sent, "first round")):
+        with pytest.raises(InputError, match=cause):
+            step(HUB, "key", sent, agreed=agreed, out=out)
+    assert not out.exists()
+
+
+def test_a_spoke_that_spends_less_leaves_the_hub_its_agreed_epsilon():
+    assert both(spoke={"epsilon": 1})[1].kind.epsilon == 4

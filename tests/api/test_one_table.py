@@ -15,8 +15,8 @@ SMALL = Protocol(4, 16, 1, 16, 1)
 EDGES = frame(src=np.arange(100) % 10, dst=np.arange(100) % 10 + 100)
 
 
-def sharing(left, right, on="src"):
-    result = ldp.join_size(left, right, on, protocol=SMALL)
+def sharing(left, right, on="src", **options):
+    result = ldp.join_size(left, right, on, protocol=SMALL, **options)
     if any("reported once" in said for said in result.privacy):
         return "one sketch"
     return {(2, 2): "split", (4, 4): "apart"}[result.spent]
@@ -27,12 +27,30 @@ def test_frames_in_memory():
     assert sharing(*renamed, "node") == "split"
     assert sharing(EDGES[["src"]], EDGES[["dst"]], ("src", "dst")) == "split"
     assert sharing(EDGES[:60], EDGES[40:]) == "split"
-    assert sharing(EDGES[:50], EDGES[50:]) == "apart"
+    assert sharing(EDGES[:50], EDGES[50:], disjoint=True) == "apart"
+    assert sharing(EDGES[:60], EDGES[40:], disjoint=True) == "split"
     assert sharing(EDGES, EDGES) == "one sketch"
     table = pa.table(EDGES.to_dict("list"))
     assert sharing(table, table.rename_columns(["dst", "src"])) == "split"
     assert sharing(table[:60], table[40:]) == "split"
-    assert sharing(table[:50], table[50:]) == "apart"
+    assert sharing(table[:50], table[50:], disjoint=True) == "apart"
+
+
+def test_frames_of_unknown_source_with_two_columns_in_common_split_epsilon(engine, tmp_path):
+    one, other = EDGES[EDGES.index < 60].copy(), EDGES[EDGES.index > 40].copy()
+    EDGES.to_parquet(path := tmp_path / "edges.parquet")
+    for pair in ((one, other), (pa.table(one.to_dict("list")), other), (path, other)):
+        assert sharing(*pair, engine=engine) == "split"
+    assert sharing(one, other, engine=engine, disjoint=True) == "apart"
+    assert sharing(one[["src"]], other, engine=engine) == "apart"
+
+
+@pytest.mark.parametrize("noise", ["rows", "holder"])
+def test_tables_of_persons_split_epsilon(noise):
+    tables = [frame(**{name: range(50)}, who=range(50)) for name in "ab"]
+    options = {"user": "who", "max_rows_per_user": 1, "noise": noise}
+    assert ldp.join_size(*tables, ("a", "b"), 4, **options).spent == (2, 2)
+    assert ldp.join_size(*tables, ("a", "b"), 4, **options, disjoint=True).spent == (4, 4)
 
 
 @pytest.mark.parametrize("kind", ["Int64", "category", "string", "datetime64[ns, UTC]"])
@@ -123,7 +141,7 @@ def test_a_stored_row_id_needs_no_pinning(spark):
     from ldp_udfs.spark import lineage
 
     rows = spark.range(10).selectExpr("id + 1 AS id", "rand() AS other").repartition(2)
-    assert lineage.is_stored(rows, "id")
+    assert lineage.is_stored(spark.range(10).selectExpr("id + 1 AS id").repartition(2), "id")
     assert not lineage.is_stored(rows, "other")
     small = spark.sql("SELECT k, monotonically_increasing_id() AS id FROM VALUES (1), (2) t(k)")
     wide = rows.selectExpr(

@@ -33,9 +33,8 @@ PERSONS = {"user": "who", "max_rows_per_user": 3}
 
 def ask(select, rest, epsilon=4, tables=TABLES, call=ldp.sql, **options):
     public = [name for name in PUBLIC if name in rest]
-    return call(
-        f"SELECT {select} FROM {rest}", tables, epsilon, **{"public_tables": public} | options
-    )
+    options = {"public_tables": public, "disjoint": True} | options
+    return call(f"SELECT {select} FROM {rest}", tables, epsilon, **options)
 
 
 def truth(select, rest):

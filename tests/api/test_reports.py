@@ -36,17 +36,16 @@ def test_the_stamp_is_carried_on(reports, engine):
     rows = pd.read_parquet(reports)
     assert list(rows) == ["j", "l", "y"]
     assert np.array_equal(sketch.counts.ravel(), np.bincount(rows.j * 64 + rows.y, minlength=1024))
-    assert ldp.merge([ldp.aggregate(file, PROTOCOL) for file in reports.iterdir()]) == sketch
 
 
-def test_the_stamp_is_checked(reports, caplog):
+def test_the_stamp_is_checked(reports):
     with pytest.raises(InputError, match="made under protocol"):
         ldp.aggregate(reports, replace(PROTOCOL, seed=8))
     with pytest.raises(InputError, match="made for the keys id"):
         ldp.aggregate(reports, PROTOCOL, keys="key")
     first = next(reports.iterdir())
-    ldp.aggregate(first, PROTOCOL)
-    assert "Only 1 of the 3 files" in caplog.text
+    with pytest.raises(InputError, match="only 1 of the 3 files"):
+        ldp.aggregate(first, PROTOCOL)
     shutil.copy(first, reports / "copy.parquet")
     with pytest.raises(InputError, match="same reports"):
         ldp.aggregate(reports, PROTOCOL)

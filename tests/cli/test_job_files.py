@@ -55,7 +55,7 @@ def test_every_step_takes_a_job_file(job):
     for command, settings in [
         ("plan", 'epsilon = 8\nrows = [300, 300]\ndistinct = [1, 1]\nfor = "join"\nout = "p"'),
         ("sketch", holding + 'out = "one"\n[key]\nkey = ["sku"]'),
-        ("perturb", holding + 'out = "reports"\nkey = "sku"'),
+        ("perturb", 'table = "b.csv"\nprotocol = "p"\nout = "reports"\nkey = "sku"'),
         ("aggregate", 'reports = "reports"\nprotocol = "p"\nout = "two"'),
         ("merge", 'sketches = ["one", "two"]\nout = "both"'),
         ("frequent", 'sketch = "both"\nrange = "1:3"'),
@@ -65,7 +65,7 @@ def test_every_step_takes_a_job_file(job):
         ("refine", 'sketches = "first"\nout = "p2"'),
     ]:
         assert job(command, settings, "--json").json
-    assert json.loads(Path("result.json").read_text())["rows"] == [300, 300]
+    assert json.loads(Path("result.json").read_text())["rows"] == [300, 200]
 
 
 @pytest.mark.parametrize(
@@ -120,21 +120,6 @@ def test_out_is_checked_before_any_row_reports(job, monkeypatch, command, settin
         outcome = job(command, settings, "--out", path)
         assert outcome.code == 2 and said in outcome.err
     assert [path.read_text() for path in Path("new").iterdir()] == [printed]
-
-
-def test_the_answer_is_printed_even_if_it_cannot_be_written(job, monkeypatch):
-    from ldp_udfs.storage import stores
-
-    write = stores.write
-
-    def late(path, data, overwrite):
-        Path(path).write_text("another run's")
-        write(path, data, overwrite)
-
-    monkeypatch.setattr(stores, "write", late)
-    outcome = job("join", JOIN, "--out", "result.json")
-    assert outcome.code == 2 and "Join size" in outcome.out
-    assert Path("result.json").read_text() == "another run's"
 
 
 def test_explain_leaves_the_result_file_alone(job):

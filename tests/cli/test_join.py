@@ -21,12 +21,12 @@ def test_json_is_one_object_with_the_promised_fields(join):
     result = join("--on", "key", "--epsilon", 4, "--json").json
     assert set(FIELDS.split()) <= set(result)
     assert "exact" not in result
-    assert (result["private"], result["rows"], result["engine"]) == (True, [20_000] * 2, "local")
+    assert (result["private"], result["rows"], result["engine"]) == (True, [20_000] * 2, "auto")
 
 
 def test_a_person_sees_the_estimate_and_what_is_protected(join):
     outcome = join("--on", "key", "--on", r"[bold]x\=y", "--epsilon", 4)
-    for words in ("Join size", "95% interval", "ε = 4 for each row", "spends ε again", "local"):
+    for words in ("Join size", "95% interval", "ε = 4 for each row", "spends ε again"):
         assert words in outcome.out
 
 

@@ -73,3 +73,18 @@ def test_stored_lookups_open_and_give_the_same_answers(tmp_path):
     assert ldp.Client(folder / "round-2.json", **device).report(7).hex() == expected["report"]
     with pytest.raises(ldp.InputError, match="has spent ε = 4"):
         ldp.Client(folder / "round-1.json", **device).report(7)
+
+
+def test_stored_sources_and_key_columns_are_still_known(tmp_path):
+    """The reports and the sketch were made from one file, of 150 rows of "Zoë" and 50 of 7."""
+    folder = HERE / "version_3"
+    summed = ldp.aggregate(folder / "reports", folder / "protocol.json")
+    expected = json.loads((folder / "expected.json").read_text())
+    assert summed.counts.ravel().tolist() == expected["counts"]
+    assert ldp.estimate(summed, folder / "table.sketch").unclipped == pytest.approx(
+        expected["estimate"]
+    )
+    with pytest.raises(ldp.InputError, match="same unchanged files"):
+        ldp.merge(summed, folder / "table.sketch")
+    ledger = ldp.Ledger(shutil.copy(folder / "ledger.db", tmp_path))
+    assert ledger.to_dict() == expected["ledger"]

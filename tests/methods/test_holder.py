@@ -110,8 +110,9 @@ def test_merged_shards_of_unlike_widths_join_themselves_and_others():
     for seed in range(250):
         protocol = ldp.Protocol(1, 1, 1, 1, seed, noise="holder")
 
-        def merged(shards, protocol=protocol, seed=seed):
-            return ldp.merge([ldp.sketch(frame(k=x), "k", protocol, seed=seed) for x in shards])
+        def merged(shards, protocol=protocol, agreed=protocol, seed=seed):
+            options = {"agreed": agreed, "seed": seed}
+            return ldp.merge([ldp.sketch(frame(k=x), "k", protocol, **options) for x in shards])
 
         whole, others = merged([keys[:5000], keys[5000:]]), [range(300), range(300, 1500)]
         found["self"].append(ldp.estimate(whole, whole))
@@ -172,3 +173,24 @@ def test_each_release_covers_what_one_unit_moves(asked, options, monkeypatch):
         for (_, reach, one, _), (*_, other, _) in zip(first, seen[len(first) :], strict=True):
             assert np.abs(one - other).sum() <= reach
         seen.clear()
+
+
+@pytest.mark.slow
+def test_intervals_cover_where_a_dominant_key_can_collide_in_a_lookup():
+    """Each store's one account shares its cell with another in one case of eight."""
+    store = np.arange(2000).repeat(200)
+    sales, contacts = frame(store=store, k=store * 7), frame(k=np.arange(560_000).repeat(5))
+    groups = {"by": "store", "groups": {"store": range(2000)}}
+    found = ldp.join_size(sales, contacts, "k", 4, noise="holder", seed=1, **groups)
+    assert np.mean([x["low"] <= 1000 <= x["high"] for x in found.groups]) > 0.94
+
+
+@pytest.mark.slow
+def test_intervals_cover_where_a_dominant_key_can_collide_between_two_sketches():
+    """The first sketch has 256 cells, so its key meets one of 20 others in a run of 13."""
+    tables, covered = (frame(k=[0] * 28), frame(k=np.arange(20).repeat(200))), []
+    for seed in range(400):
+        protocol = ldp.Protocol(1, 1, 1, 1, seed, noise="holder")
+        found = ldp.estimate([ldp.sketch(x, "k", protocol, seed=seed) for x in tables])
+        covered.append(found.low <= 28 * 200 <= found.high)
+    assert np.mean(covered) > 0.92

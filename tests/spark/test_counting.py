@@ -41,11 +41,13 @@ def test_the_jvm_counts_as_numpy_does(spark, counted, name):
     query, tables, options = QUESTIONS[name]
     sizes = tuple(len(x) for name, x in tables.items() if name not in options["public_tables"])
     found = ldp.sql(query, tables, 8, engine="spark", **options)
-    assert (found.rows[: len(sizes)], len(counted)) == (sizes, len(sizes))
+    # A table with both a private partner and public weights has too many places for the JVM.
+    assert (found.rows[: len(sizes)], len(counted)) == (sizes, 2 if name == "pair" else 1)
     for rows, grain, vectors in counted:
         keys = tuple(np.array(rows.collect(), np.int64).T.copy())
-        counts = sum(tasks.dense_counts(x.counts, grain.size) for x in vectors.collect())
-        np.testing.assert_array_equal(counts, np.bincount(grain.places(keys), minlength=grain.size))
+        found = tasks.Vectors(grain).counted([vectors.toPandas()])
+        expected = np.unique(grain.places(keys), return_counts=True)
+        np.testing.assert_array_equal((found.places, found.counts), expected)
 
 
 @pytest.mark.parametrize("noise", ["rows", pytest.param("holder", marks=pytest.mark.slow)])
@@ -62,7 +64,7 @@ def test_each_table_is_scanned_once(spark, counted, noise):
     pinned = spark.sparkContext._jsc.getPersistentRDDs().size()
     found = ldp.join_size(*tables, "key", 8, noise=noise)
     assert spark.sparkContext._jsc.getPersistentRDDs().size() <= pinned
-    assert (seen.value, len(counted)) == (2 * ROWS, 2)
+    assert (seen.value, len(counted)) == (2 * ROWS, 2 if noise == "rows" else 0)
     assert found.estimate == pytest.approx(TRUTH, rel=0.2)
 
 
@@ -83,7 +85,8 @@ def test_the_driver_gets_no_partial_sketch_but_the_sum(spark, monkeypatch, leave
         monkeypatch.setattr(shipping, "rdd_context", lambda spark: None)
     rows, arrived, real = spark.range(0, leaves, 1, leaves), [], Tally.add_bytes
     monkeypatch.setattr(Tally, "add_bytes", lambda x, data: arrived.append(data) or real(x, data))
-    partials = rows.select(F.col("id").alias("node"), F.lit(b"u1\0\1\2").alias("partial"))
+    partial = tasks.packed(real(Tally(3), b"u1\0\1\2"))
+    partials = rows.select(F.col("id").alias("node"), F.lit(partial).alias("partial"))
     assert shipping.merge(partials, 3).counts().tolist() == [0, leaves, 2 * leaves]
     assert arrived == [b"u1" + bytes([0, leaves, 2 * leaves])]
 
@@ -112,13 +115,9 @@ def test_a_session_that_refuses_pinning_and_settings_runs_without_a_pilot(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["another hash", "a small heap"])
-def test_where_the_jvm_cannot_count_the_rows_go_to_python(spark, counted, monkeypatch, fault):
+def test_where_the_jvm_cannot_count_the_rows_go_to_python(spark, counted, monkeypatch):
     monkeypatch.setattr(dense, "_WORKS", {})
-    if fault == "another hash":
-        monkeypatch.setattr(dense, "_IDENTITY", 1)
-    else:
-        monkeypatch.setattr(dense, "_heap_of_a_task", lambda spark: 32 << 20)
+    monkeypatch.setattr(dense, "_IDENTITY", 1)
     found = ldp.join_size(keyed(spark), keyed(spark), "key", 8)
     assert (found.rows, counted) == ((ROWS, ROWS), [])
     assert found.estimate == pytest.approx(TRUTH, rel=0.2)
@@ -130,13 +129,8 @@ def test_a_vector_under_another_hash_is_refused(spark):
         tasks.dense_counts(spark.range(5).agg(other).collect()[0][0], 5)
 
 
-def test_the_heap_of_a_task_follows_the_session(spark):
-    assert dense._heap_of_a_task(spark) == 512 << 20
-
-
-@pytest.mark.parametrize(("tasks_", "vectors"), [(8, 1), (70, 3)])
-def test_few_vectors_meet_in_one_task(spark, monkeypatch, tasks_, vectors):
-    monkeypatch.setattr(dense, "_most_tasks", lambda spark: tasks_)
-    grain, rows = Grain((ByCell(0, 1, 16),)), keyed(spark, 2000).toDF("k0")
-    found = [tasks.dense_counts(x.counts, 17) for x in dense.vectors(rows, grain, False).collect()]
-    assert (len(found), np.sum(found)) == (vectors, ROWS)
+def test_no_row_of_counts_is_larger_than_a_slice(spark):
+    grain, rows = Grain((ByCell(0, 1, 2**20),)), keyed(spark, 2000).toDF("k0")
+    vectors = dense.vectors(rows, grain, False).toPandas()
+    assert vectors["counts"].map(len).max() < 2**18
+    assert tasks.Vectors(grain).counted([vectors]).counts.tolist() == [ROWS // 6] * 6

@@ -138,10 +138,10 @@ def detect_delimited(
 def detect_jsonl(
     path: str, text: str, encoding: str, options: ReadOptions, array: bool
 ) -> Detection | None:
-    """Detect JSON Lines from the whole lines of its head. None if they are all blank."""
+    """Detect JSON Lines from the whole lines of its head. None if they hold no row."""
     skipped = options.skip_lines or 0
     text = _after_lines(text, skipped).strip(BLANKS)
-    if not text:
+    if re.fullmatch(r"(\[\s*\])?", text):
         return None
     if re.match(r"\[\s*[\[{\]]|\{\s*\n", text):
         raise InputError(

@@ -1,0 +1,92 @@
+"""Inputs that could give a confident wrong number, or show what one unit did."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import ldp_udfs as ldp
+from ldp_udfs import InputError
+from tests.checks import exact, frame
+
+TABLE = frame(k=np.arange(600) % 3)
+HOLDER = ldp.Protocol(1, 1, 1, 1, 1, noise="holder")
+
+
+def test_an_arrow_reader_gives_the_same_rows_twice_and_a_drained_one_is_refused():
+    reader, drained = (pa.table(TABLE).to_reader() for _ in range(2))
+    assert [exact(reader, TABLE, "k") for _ in range(2)] == [120_000] * 2
+    drained.read_all()
+    with pytest.raises(InputError, match="read already"):
+        exact(drained, TABLE, "k")
+
+
+@pytest.mark.parametrize("table", ["t@v0", "t VERSION AS OF 0", "t TIMESTAMP AS OF '2020-01-01'"])
+def test_a_table_s_version_is_not_ignored(table):
+    with pytest.raises(InputError):
+        ldp.sql(f"SELECT COUNT(*) FROM {table} JOIN u USING (k)", {"t": TABLE, "u": TABLE}, 1)
+
+
+@pytest.mark.parametrize("name", ["a${user.name}", "a'b", 'a"b', "a`b"])
+@pytest.mark.parametrize("kind", ["parquet", "orc"])
+def test_no_column_s_name_makes_it_null(spark, remote, tmp_path, name, kind):
+    getattr(TABLE.rename(columns={"k": name}), f"to_{kind}")(path := tmp_path / f"t.{kind}")
+    on = {"on": (name, "k"), "engine": "spark"}
+    assert exact(path, TABLE, **on) == 120_000
+    for table in (path, remote(path), spark.read.format(kind).load(str(path))):
+        try:
+            assert exact(table, TABLE, direct=False, **on) == 120_000
+        except InputError:
+            assert "$" in name or ("`" in name and kind == "orc")
+
+
+@pytest.mark.parametrize("noise", ["rows", "holder"])
+def test_swamped_groups_add_up_to_their_total(noise):
+    left = frame(k=np.arange(3000) % 3, g=np.arange(3000) % 2)
+    groups = {"by": "g", "groups": {"g": range(400)}}
+    found = ldp.join_size(left, TABLE, "k", 1, noise=noise, seed=1, **groups)
+    table = found.to_pandas()
+    assert table["swamped"].sum() > 300
+    assert table["estimate"].sum() == pytest.approx(found.unclipped)
+    assert found.low <= 600_000 <= found.high
+
+
+@pytest.mark.parametrize("noise", ["rows", "holder"])
+def test_the_files_size_does_not_show_in_the_result(spark, tmp_path, monkeypatch, noise):
+    TABLE.to_parquet(path := tmp_path / "t.parquet")
+    shown = []
+    for limit in (2**30, 1):
+        monkeypatch.setattr("ldp_udfs.api.engines._SPARK_FROM_BYTES", limit)
+        found = ldp.join_size(path, TABLE, "k", 1, noise=noise)
+        shown.append((found.engine, found.routes, "park" in repr(found.to_dict())))
+    assert shown == [("auto", (), False)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "empty", "full"),
+    [
+        ("t.csv", "k,v\n", "k,v\n1,2\n"),
+        ("t.csv", "", "k,v\n1,2\n"),
+        ("t.jsonl", "", '{"k": 1, "v": 2}\n'),
+        ("t.json", "[]", '[{"k": 1, "v": 2}]'),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"where": "v > 1"}, {"sum": "v", "bounds": (0, 5)}])
+def test_a_holder_s_empty_table_looks_like_any_other(tmp_path, caplog, name, empty, full, options):
+    shown = []
+    for text in (empty, full):
+        (path := tmp_path / name).write_text(text)
+        made = ldp.sketch(path, "k", HOLDER, **options)
+        joined = ldp.join_size(path, TABLE, "k", 1, noise="holder", **options)
+        shown.append((made.kind, len(made.streams), joined.privacy, joined.engine, caplog.text))
+    assert shown[0] == shown[1]
+
+
+def test_a_private_view_of_a_public_table_meets_that_table(spark, tmp_path):
+    (
+        TABLE.to_parquet(tmp_path / "sales"),
+        frame(k=[0, 1], size=[5, 6]).to_parquet(tmp_path / "items"),
+    )
+    sales, items = (spark.read.parquet(str(tmp_path / name)) for name in ("sales", "items"))
+    assert exact(sales.join(items, "k"), items, "k", public_tables="right") == 400
+    with pytest.raises(InputError, match="public"):
+        exact(items.where("size > 5"), items, "k", public_tables="right")
