@@ -257,7 +257,7 @@ def reading(
     header: Annotated[
         bool | None, Option("--header/--no-header", help="Whether text has a header.")
     ] = None,
-    encoding: Annotated[Text, Option(help="Such as utf-8, utf-16 or cp1252.")] = None,
+    encoding: Annotated[Text, Option(help="If it is not UTF-8: cp1252, utf-16 or another.")] = None,
     skip_lines: Annotated[int | None, Option(help="Lines above the header.")] = None,
     comment: Annotated[Text, Option(help="What starts a comment line, or '' for none.")] = None,
     quote: Annotated[Text, Option(help="The quote character, or '' for none.")] = None,

@@ -111,9 +111,7 @@ def _from_table(text: str, above: int, delimiter: str) -> Iterator[Query]:
 def read_queries(path: Path) -> list[Query]:
     """From SQL, or from a table with the column `query` and perhaps `exact`."""
     try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        text = re.sub(r"\r\n?", "\n", text)
+        text = path.read_text("utf-8-sig")
         queries = list(_from_table(text, *head) if (head := _header(text)) else _from_sql(text))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check --queries.") from None

@@ -25,8 +25,8 @@ _REFUSED = (
     (rb"\xd0\xcf\x11\xe0", _WORKBOOK),
     (rb"PK\x03\x04", "a zip archive. Unpack it first"),
     (
-        rb"BZh\d1AY&SY|\xfd7zXZ\x00|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18",
-        "compressed, but not with gzip. Unpack it first, or compress it with gzip",
+        rb"\xfd7zXZ\x00|\x04\x22\x4d\x18",
+        "compressed, but not with gzip, bzip2 or zstd. Unpack it first",
     ),
     (rb"(?s).{257}ustar[\x00 ]", "a tar archive. Unpack it first"),
     (
@@ -46,7 +46,7 @@ _REFUSED = (
 
 def format_by_name(path: str) -> str | None:
     """The format that a file's extension claims, if it claims one."""
-    return _SUFFIXES.get(PurePosixPath(path.lower().removesuffix(".gz")).suffix)
+    return _SUFFIXES.get(PurePosixPath(re.sub(r"\.(gz|bz2|zst)$", "", path.lower())).suffix)
 
 
 def binary_format(path: str, head: bytes) -> str | None:

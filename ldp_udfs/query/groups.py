@@ -107,7 +107,7 @@ class By:
 
 def _lines(data: bytes, path: str, name: str) -> Iterator[tuple[str]]:
     try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = data.decode("utf-8-sig")
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it as that.") from None
     lines = filter(None, (line[0].strip() for line in re.finditer("[^\r\n]+", text)))

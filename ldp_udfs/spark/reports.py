@@ -31,7 +31,7 @@ def jvm_can_read(source: Source) -> bool:
     return all(
         piece.dialect is None
         or (
-            piece.dialect.encoding in ("utf-8", "ascii")
+            piece.dialect.encoding in ("utf-8", "utf-8-sig", "ascii")
             and piece.dialect.delimiter != " "
             and piece.dialect.data_line == 1 + piece.dialect.header
             and not piece.dialect.comment

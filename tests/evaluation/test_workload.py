@@ -33,7 +33,7 @@ FLAT = TWO.replace("\n", "")
     ],
 )
 @pytest.mark.parametrize(
-    ("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r")]
+    ("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-8", "\r")]
 )
 def test_each_form_of_file_gives_its_queries(tmp_path, text, expected, encoding, end):
     (tmp_path / "q").write_bytes(text.replace("\n", end).encode(encoding))

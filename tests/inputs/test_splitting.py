@@ -112,7 +112,7 @@ def test_what_cannot_be_entered_in_the_middle_stays_whole(tmp_path, monkeypatch)
     monkeypatch.setattr(reading, "TEXT_PART", 10)
     text = "key,note\n" + "".join(f"{n},x\n" for n in range(100))
     array = json.dumps([{"key": n, "note": 1} for n in range(100)], indent=1)
-    for data in (gzip.compress(text.encode()), text.encode("utf-16"), array.encode()):
+    for data in (gzip.compress(text.encode()), array.encode()):
         assert len(piece_of(tmp_path / "t", data).parts()) == 1
     assert len(piece_of(tmp_path / "t", text.encode(), encoding="shift_jis").parts()) == 1
     assert len(piece_of(tmp_path / "t", text.encode(), encoding="latin-1").parts()) > 1

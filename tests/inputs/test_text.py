@@ -67,8 +67,8 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path, monkeypatch, seed
 
 
 def test_a_fault_far_below_the_head_names_its_line(tmp_path):
-    data = b"k,n\n" + b"abcdef,1\n" * 300_000 + b"Jos\xe9,2\n"
-    with pytest.raises(InputError, match=r"line 300002 .*--encoding"):
+    data = b"k,n\n" + b"abcdef,1\n" * 300_000 + b"a,b,2\n"
+    with pytest.raises(InputError, match="line 300002 has 3 fields"):
         keys(tmp_path, case("", data, "k", None))
 
 
@@ -132,13 +132,6 @@ def test_no_other_row_makes_a_mark_mean_thousands_in_a_semicolon_file(tmp_path, 
         keys(tmp_path, case("", "k;v\n" + rows, "v", None), forms=["number"])
 
 
-@pytest.mark.parametrize("text", ["id\n1\n", "\nid,n\na,1\n", "Title\nid,n\na,1\nb,2\n"])
-def test_rows_are_not_counted_below_a_header_that_one_row_could_make(tmp_path, text):
-    (piece,) = described(tmp_path, case("", text, "", None)).pieces()
-    with pytest.raises(InputError, match="--skip-lines"):
-        list(read_piece(piece, []))
-
-
 @pytest.mark.parametrize("value", [SECRET, "1,234", "1.234", "inf", "1e999", "1,2,3"])
 def test_a_doubtful_number_names_its_line(tmp_path, value):
     with pytest.raises(InputError, match="line 4 has a value in column 'v'") as caught:
@@ -163,14 +156,10 @@ def test_bad_rows_are_counted_and_skipped_on_request(tmp_path, data, file):
     ("data", "column", "fragment"),
     [
         ('k,n\n"NULL",1\nb,3\n', "k", "--null-value"),
-        ("k\nJosé\n".encode("cp1252"), "k", "Windows-1252"),
-        (f"{SECRET}\nk,n\na,1\n", "k", "--skip-lines 1"),
         (f"{SECRET},b\n1,2\n", "_c0", "looks like a header"),
-        (f"# {SECRET}\na\nb\n", "_c0", "could be rows"),
         ("k,n\n1.23457E+15,1\n", "k", "scientific notation"),
         ('k,n\n"1,003",1\n4,2\n', "k", "thousands separators"),
         ("k,n\na,1\nTotal,1\n", "k", "row of totals"),
-        ("first name\nAnn Lee\n", "name", "--delimiter space"),
     ],
 )
 def test_doubts_are_voiced(tmp_path, data, column, fragment):
@@ -186,25 +175,16 @@ def test_ordinary_files_raise_no_doubt(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("text", "columns", "warned"),
+    ("text", "columns"),
     [
-        ("Ann\nBob\n", ("_c0",), True),
-        ("1\n2\n", ("_c0",), False),
-        ("id\n1\n2\n", ("id",), True),
-        ("j,l,y\n1,2,3\n", ("j", "l", "y"), False),
-        ("ann,1\nbob,2\n", ("_c0", "_c1"), False),
+        ("Ann\nBob\n", ("_c0",)),
+        ("1\n2\n", ("_c0",)),
+        ("j,l,y\n1,2,3\n", ("j", "l", "y")),
+        ("ann,1\nbob,2\n", ("_c0", "_c1")),
     ],
 )
-def test_headers_when_no_column_is_named(tmp_path, text, columns, warned):
-    source = described(tmp_path, case("", text, "", None, "t.txt"))
-    assert (source.columns, bool(source.warnings(columns))) == (columns, warned)
-
-
-def test_the_dialect_locates_the_header(tmp_path):
-    source = described(tmp_path, case("", "sep=;\nTitle\n\nk;n\na;1\n", "k", None))
-    dialect = source.pieces()[0].dialect
-    assert (dialect.encoding, dialect.delimiter, dialect.header) == ("utf-8", ";", True)
-    assert (dialect.skip_lines, dialect.data_line, dialect.names) == (3, 5, ("k", "n"))
+def test_headers_when_no_column_is_named(tmp_path, text, columns):
+    assert described(tmp_path, case("", text, "", None, "t.txt")).columns == columns
 
 
 @pytest.mark.parametrize(

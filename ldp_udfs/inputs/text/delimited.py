@@ -9,15 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as pacsv
 
-from ldp_udfs.inputs.text.decoding import (
-    MAX_FIELD,
-    UNDECODED,
-    is_clean,
-    line_feeds,
-    spoils,
-    undecodable,
-)
-from ldp_udfs.inputs.text.records import BLANKS, FENCE, Dialect, Quoted, split_record
+from ldp_udfs.inputs.text.decoding import MAX_FIELD, line_feeds
+from ldp_udfs.inputs.text.records import BLANKS, Dialect, Quoted, split_record
 from ldp_udfs.inputs.text.values import TOKENS, trim
 
 # Called with a line's number and its fault. It raises, or returns to have the line skipped.
@@ -28,6 +21,7 @@ _OPEN_QUOTE = (
     "has a quote that does not open or close a whole field. Mend the line, or pass --quote '' "
     "if quotes are ordinary characters"
 )
+_NUL = "has a NUL character in a column in use. Mend the line, or check --encoding"
 _TOO_LONG = "has a field above 1 MB. Check --delimiter and --quote, or remove the field"
 _ROW_OR_COMMENT = (
     "starts with {0} and could be a row or a comment. Pass --comment '{0}' to skip such lines, or "
@@ -103,7 +97,7 @@ def _quoted(block: bytes, dialect: Dialect, positions: Sequence[int], column: in
 
 def _regular_end(block: bytes, dialect: Dialect) -> int:
     """Where the last whole record ends, or 0 if pyarrow might read the block differently."""
-    if len(block) > MAX_FIELD or not is_clean(block) or _has_other_lines(block, dialect):
+    if len(block) > MAX_FIELD or b"\0" in block or _has_other_lines(block, dialect):
         return 0
     quote = dialect.quote.encode()
     if not quote or quote not in block:
@@ -190,10 +184,10 @@ def _parse_slowly(
 ) -> tuple[Rows, int]:
     """The rows of a block, and how many of its bytes they took, counting one for a line end."""
     plain = line_feeds(block)
-    text = plain.decode("utf-8", "surrogateescape")
+    text = plain.decode()
     line_ends = re.findall(rb"\r\n?|\n", block) if b"\r" in block else []
     first_line, remarks = line, dialect.remarks
-    width, clean = len(dialect.names), is_clean(block)
+    width = len(dialect.names)
     columns: list[list[str]] = [[] for _ in positions]
     lines: list[int] = []
     start = 0
@@ -207,12 +201,8 @@ def _parse_slowly(
             end = text.index("\n", start) + 1
         elif fields is None and not final and len(text) - start <= 2 * MAX_FIELD:
             break  # The quote may close in the next block.
-        elif (
-            not clean
-            and UNDECODED.search(text, start, end)
-            and (not fields or not fits or spoils(text[start:end], (fields[i] for i in positions)))
-        ):
-            reject(line, undecodable(dialect.encoding))
+        elif fields and fits and any("\0" in fields[position] for position in positions):
+            reject(line, _NUL)
         elif fields is None:
             reject(line, _OPEN_QUOTE)
         elif end - start > MAX_FIELD // 4 and any(
@@ -220,7 +210,7 @@ def _parse_slowly(
         ):
             reject(line, _TOO_LONG)
         elif not fits:
-            if "".join(fields).strip(BLANKS) and not FENCE.match(text, start):
+            if "".join(fields).strip(BLANKS):
                 reject(line, _wrong_width(len(fields), width, text[start]))
         elif remark:
             reject(line, _ROW_OR_COMMENT.format(text[start]))
@@ -240,7 +230,7 @@ def _parse_slowly(
         return [i for i, x in enumerate(columns[column]) if isinstance(x, Quoted) and x in TOKENS]
 
     rows = Rows(len(lines), [pa.array(x, pa.string()) for x in columns], lambda: lines, quoted)
-    return rows, len(plain) - len(text[start:].encode("utf-8", "surrogateescape"))
+    return rows, len(plain) - len(text[start:].encode())
 
 
 def _with_ends(fields: list[str], line_ends: list[bytes]) -> list[str]:
@@ -268,7 +258,7 @@ def _wrong_width(found: int, width: int, first: str) -> str:
     if first in "#%":
         cure = f"Mend the line, or pass --comment '{first}' if it is a comment"
     elif width == 1:
-        cure = "If each line is one value, pass a --delimiter that no line holds, such as tab"
+        cure = "Check --skip-lines. If each line is one value, name a --delimiter that none holds"
     else:
-        cure = "Mend or remove the line, or check --delimiter and --quote"
+        cure = "Mend or remove the line, or check --delimiter, --quote and --skip-lines"
     return f"has {found} field{'s' * (found != 1)} where the table has {width}. {cure}"

@@ -1,35 +1,30 @@
-"""Work out how a text file is written, from its head and the columns asked for.
-
-One row must change one report only. So of two files that differ in one row, either the other rows
-are read alike or one file is refused: rows may permit a reading, but not choose between two.
-"""
+"""Work out how a text file is written, from its head and the columns asked for."""
 
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.spelling import ColumnProfile, profile_column
-from ldp_udfs.inputs.text.header import Start, guessed_start, named_start, starts_with_number
-from ldp_udfs.inputs.text.jsonl import as_text, parse_object
-from ldp_udfs.inputs.text.naming import find_header, quote_of
-from ldp_udfs.inputs.text.records import BLANKS, Dialect, Quoted
-from ldp_udfs.inputs.text.sample import (
-    POSITIONAL,
-    SPLIT_AT_SPACES,
+from ldp_udfs.inputs.text.header import (
+    Head,
     Record,
-    Sample,
-    check_rivals,
-    choose_delimiter,
-    is_numeric,
-    record_at,
-    split_head,
+    commonest_width,
+    find_header,
+    is_number,
+    only_delimiter,
 )
+from ldp_udfs.inputs.text.jsonl import as_text, parse_object
+from ldp_udfs.inputs.text.records import BLANKS, Dialect, Quoted
 from ldp_udfs.inputs.text.values import TOKENS
 
 _RECORDS = 1000
+_POSITIONAL = re.compile(r"_c(0|[1-9]\d*)")
+_NAME = re.compile(r"[^\W\d][\w ()#%/.-]{0,63}")
+_USUAL_NAME = re.compile(r"(\w+_)?(id|key|name|date|time|city|country|email|amount|price|value)")
 _BY_FORMAT = {"csv": ",", "tsv": "\t", "edges": " "}
 _EXCEL_HINT = re.compile(r'"?sep=([^\w\n"])"?[,;\t ]*\n', re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
@@ -48,7 +43,7 @@ class Detection:
     """A text file's dialect, with its columns' profiles in the order of its names.
 
     `quotable` says that the names are known not to be data. `warnings` continue the file's name.
-    `rows` counts the rows seen, and `cut` says that the head may end inside one of them.
+    `rows` counts the rows seen.
     """
 
     dialect: Dialect
@@ -56,22 +51,6 @@ class Detection:
     quotable: bool = True
     warnings: tuple[str, ...] = ()
     rows: int = 0
-    cut: bool = False
-
-
-@dataclass(frozen=True)
-class _Head:
-    """The `text` after `skipped` lines, and the delimiters of a sep= line and the file's name."""
-
-    path: str
-    text: str
-    skipped: int
-    hint: str | None
-    usual: str | None
-
-
-# How the head is split, where its table starts, and whether the header is sure.
-_Layout = tuple[Sample, Start, bool]
 
 
 def detect_delimited(
@@ -83,56 +62,56 @@ def detect_delimited(
     wanted: Collection[str],
 ) -> Detection | None:
     """Detect a delimited file from the whole lines of its head. None if they hold no record."""
-    skipped = options.skip_lines or 0
-    if hint := _EXCEL_HINT.match(text):
-        skipped = max(skipped, 1)
-    if options.delimiter is None and options.format in ("tsv", "edges"):
-        options = replace(options, delimiter=_BY_FORMAT[options.format])
-    text = _after_lines(text, skipped)
-    head = _Head(path, text, skipped, hint and hint[1], _BY_FORMAT.get(format or ""))
-    layout = _named_layout(head, options, wanted) or _guessed_layout(head, options, wanted)
-    if layout is None:
+    hint, usual = _EXCEL_HINT.match(text), _BY_FORMAT.get(format or "")
+    given = options.delimiter or (usual if options.format in ("tsv", "edges") else None)
+    skipped, quote = options.skip_lines or 0, '"' if options.quote is None else options.quote
+    by_name = options.header is not False and not any(map(_POSITIONAL.fullmatch, wanted))
+    if hint and not (given or by_name or options.header):
+        raise InputError(f"{path} has no header, so its sep= line may be a row. Pass --delimiter.")
+    if hint:
+        skipped, given = max(skipped, 1), given or hint[1]
+    head = Head(path, text, skipped, given, usual, quote, options.comment)
+    header = found = find_header(head, wanted, bool(options.header)) if by_name else None
+    delimiter = header.delimiter if header else given or only_delimiter(head)
+    rows, warnings = head.rows(delimiter, header.bottom if header else 0, _RECORDS), []
+    if not (header or rows):
         return None
-    sample, start, sure_header = layout
-    first, warnings = start.record, list(start.warnings)
-    if options.format is None:
-        _check_not_json(path, sample)
-    top = first.offset if start.header else _first_line(text, sample, first)
-    after = top + (first.height if start.header else 0)
-    rows = [row.fields for row in sample.rows if row.offset >= after]
-    if start.header:
-        names = _header_names(first, rows, wanted)
-    else:
-        names = tuple(f"_c{index}" for index in range(len(first.fields)))
-    if len(rows) == 1 and len(names) > 1 and not (start.header and len(names) == len(first.fields)):
-        _check_lone_row(path, text, sample, after if start.header else 0)
-    seen, rows = len(rows), [row for row in rows if len(row) == len(names)]
-    columns = [[row[index] for row in rows] for index in range(len(names))]
+    if not header and _is_header(rows[0], options, wanted):
+        header, rows = rows[0], rows[1:]
+    elif not header and options.header is None and _signs_of_header(rows, wanted):
+        warnings.append(
+            "is read with its first line as a row, though it looks like a header: use the "
+            "column's name if it is one, or pass --no-header to confirm"
+        )
+    _check_rows(head, [header, *rows] if header else rows, options)
+    names = _names(header, rows, wanted)
+    fitting = [row.fields for row in rows if len(row.fields) == len(names)]
     dialect = Dialect(
         encoding=encoding,
-        delimiter=sample.delimiter,
-        header=start.header,
-        skip_lines=skipped + top,
+        delimiter=delimiter,
+        header=header is not None,
         names=names,
-        data_line=skipped + after + 1,
-        quote=sample.quote,
+        data_line=1 + (header.bottom if header else skipped),
+        quote=quote,
         comment=options.comment,
-        sure_header=sure_header,
+        sure_header=bool(options.header or (found and not found.is_comment)),
         decimal=options.decimal,
-        decimal_seen=_decimal_seen(rows),
-        starts_with_number=starts_with_number(rows),
-        refusal=start.refusal,
+        decimal_seen=_decimal_seen(fitting),
+        starts_with_number=bool(fitting) and all(is_number(row[0]) for row in fitting[:50]),
     )
     profiles = tuple(
-        _profile(column, dialect, options)
+        _profile([row[index] for row in fitting], dialect, options)
         if not wanted or fold(name) in wanted
         else ColumnProfile()
-        for name, column in zip(names, columns, strict=True)
+        for index, name in enumerate(names)
     )
-    if rows and _TOTAL.fullmatch(next(filter(None, rows[-1]), "")):
+    if fitting and _TOTAL.fullmatch(next(filter(None, fitting[-1]), "")):
         warnings.append("seems to have a row of totals, which is read as data: remove it if so")
-    cut = any(row.unclosed for row in sample.rows)
-    return Detection(dialect, profiles, start.certain, tuple(warnings), seen, cut)
+    # One sign is too few: a row can have a word among numbers.
+    quotable = (
+        not header or found or options.header or _signs_of_header([header, *rows], wanted) > 1
+    )
+    return Detection(dialect, profiles, bool(quotable), tuple(warnings), len(rows))
 
 
 def detect_jsonl(
@@ -140,7 +119,7 @@ def detect_jsonl(
 ) -> Detection | None:
     """Detect JSON Lines from the whole lines of its head. None if they hold no row."""
     skipped = options.skip_lines or 0
-    text = _after_lines(text, skipped).strip(BLANKS)
+    text = text.split("\n", skipped)[-1].strip(BLANKS)
     if re.fullmatch(r"(\[\s*\])?", text):
         return None
     if re.match(r"\[\s*[\[{\]]|\{\s*\n", text):
@@ -159,7 +138,6 @@ def detect_jsonl(
     )
     dialect = Dialect(
         encoding,
-        skip_lines=skipped,
         names=names,
         data_line=skipped + 1,
         comment=options.comment,
@@ -170,106 +148,56 @@ def detect_jsonl(
     return Detection(dialect, profiles)
 
 
-def _after_lines(text: str, count: int) -> str:
-    return text.split("\n", count)[-1]
+def _is_header(first: Record, options: ReadOptions, wanted: Collection[str]) -> bool:
+    """For the first record of a file in which no line was found by its names."""
+    if options.header is not None:
+        return options.header
+    if first.top > (options.skip_lines or 0):
+        return False  # The blank lines above it may be rows.
+    if any(map(_POSITIONAL.fullmatch, wanted)):
+        # Spark writes such names, and a header may leave a column unnamed. No value may move one.
+        places = enumerate(map(fold, first.fields))
+        moved = any(_POSITIONAL.fullmatch(name) and name != f"_c{i}" for i, name in places)
+        return bool(first.holds(wanted)) and not moved
+    return bool(wanted or len(first.fields) > 1) and not any(map(is_number, first.fields))
 
 
-def _named_layout(head: _Head, options: ReadOptions, wanted: Collection[str]) -> _Layout | None:
-    """The layout that a header with one of the names asked for shows, if there is one."""
-    if options.header is False or not wanted:
-        return None
-    search = replace(options, delimiter=options.delimiter or head.hint)
-    if any(map(POSITIONAL.fullmatch, wanted)):
-        # The file opens without a named header too, so no row may pass for one.
-        if not options.header:
-            return None
-        search = replace(search, skip_lines=0)
-    header = find_header(head.path, head.text, search, head.usual, wanted, head.skipped)
-    if header is None:
-        return None
-    sample = header.sample(_RECORDS)
-    start = named_start(head.path, sample, header.record, options, head.skipped)
-    _check_apostrophes(head.path, sample, options)
-    guessed = header.delimiter == " " != head.usual and search.delimiter is None
-    if guessed and sample.width > 1 and not is_numeric(sample):
-        start = replace(start, warnings=(SPLIT_AT_SPACES, *start.warnings))
-    return sample, start, header.sure
+def _signs_of_header(rows: Sequence[Record], wanted: Collection[str]) -> int:
+    names = [fold(field) for field in rows[0].fields if field]
+    if not all(map(_NAME.fullmatch, names)):
+        return 0
+    close = any(get_close_matches(name, names, cutoff=0.75) for name in wanted)
+    columns = zip(*(row.fields for row in rows[:50]), strict=False)
+    numeric = sum(bool(top and below) and all(map(is_number, below)) for top, *below in columns)
+    return numeric + any(map(_USUAL_NAME.fullmatch, names)) + close
 
 
-def _guessed_layout(head: _Head, options: ReadOptions, wanted: Collection[str]) -> _Layout | None:
-    path, text, comment = head.path, head.text, options.comment
-    quote = '"' if options.quote is None else options.quote
-    if options.header and options.quote is None:
-        lines = split_head(text, "\t", "", comment, 1).rows
-        quote = quote_of(lines[0].text) if lines else quote
-    delimiter, doubts = options.delimiter or (options.header and head.hint), list[str]()
-    given = bool(delimiter)
-    if not delimiter:
-        delimiter, doubts = choose_delimiter(path, text, quote, comment, head.usual, wanted)
-    sample = split_head(text, delimiter, quote, comment, _RECORDS)
-    if not sample.records:
-        return None
-    _check_apostrophes(path, sample, options)
-    start = guessed_start(path, sample, options, wanted, head.skipped)
-    if start.record.remark and not start.header:
-        return None
-    if not given:
-        check_rivals(path, sample, bool(options.header))
-        # Where no header vouches for it, a sep= line could be a row.
-        if head.hint not in (None, delimiter) and (sample.width > 1 or f"{head.hint}" in text):
-            raise InputError(f"{path} does not fit its sep= line. Pass --delimiter.")
-    return sample, replace(start, warnings=(*doubts, *start.warnings)), bool(options.header)
-
-
-def _first_line(text: str, sample: Sample, first: Record) -> int:
-    """How many lines precede the rows of a headerless table. An empty row counts there as below."""
-    start = 0
-    for offset in range(first.offset):
-        record = record_at(text, start, offset, sample.delimiter, sample.quote, "")
-        if len(record.fields) == len(first.fields) and not "".join(record.fields).strip(BLANKS):
-            return offset
-        start = text.index("\n", start) + 1
-    return first.offset
-
-
-def _check_lone_row(path: str, text: str, sample: Sample, after: int) -> None:
-    """A row that alone sets the width would also decide which empty lines are NULL rows."""
-    filled = sum(record.height for record in sample.records if record.offset >= after)
-    if text.count("\n") > after + filled:
-        raise InputError(f"{path} has one row, and empty lines that could be rows. Remove them.")
-
-
-def _check_apostrophes(path: str, sample: Sample, options: ReadOptions) -> None:
-    lines = [row.text for row in sample.rows[:50]]
-    quoted = sum(quote_of(line) == "'" for line in lines)
-    if options.quote is None and sample.quote == '"' and quoted >= max(2, 0.9 * len(lines) - 1):
+def _check_rows(head: Head, rows: Sequence[Record], options: ReadOptions) -> None:
+    """Refuse what would open, but with other keys than the file's writer meant."""
+    quoted = sum(any(re.fullmatch("'.*'", field) for field in row.fields) for row in rows)
+    if options.quote is None and quoted >= max(2, 0.9 * len(rows) - 2):
         raise InputError(
-            f"{path} has fields in apostrophes, and no header that shows them to be quotes. Pass "
-            """--quote "'" if they are, or --quote '"' if they are part of the values."""
+            f"{head.path} has fields in apostrophes. Pass "
+            """--quote "'" if they are quotes, or --quote '"' if they are part of the values."""
         )
-
-
-def _check_not_json(path: str, sample: Sample) -> None:
-    """Otherwise the first line alone would choose between JSON Lines and delimited text."""
-    lines = [row.text for row in sample.rows[:20] if not row.text.startswith("#")]
+    # Otherwise the first line alone would choose between JSON Lines and delimited text.
+    lines = head.text.split("\n", 20)[:-1]
     objects = sum(parse_object(line) is not None for line in lines)
-    if objects >= max(1, len(lines) - 1):
+    if options.format is None and objects >= max(1, len(lines) - 1):
         raise InputError(
-            f"{path} looks like JSON Lines, but does not start with an object. Pass --format "
+            f"{head.path} looks like JSON Lines, but does not start with an object. Pass --format "
             "jsonl, with --skip-lines if there is a title, or --format csv."
         )
 
 
-def _header_names(
-    header: Record, rows: Sequence[Sequence[str]], wanted: Collection[str]
+def _names(
+    header: Record | None, rows: Sequence[Record], wanted: Collection[str]
 ) -> tuple[str, ...]:
-    names = header.fields
-    if fold(names[0]) not in wanted and (header.remark or fold(header.bare[0]) in wanted):
-        names = header.bare
+    names = header.as_names(wanted) if header else ("",) * commonest_width(rows)
     # Some writers end each row with a delimiter but not the header, or the other way round.
-    if rows and all(len(row) == len(names) + 1 and not row[-1] for row in rows):
+    if rows and all(len(row.fields) == len(names) + 1 and not row.fields[-1] for row in rows):
         names = (*names, "")
-    elif rows and not names[-1] and all(len(row) == len(names) - 1 for row in rows):
+    elif rows and not names[-1] and all(len(row.fields) == len(names) - 1 for row in rows):
         names = names[:-1]
     return tuple(str(name) or f"_c{index}" for index, name in enumerate(names))
 

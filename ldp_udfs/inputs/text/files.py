@@ -1,5 +1,7 @@
 """One file from end to end: what its head shows, and the rows of a text file."""
 
+import codecs
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,16 +14,13 @@ from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.formats import COLUMNAR, binary_format, format_by_name, looks_like_json
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.text.decoding import (
-    EITHER,
-    GZIP,
     MAX_LINE,
-    broken_array,
-    decode_head,
-    detect_encoding,
-    hides_lines,
+    array_as_lines,
+    compression_of,
+    decoded,
     line_blocks,
-    opens_array,
-    unzip_head,
+    not_text,
+    unpacked_head,
 )
 from ldp_udfs.inputs.text.delimited import parse_delimited
 from ldp_udfs.inputs.text.detection import Detection, detect_delimited, detect_jsonl
@@ -48,10 +47,6 @@ Run = tuple[int, int, list[pa.Array]]
 _HEAD_SIZES = (256 << 10, MAX_LINE)
 # Any one of the rows seen must leave two to speak against it.
 _FEWEST_ROWS = 3
-_CODE_PAGE = (
-    "has lines that are not UTF-8, and they are read as Windows-1252: pass --encoding to name the "
-    "whole file's code page"
-)
 _NO_NUMBER = (
     "has a value in column {!r} that is not a number, or whose decimal mark is in doubt. Mend it, "
     "name the mark with --decimal, or pass --null-value if it means missing"
@@ -70,31 +65,24 @@ def detect(
     for size in _HEAD_SIZES:
         head = storage.head(entry, size)
         complete = entry.size <= size
-        if zipped := head.startswith(GZIP):
-            head = unzip_head(label, head, size)
+        if zipped := compression_of(head):
+            head = unpacked_head(head, label, size, complete)
             complete = complete and len(head) < size
         signed = binary_format(label, head)
         if signed and zipped:
-            raise InputError(f"{label} is {signed} inside gzip. Unpack it first.")
+            raise InputError(f"{label} is {signed} inside {zipped}. Unpack it first.")
         if signed and options.format not in (None, signed):
             raise InputError(f"{label} is {signed}, not {claimed}. Leave out --format.")
         if format := signed or (claimed if claimed in COLUMNAR else None):
             return format
-        encoding = detect_encoding(label, head, options.encoding)
-        may_be_json = options.format in (None, "jsonl") and not options.skip_lines
-        array = may_be_json and opens_array(head, encoding)
-        text = decode_head(head, encoding, complete, array)
-        if array and not text and complete:
-            raise broken_array(label)
+        marked = head.startswith(codecs.BOM_UTF8)
+        encoding = "utf-8-sig" if marked else options.encoding or "utf-8"
+        text, array = _whole_lines(label, head, encoding, complete, options)
         is_json = array or claimed == "jsonl" or (options.format is None and looks_like_json(text))
         if is_json:
             found = detect_jsonl(label, text, encoding, options, array)
         else:
             found = detect_delimited(label, text, encoding, claimed, options, wanted)
-        # A first row can look like a byte-order mark. A header that has the names cannot.
-        vouched = options.encoding or (found and found.dialect.sure_header)
-        if not vouched and not is_json and hides_lines(head, encoding):
-            raise InputError(f"{label} starts like UTF-16 but may not be. Pass --encoding.")
         if complete or (found and _is_enough(found, wanted)):
             break
     if found is None and complete:
@@ -105,13 +93,28 @@ def detect(
             "above 1 MB is refused. Check --format and --encoding."
         )
     splits = not zipped and can_split(found.dialect, head)
-    found = replace(found, dialect=replace(found.dialect, splits=splits))
-    return replace(found, warnings=(_CODE_PAGE, *found.warnings)) if encoding == EITHER else found
+    return replace(found, dialect=replace(found.dialect, splits=splits))
+
+
+def _whole_lines(
+    path: str, head: bytes, encoding: str, complete: bool, options: ReadOptions
+) -> tuple[str, bool]:
+    """Those of a head, each ending in a line feed, and whether they are a JSON array's objects."""
+    text = "".join(decoded([head], path, encoding, complete))
+    if "\0" in text.partition("\n")[0]:
+        raise not_text(path, encoding)
+    may_be_json = options.format in (None, "jsonl") and not options.skip_lines
+    if array := may_be_json and looks_like_json(text) and text.lstrip().startswith("["):
+        text = "".join(array_as_lines([text], path, complete))
+    text = re.sub("\r\n?", "\n", text)
+    if complete and not text.endswith("\n"):
+        text += "\n"
+    return text[: text.rfind("\n") + 1], array
 
 
 def _is_enough(found: Detection, wanted: Collection[str]) -> bool:
     if found.dialect.delimiter:
-        return found.rows >= _FEWEST_ROWS and not found.cut
+        return found.rows > _FEWEST_ROWS
     return set(map(fold, found.dialect.names)).issuperset(wanted)
 
 
@@ -133,12 +136,12 @@ def text_runs(
         line += stretch.lines_before()
         raise InputError(f"{entry.label}, {'row' if dialect.array else 'line'} {line} {fault}.")
 
-    if dialect.refusal:
-        raise InputError(f"{entry.label} {dialect.refusal}.")
     names, is_json = [name for name, _ in columns], not dialect.delimiter
-    row, dialect = 0, dialect if stretch.first else replace(dialect, data_line=1)
+    row = 0
+    if not stretch.first:
+        dialect = replace(dialect, data_line=1, encoding=dialect.encoding.removesuffix("-sig"))
     layout = dialect.encoding, dialect.data_line - 1, dialect.array
-    blocks = line_blocks(stretch.blocks, entry.label, *layout, stretch.first)
+    blocks = line_blocks(stretch.blocks, entry.label, *layout)
     if is_json:
         members = [(name, form.endswith("key")) for name, form in columns]
         parsed = parse_jsonl(blocks, dialect, members, reject)

@@ -11,17 +11,9 @@ import pyarrow.compute as pc
 import pyarrow.json as pajson
 
 from ldp_udfs.inputs.columns import fold
-from ldp_udfs.inputs.text.decoding import (
-    MAX_FIELD,
-    OVERLONG,
-    UNDECODED,
-    is_clean,
-    line_feeds,
-    spoils,
-    undecodable,
-)
+from ldp_udfs.inputs.text.decoding import MAX_FIELD, OVERLONG, line_feeds
 from ldp_udfs.inputs.text.delimited import Reject, Rows
-from ldp_udfs.inputs.text.records import BLANKS, FENCE, Dialect
+from ldp_udfs.inputs.text.records import BLANKS, Dialect
 
 
 class _Numeral(str):
@@ -41,16 +33,10 @@ _ODD_NAME = r'(\\.|[^\x00-\x7f])[^"]*"[ \t]*:'
 _fold = lru_cache(4096)(fold)
 
 
-def _without_last_comma(line: str) -> str:
-    """A hand's edit often leaves one before the closing brace, and it can mean nothing."""
-    body = line[:-1].rstrip(" \t")
-    return body[:-1] + "}" if line.endswith("}") and body.endswith(",") else line
-
-
 def parse_object(line: str) -> dict[str, object] | None:
     """The object on a line, or None if the line holds anything else."""
     try:
-        value = _DECODER.decode(_without_last_comma(line.strip(BLANKS)))
+        value = _DECODER.decode(line.strip(BLANKS))
     except (ValueError, ArithmeticError, RecursionError):
         return None
     return value if isinstance(value, dict) else None
@@ -85,7 +71,7 @@ def parse_jsonl(
 def _parse_fast(block: bytes, count: int, members: Sequence[Member]) -> list[pa.Array] | None:
     # pyarrow would accept an object spread over lines, or several on one.
     one_a_line = block.startswith(b"{") and block.count(b"}\n{") == count - 1
-    if not (members and one_a_line and len(block) <= MAX_FIELD and is_clean(block)):
+    if not (members and one_a_line and len(block) <= MAX_FIELD):
         return None
     names = {name for name, _ in members}
     if _is_respelled(block, names):
@@ -145,16 +131,14 @@ def _parse_slowly(
     names = [fold(name) for name, _ in members]
     columns: list[list[str | None]] = [[] for _ in names]
     lines: list[int] = []
-    for number, text in enumerate(block.decode("utf-8", "surrogateescape").split("\n"), line):
-        if not text.strip(BLANKS) or _is_comment(text, dialect):
+    for number, text in enumerate(block.decode().split("\n"), line):
+        if not text.strip(BLANKS) or (dialect.comment and text.startswith(dialect.comment)):
             continue
-        row, damaged = parse_object(text), UNDECODED.search(text)
-        if damaged and (row is None or _spoiled(text, row, names)):
-            reject(number, undecodable(dialect.encoding))
-        elif len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
+        row = parse_object(text)
+        if len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
             reject(number, "is longer than 16 MB. Remove the members that are not needed")
         elif row is None:
-            reject(number, "is not one JSON object. Mend it: JSON Lines has an object on each line")
+            reject(number, "is not one JSON object. Mend it, or pass --comment if it is a comment")
         else:
             folded = {_fold(name): value for name, value in row.items()}
             values = [folded.get(name) for name in names]
@@ -169,23 +153,11 @@ def _parse_slowly(
     return Rows(len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines)
 
 
-def _is_comment(text: str, dialect: Dialect) -> bool:
-    if dialect.comment is None:
-        return text.startswith(("#", "//")) or bool(FENCE.match(text))
-    return bool(dialect.comment) and text.startswith(dialect.comment)
-
-
-def _spoiled(line: str, row: dict[str, object], names: Sequence[str]) -> bool:
-    """The damage may be in a member's name, so each must be there."""
-    folded = {_fold(name): value for name, value in row.items()}
-    return not folded.keys() >= set(names) or spoils(line, (folded[name] for name in names))
-
-
 def _fault(value: object) -> str | None:
     if isinstance(value, dict | list):
         return "has a list or object where one value is needed. Flatten that column first"
     if isinstance(value, str) and len(value.encode(errors="replace")) > MAX_FIELD:
         return "has a field above 1 MB. Shorten or remove the field"
-    if isinstance(value, str) and not value.isascii() and UNDECODED.search(value):
+    if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
         return "has a \\u escape that is half a character. Mend the line"
     return None

@@ -7,8 +7,6 @@ from functools import cache
 # A hash that runs straight into text, as in #hashtag or #N/A, may well be a key.
 HASH_REMARKS = ("# ", "#\t", "#\n", "##")
 REMARKS = (*HASH_REMARKS, "% ", "%\t", "%\n", "%%")
-# What Markdown puts around a table that was pasted from a chat or a wiki.
-FENCE = re.compile(r"```\w*$", re.MULTILINE)
 BLANKS = " \t\n\x0b\x0c\x1a\xa0\u200b\ufeff"
 
 
@@ -20,21 +18,18 @@ class Quoted(str):
 class Dialect:
     """How one text file is written.
 
-    `skip_lines` physical lines come before the header, or before the first row if there is none;
-    the first row is on line `data_line`, counted from 1. A space as `delimiter` stands for any run
+    The first row is on line `data_line`, counted from 1. A space as `delimiter` stands for any run
     of spaces and tabs. `comment` is None unless the user gave one; a `# remark` is then a comment
     where it cannot be a row. JSON Lines has no delimiter, and its names are those in the head.
 
     `sure_header` says that the header cannot be a row in a file that differs in one row. `decimal`
-    is the user's. The last four fields come from rows, so they may decide whether a line is
-    refused, but never how it is read: `decimal_seen` is the mark that the head shows, and
-    `refusal` says why the file's names may be listed but its rows not read.
+    is the user's. The last three fields come from rows, so they may decide whether a line is
+    refused, but never how it is read: `decimal_seen` is the mark that the head shows.
     """
 
     encoding: str
     delimiter: str = ""
     header: bool = False
-    skip_lines: int = 0
     names: tuple[str, ...] = ()
     data_line: int = 1
     quote: str = '"'
@@ -44,7 +39,6 @@ class Dialect:
     decimal: str | None = None
     decimal_seen: str | None = None
     starts_with_number: bool = False
-    refusal: str | None = None
     splits: bool = False  # whether a reader may start in the middle of the file
 
     @property

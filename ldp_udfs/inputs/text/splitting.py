@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import BinaryIO
 
-from ldp_udfs.inputs.text.decoding import BLOCK, EITHER, MAX_FIELD, line_feeds
+from ldp_udfs.inputs.text.decoding import BLOCK, MAX_FIELD, line_feeds
 from ldp_udfs.inputs.text.records import Dialect
 
 # A quoted field that is longer, even if it is all doubled quotes, is refused.
@@ -18,7 +18,7 @@ _LONGEST_QUOTED = 2 * MAX_FIELD + 8
 # The small window settles most files.
 WINDOWS = (64 << 10, _LONGEST_QUOTED + (64 << 10))
 # In these a byte below 128 is always that ASCII character.
-_PLAIN_ENCODINGS = re.compile(rf"utf-8|ascii|{EITHER}|cp125\d|iso8859-\d+|koi8-\w")
+_PLAIN_ENCODINGS = re.compile(r"utf-8(-sig)?|ascii|cp125\d|iso8859-\d+|koi8-\w")
 
 
 @dataclass(frozen=True)
