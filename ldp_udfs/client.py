@@ -128,7 +128,11 @@ class Client:
                 "devices, give each its own memory={}."
             )
         limit = max_epsilon if lifetime_epsilon is None else lifetime_epsilon
-        if isinstance(limit, bool) or not isinstance(limit, int | float) or not limit > 0:
+        if (
+            isinstance(limit, bool)
+            or not isinstance(limit, int | float | np.number)
+            or not limit > 0
+        ):
             raise InputError("lifetime_epsilon takes a number above 0.")
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)

@@ -116,7 +116,7 @@ class Spender:
             own |= meant
         found = found.union(own, *tables)
         if self.epsilon and not (covered or own or (tables and all(tables))):
-            if self.given or self.names:
+            if self.given or (self.names and not found):
                 raise _no_account(self.label, "all of " if found else "")
             raise InputError(
                 f"{self.label} is a DataFrame, so the ledger needs the name of its account: "
@@ -181,6 +181,9 @@ def spenders_of(
         for by in place.by:
             files = list(filter(is_absolute, by.origins.names))
             found += [Spender(f"The list of {by.title}", by.origins, files)] if files else []
+    if isinstance(options.candidates, str | os.PathLike):
+        files = [file.path for file in LOCAL.list(os.fspath(options.candidates))]
+        found.append(Spender("The list of candidates", origins_of_files(files), files))
     return found
 
 

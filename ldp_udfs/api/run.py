@@ -16,6 +16,7 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.local.candidates import FileCandidates
 from ldp_udfs.methods.base import Method, Role, Wishes
 from ldp_udfs.methods.result import Result, units_of
 from ldp_udfs.methods.table import DEFAULT_METHOD, concluding, method_for, method_of
@@ -201,6 +202,8 @@ class Answer(Goal[Result]):
     def budget(self, places: Sequence[Place]) -> list[Kind]:
         method, private = self.method, sum(not place.public for place in places)
         self.clusters = budget.clusters(places, method.looks_up(self._wishes))
+        if isinstance(listed := self._wishes.candidates, FileCandidates):
+            listed.check_public([place.dataset for place in places if not place.public])
         among = [places[x.members[0]].name for x in self.clusters if x.host is None]
         if among and not method.takes_exact:
             raise InputError(

@@ -49,7 +49,9 @@ def _run(arguments: Sequence[str], as_job: bool) -> None:
     from ldp_udfs.cli.flags import spread
     from ldp_udfs.cli.render import detection_warnings
 
-    out, messages = _Screen(sys.stdout, escaped_controls), _Screen(sys.stderr, safe_message)
+    # A stream that the shell has closed is None.
+    out = _Screen(sys.stdout or io.StringIO(), escaped_controls)
+    messages = _Screen(sys.stderr or io.StringIO(), safe_message)
     try:
         with redirect_stdout(out), redirect_stderr(messages), detection_warnings(), naming_memory():
             app(spread(arguments), prog_name="ldpjoin-job" if as_job else "ldpjoin", obj=as_job)

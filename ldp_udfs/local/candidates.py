@@ -11,6 +11,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import BLANK
 from ldp_udfs.core.rules import Rule
+from ldp_udfs.inputs.dataset import Dataset, origins_of_files
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
@@ -33,6 +34,14 @@ class FileCandidates:
             raise InputError(f"{path} has {len(source.columns)} columns. Choose one with --column.")
         self._column = source.resolve(column) if column else source.columns[0]
         self.doubts = source.warnings([self._column])
+
+    def check_public(self, private: Iterable[Dataset]) -> None:
+        origins = origins_of_files(file.path for file in self._source.files)
+        if table := next((x for x in private if x.origins.meet(origins)), None):
+            raise InputError(
+                f"The candidates come from {table.label}, which is private, so a key that only one "
+                "row has could be shown. Give a public list, or leave --candidates out."
+            )
 
     def chunks(self, rule: Rule) -> Iterator[Chunk]:
         for piece in self._source.pieces():

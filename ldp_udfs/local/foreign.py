@@ -144,10 +144,12 @@ def open_stream(table: Any, label: str) -> ArrowDataset:
             rows = table.to_arrow()  # its stream has view types, which older pyarrow cannot cast
         else:
             rows = pa.table(table)
-    if is_reader and not len(rows):
+        # A DuckDB relation goes on from where it was last fetched.
+        partly_read = not is_reader and len(table) != len(rows)
+    if partly_read or (is_reader and not len(rows)):
         raise InputError(
-            f"{label} is a stream with no rows left, so it may have been read already. Open it "
-            "anew, or pass a table, as from read_all()."
+            f"{label} is a stream that may have been read already, so rows would be missing. Open "
+            "it anew, or pass a table, as from read_all()."
         )
     return ArrowDataset.of(rows, label)
 

@@ -14,6 +14,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import share
+from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Origins
 from ldp_udfs.query.disjoint import plainly_disjoint
 from ldp_udfs.query.question import Place
@@ -87,9 +88,18 @@ def is_self_join(places: Sequence[Place]) -> bool:
     return plain and left.selection == right.selection and left.dataset.same_as(right.dataset)
 
 
+def _may_hold_persons_of(one: Place, other: Place) -> bool:
+    """Whether `other` has persons too, or the column of `one`'s, or is joined on that column."""
+    if not (person := one.selection.person):
+        return False
+    joined = {name for name, columns in one.selection.keys if person in columns}
+    named = fold(person) in map(fold, other.dataset.columns)
+    return bool(other.selection.person or named or joined & set(other.selection.names))
+
+
 def _presumed_to_overlap(one: Place, other: Place) -> bool:
     """For inputs with no origin in common. The user may know better."""
-    persons = bool(one.selection.person and other.selection.person)
+    persons = _may_hold_persons_of(one, other) or _may_hold_persons_of(other, one)
     return one.may_share_rows(other) or (persons and not one.disjoint)
 
 

@@ -75,18 +75,24 @@ class SparkDataset(Dataset):
 
     @property
     def unknown_source(self) -> bool:
-        return self.source is None and any(map(lineage.reads_memory, self._branches))
+        in_memory = any(map(lineage.reads_memory, self._branches))
+        return self.source is None and (in_memory or lineage.hides_files(self.frame))
 
     @property
     def only_files(self) -> bool:
-        return self.source is not None or all(map(lineage.reads_files, self._branches))
+        if self.source is not None:
+            return True
+        return all(map(lineage.reads_files, self._branches)) and not self.unknown_source
 
     @property
     def version(self) -> Version | None:
         if self.files:
             return super().version
-        is_scan = all(lineage.reads_files(x) and lineage.keeps_every_row(x) for x in self._branches)
-        return version_of(self.paths) if is_scan else None
+        steps = [(x, 0) for x in map(lineage.chosen_by, self._branches) if x]
+        # A filter that draws, or reads the clock, chooses other rows each time.
+        if not self.only_files or (steps and not self.stable):
+            return None
+        return None if (files := version_of(self.paths)) is None else [*files, *steps]
 
     @property
     def sources(self) -> list[Origins]:
@@ -256,7 +262,7 @@ def bind(
     if isinstance(dataset, FileDataset):
         return _from_files(spark, dataset, selection, cleanup, direct, scratch)
     assert isinstance(dataset, SparkDataset)
-    if not dataset.unknown_source:
+    if dataset.paths or not dataset.unknown_source:
         _check_names(selection, dataset.label)
     positioned = dataset.source is not None and dataset.source.format == "parquet"
     if selection.person and not dataset.keeps(selection.person):

@@ -111,16 +111,28 @@ def reads_memory(branch: list[str]) -> bool:
     return not branch[-1] or bool(_IN_MEMORY.match(branch[-1]))
 
 
-def keeps_every_row(branch: list[str]) -> bool:
-    return all(step.startswith(("Project ", "SubqueryAlias ", "View ")) for step in branch[:-1])
+def chosen_by(branch: list[str]) -> str:
+    """The steps that may leave rows out, as text that is the same in every session."""
+    keeping = ("Project ", "SubqueryAlias ", "View ", "Repartition", "Sort ", "ResolvedHint ")
+    if all(step.startswith(keeping) for step in branch[:-1]):
+        return ""
+    return re.sub(r"#\d+L?", "", "\n".join(branch))
+
+
+def is_cached(frame: DataFrame) -> bool:
+    """Whether any part of it is. Spark lists no files for that part."""
+    return "InMemoryRelation" in _explained(frame, "Optimized")
+
+
+def hides_files(frame: DataFrame) -> bool:
+    return not _leaves(frame) and is_cached(frame)
 
 
 def input_files(frame: DataFrame) -> list[str]:
     files: set[str] = set()
     with suppress(Exception):
         files.update(frame.inputFiles())
-    # A cached DataFrame lists no files, but its plan still knows them.
-    for leaf in _leaves(frame) if not files else ():
+    for leaf in _leaves(frame) if not files or is_cached(frame) else ():
         with suppress(Exception):
             files.update(leaf.relation().inputFiles())
     return sorted(map(unquote, files))

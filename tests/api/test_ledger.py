@@ -308,3 +308,18 @@ def test_the_bound_holds_down_to_its_condition(local, delta):
     epsilon = amplified(local, reports, delta)
     assert clones_delta(local, reports, epsilon) <= delta
     assert delta > 0.1 or clones_delta(local, reports, epsilon / 5) > delta
+
+
+def test_a_cached_part_of_a_dataframe_is_charged_too(ledger, spark):
+    one, other = (spark.read.csv(os.path.abspath(x), header=True) for x in ("a.csv", "b.csv"))
+    sketch(one.cache().union(other))
+    one.unpersist()
+    assert spent(ledger) == {"a.csv": 1, "b.csv": 1}
+
+
+def test_candidates_come_from_no_private_table(ledger):
+    options = {"method": "plus", "column": "k"}
+    with pytest.raises(InputError, match="candidates come from"):
+        ldp.join_size("a.csv", "c.csv", "k", 1, candidates="a.csv", **options)
+    with pytest.raises(InputError, match="candidates would be public"):
+        ldp.join_size("a.csv", "a.csv", "k", 1, candidates="b.csv", ledger=ledger, **options)

@@ -91,3 +91,14 @@ def test_the_secret_is_made_once_for_its_owner_alone(path, tmp_path, monkeypatch
 
 def test_two_sketches_of_one_file_state_what_they_spent_together(path):
     assert ldp.estimate([ldp.sketch(path, "k", ROWS) for _ in range(2)]).epsilon == 8
+
+
+def test_a_dataframe_is_known_by_its_files_and_its_filter(spark, path):
+    def made(day):
+        rows = spark.read.parquet(str(path)).where(f"day = {day}").repartition(2)
+        return ldp.sketch(rows, "k", ROWS)
+
+    first = made(1)
+    assert ldp.merge(first, made(2)).rows == 100
+    with pytest.raises(InputError, match="same unchanged files"):
+        ldp.merge(first, made(1))

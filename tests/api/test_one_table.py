@@ -158,3 +158,14 @@ def test_a_partition_key_of_one_role_is_hidden_in_the_other_too(tmp_path):
     with pytest.raises(InputError, match="line 4") as raised:
         ldp.join_size(tmp_path, tmp_path, ("referrer", "email"), 4)
     assert "hunter2" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("column", "on", "spent"),
+    [("who", "k", (2, 2)), ("id", ("who", "id"), (2, 2)), ("id", "k", (4, 4))],
+)
+def test_a_table_that_may_hold_the_same_persons_splits_epsilon(tmp_path, column, on, spent):
+    frame(k=range(50), who=range(50)).to_parquet(tmp_path / "orders")
+    frame(k=range(50), **{column: range(50)}).to_parquet(tmp_path / "other")
+    options = {"user": "left.who", "max_rows_per_user": 1, "noise": "holder"}
+    assert ldp.join_size(tmp_path / "orders", tmp_path / "other", on, 4, **options).spent == spent

@@ -90,3 +90,10 @@ def test_a_private_view_of_a_public_table_meets_that_table(spark, tmp_path):
     assert exact(sales.join(items, "k"), items, "k", public_tables="right") == 400
     with pytest.raises(InputError, match="public"):
         exact(items.where("size > 5"), items, "k", public_tables="right")
+
+
+def test_a_relation_that_was_fetched_in_part_is_refused():
+    relation = pytest.importorskip("duckdb").sql("SELECT range % 3 AS k FROM range(20000)")
+    relation.fetchmany(5)
+    with pytest.raises(InputError, match="read already"):
+        exact(relation, TABLE, "k")

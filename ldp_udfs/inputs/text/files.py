@@ -53,7 +53,8 @@ _NO_NUMBER = (
 )
 _UNCLEAR = (
     "has NA or None in column {!r}, which may be a value or may mean that one is missing. Name "
-    "each text that means missing with --null-value, or pass --null-value '' if none does"
+    "every text that means missing with --null-value. That replaces the usual list, so name NULL, "
+    "N/A and the like too if the file has them. If none means missing, pass --null-value ''"
 )
 
 
