@@ -39,7 +39,7 @@ def chains(rows: int, runs: int) -> None:
         ("triangle", 3, 1.5, ("auto",)),
     ):
         query, tables = datasets.linked_tables(count, skew, rows, rows // 10, name == "triangle")
-        run = partial(ldp.sql, query, tables, 4)
+        run = partial(ldp.sql, query, tables, 4, disjoint=True)
         exact = run(exact=True).exact
         for method in methods:
             measure(f"{name}, Zipf {skew}, `{method}`", partial(run, method=method), exact, runs)

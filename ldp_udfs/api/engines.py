@@ -64,7 +64,7 @@ class Engines(ExitStack):
         self._opened: dict[object, Dataset] = {}
         self.name = "local"
         self.tables: list[Table] = []
-        self.read_a_path = self.hides_rows = False
+        self.read_a_path = self.hides_rows = self._has_dataframe = False
         self._secret: Sequence[str] = ()
 
     def spark(self, need: str) -> Any:
@@ -108,6 +108,7 @@ class Engines(ExitStack):
 
             self._spark = self._spark or table.sparkSession  # type: ignore[attr-defined]
             self.spark("A Spark DataFrame")
+            self._has_dataframe = True
             return SparkDataset(table, label)  # type: ignore[arg-type]
         is_path = isinstance(table, str | os.PathLike)
         if not is_path and not foreign.is_stream(table):
@@ -231,7 +232,7 @@ class Engines(ExitStack):
     @property
     def chose_by_size(self) -> bool:
         """Whether naming the engine could show how large the files are."""
-        return self._options.engine == "auto" and self.read_a_path
+        return self._options.engine == "auto" and self.read_a_path and not self._has_dataframe
 
     def prefers_spark(self, size: int) -> bool:
         """Whether this many bytes of local files go to Spark."""

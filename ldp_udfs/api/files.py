@@ -184,7 +184,11 @@ def inspect(what: ProtocolLike | Sketch, *, delta: float | None = None) -> dict[
     if isinstance(what, Protocol):
         _refuse_delta(delta)
         head = {"format": "ldpjoin-protocol", "version": protocols.version_of(what)}
-        return head | what.summary() | {"noise": what.noise, "trusted": TRUSTED[what.noise]}
+        return (
+            head
+            | protocols.stored_summary(what)
+            | {"noise": what.noise, "trusted": TRUSTED[what.noise]}
+        )
     counted = {"rows": what.rows, "reports": what.reports}
     merged = isinstance(what, HolderSketch) and what.shards > 1
     return {
@@ -195,6 +199,6 @@ def inspect(what: ProtocolLike | Sketch, *, delta: float | None = None) -> dict[
         **(what.figures() if isinstance(what, HolderSketch) else counted),
         "private": what.private,
         "streams": sorted(what.streams),
-        "protocol": what.kind.protocol.summary(),
+        "protocol": protocols.stored_summary(what.kind.protocol),
         **({} if delta is None else {"central": central(what, delta)}),
     }

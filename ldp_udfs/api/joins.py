@@ -22,13 +22,11 @@ from ldp_udfs.query.options import (
     Options,
     ProtocolLike,
     Texts,
-    known_options,
 )
 from ldp_udfs.query.question import Ask, Place, two_tables
 from ldp_udfs.storage.paths import PathLike
 
 
-@known_options
 def join_size(
     left: Any,
     right: Any,
@@ -129,7 +127,6 @@ def join_size(
     return run(partial(two_tables, left, right, on), Answer, Options.of(locals()))
 
 
-@known_options
 def overlap(
     left: Any,
     right: Any,
@@ -189,7 +186,6 @@ def _asked(query: str, tables: Mapping[str, Any] | None) -> Ask:
     return partial(queried, query, tables)
 
 
-@known_options
 def sql(
     query: str,
     tables: Mapping[str, Any] | None = None,
@@ -293,7 +289,6 @@ def _described(place: Place, epsilon: float, unit: Measure) -> dict[str, Any]:
     }
 
 
-@known_options
 def explain(
     query: str,
     tables: Mapping[str, Any] | None = None,
@@ -302,12 +297,9 @@ def explain(
     method: str | None = None,
     noise: str | None = None,
     protocol: ProtocolLike | None = None,
-    confidence: float = 0.95,
     ignore_case: bool = False,
     match: str | None = None,
     hashed: Texts = None,
-    exact: bool = False,
-    bound: bool = False,
     k: int | None = None,
     m: int | None = None,
     sample_rate: float | None = None,
@@ -324,24 +316,20 @@ def explain(
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
     engine: str = "auto",
-    seed: int | None = None,
     read: ReadOptions | None = None,
     row_id: Texts = None,
-    scratch: PathLike | None = None,
-    direct: bool = True,
-    progress: Progress | None = None,
 ) -> Explanation:
     """What `sql` would do with the same arguments. It reads headers, and no row reports.
 
     Args:
         query, tables, epsilon: As in `sql`.
-        method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
+        method, noise, protocol, ignore_case, match: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column, disjoint: As in `join_size`.
         groups, public, bounds, user, max_rows_per_user: As in `join_size`, by COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.
         accounts: A DataFrame's account in the ledger, where that is not its name in `tables`.
-        ledger, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+        ledger, engine, read, row_id: As in `join_size`.
 
     Returns:
         The join graph, and what each table would spend.

@@ -32,7 +32,6 @@ from ldp_udfs.query.options import (
     Options,
     ProtocolLike,
     Texts,
-    known_options,
     warn_idle,
 )
 from ldp_udfs.query.question import one_table
@@ -76,7 +75,6 @@ class _Perturbing(Contribution):
         return sketches[0]
 
 
-@known_options
 def perturb(
     table: Any,
     key: Key,
@@ -283,7 +281,6 @@ def _from_memory(reports: Iterator[object], kind: Kind) -> Sketch:
     return Sketch(kind, tally.counts(), _population(kind, tally.reports), streams)
 
 
-@known_options
 def aggregate(
     reports: PathLike | Iterable[object],
     protocol: ProtocolLike,
@@ -295,9 +292,6 @@ def aggregate(
     engine: str = "auto",
     read: ReadOptions | None = None,
     progress: Progress | None = None,
-    seed: int | None = None,
-    scratch: PathLike | None = None,
-    direct: bool = True,
 ) -> Sketch:
     """Sum reports into a sketch. This spends no ε.
 
@@ -311,7 +305,6 @@ def aggregate(
         out: A path or URI to write the sketch to.
         overwrite: Replace `out` if it exists.
         engine, read, progress: As in `join_size`.
-        seed, scratch, direct: These do nothing here, and draw a warning.
 
     Returns:
         The sketch.
@@ -323,8 +316,6 @@ def aggregate(
         2
     """
     chosen = Options.of(locals())
-    idle = {"seed": seed is not None, "scratch": scratch is not None, "direct": not direct}
-    warn_idle("in aggregate, which draws no noise and reads no table", **idle)
     names = (keys,) if isinstance(keys, str) else tuple(keys or ())
     with Engines(chosen) as engines:
         engines.reach(protocol, out)

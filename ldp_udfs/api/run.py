@@ -121,7 +121,7 @@ def run(ask: Ask, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:
             goal.bill = bill
             engines.enter_context(bill.charged())
 
-        for doubt in matching.doubts(places, zone):
+        for doubt in matching.doubts(places):
             log.warning(doubt)
         _warn_of_idle_options(goal, places, engines)
         engines.bind([(place.dataset, place.selection) for place in places])
@@ -169,7 +169,11 @@ class Answer(Goal[Result]):
 
     @property
     def method(self) -> Method:
-        return method_for(self.options.method or self.protocol.method, self.protocol.noise)
+        name = self.options.method or DEFAULT_METHOD
+        # A given shape or protocol leaves nothing to choose.
+        if name == DEFAULT_METHOD and (self._wishes.fixed or self._wishes.k is not None):
+            name = self.protocol.method
+        return method_for(name, self.protocol.noise)
 
     def _fresh(self) -> Protocol:
         options = self.options
@@ -183,7 +187,8 @@ class Answer(Goal[Result]):
         options = self.options
         assert options.protocol is not None
         protocol = as_protocol(options.protocol)
-        method = options.method and method_for(options.method, protocol.noise)
+        named = None if options.method == DEFAULT_METHOD else options.method
+        method = named and method_for(named, protocol.noise)
         asked = {
             "noise": options.noise,
             "method": method and method.protocol(1, 0, Wishes()).method,

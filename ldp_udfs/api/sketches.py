@@ -30,7 +30,6 @@ from ldp_udfs.query.options import (
     ProtocolLike,
     Texts,
     as_candidates,
-    known_options,
 )
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import PathLike, inside
@@ -38,7 +37,6 @@ from ldp_udfs.storage.paths import PathLike, inside
 _DEFAULT_TOP = 20
 
 
-@known_options
 def sketch(
     table: Any,
     key: Key,

@@ -49,6 +49,6 @@ def source_ids(place: Place, protocol: Protocol) -> frozenset[str]:
         return frozenset()
     # A table with no file gets an id too, or the sketch would show that it is empty.
     files = version or [(x, 0) for x in sorted(dataset.origins.folders)] or secrets.token_hex()
-    filters = sorted({term.spelled() for each in place.selection.filters for term in each.args})
+    filters = sorted({repr(term) for each in place.selection.filters for term in each.args})
     text = json.dumps([protocol.terms()["seed"], files, filters])
     return frozenset([SOURCE + hmac.new(_secret(), text.encode(), "sha256").hexdigest()[:32]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from inspect import signature
 from typing import Annotated
 
 from typer import Argument, Option
@@ -146,7 +147,8 @@ def sql(
     """Estimate a join of two tables or more, asked in SQL."""
     tables = _named_tables(table or [])
     if explain:
-        render.print_explanation(ldp_udfs.explain(query, tables, **options), as_json)
+        taken = {x: options[x] for x in signature(ldp_udfs.explain).parameters if x in options}
+        render.print_explanation(ldp_udfs.explain(query, tables, **taken), as_json)
     else:
         call = partial(ldp_udfs.sql, query, tables)
         _answer(call, tables.values(), options, out, plot, overwrite, as_json)

@@ -248,7 +248,8 @@ def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
     law, factor = _law(spoke), tail(confidence)
     collisions = min(max(law.variance, spoke.moment / MOST_WIDTH), spoke.moment / LEAST_WIDTH)
     # Noise that is nearly always 0 is rare and large, and so is a collision with a frequent key.
-    parts = ((1, law.variance + collisions), (spoke.peak, collisions))
+    peak = spoke.peak if math.isfinite(spoke.peak) else spoke.moment / max(spoke.rows, 1)
+    parts = ((1, law.variance + collisions), (peak, collisions))
     rare = max(min(size, math.sqrt(variance / (1 - confidence))) for size, variance in parts)
     spread = max(factor * math.sqrt(law.variance + collisions), rare)
     norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)

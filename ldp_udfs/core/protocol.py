@@ -176,7 +176,7 @@ class Scheme:
 
 
 SCHEMES = {
-    "auto": Scheme(0),
+    "folded": Scheme(0),
     "paper": Scheme(
         1,
         hadamard=True,
@@ -226,7 +226,8 @@ class Protocol:
         m: The number of Hadamard columns, a power of two.
         g: The number of symbols that a report chooses from, a power of two.
         seed: Chooses the hash functions. It is no secret, and has no part in the noise.
-        method: How a report is made: "auto" (the folded sketch), "lookup", "paper" or "plus".
+        method: How a report is made: "folded", "lookup", "paper" or "plus". "auto" chooses the
+            first, except under holder noise, where one protocol serves every method.
         fold_case: Whether keys match whatever the case of A to Z.
         sample_rate: Under "plus", the share of the rows that report in phase 1. Under "lookup",
             the share of a hub's rows that report for the interval alone.
@@ -262,7 +263,9 @@ class Protocol:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
-        check_method(self.method, SCHEMES)
+        if not self.by_holder:
+            object.__setattr__(self, "method", "folded" if self.method == "auto" else self.method)
+            check_method(self.method, SCHEMES)
         for name in ("k", "m", "g", "seed"):
             if not is_whole(value := getattr(self, name)):
                 raise InputError(f"{name} must be a whole number, not {value!r}.")
@@ -304,7 +307,7 @@ class Protocol:
         if not self.scheme.hadamard and not self.round and self.m != 1:
             raise InputError(f"Method {self.method} has m = 1. To choose m, use --method paper.")
         if self.scheme.hadamard and self.g != 2:
-            raise InputError(f"Method {self.method} has g = 2. For more symbols, use auto.")
+            raise InputError(f"Method {self.method} has g = 2. For more symbols, use folded.")
         if self.scheme.phased and self.m < 2:
             raise InputError(f"Method {self.method} needs m of at least 2, such as 1024.")
         check_cells(self.k * self.m * self.g, "Use a smaller k or m.")

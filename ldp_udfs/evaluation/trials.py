@@ -278,7 +278,8 @@ def chain_trial(method: str, data: Chain, setting: Setting, seed: int) -> Outcom
     if method == "paper":
         options.update(k=setting.k, m=setting.m)
     return Outcome.of(
-        sql(data.query, data.tables, setting.epsilon, seed=seed, **options), data.exact
+        sql(data.query, data.tables, setting.epsilon, disjoint=True, seed=seed, **options),
+        data.exact,
     )
 
 

@@ -84,13 +84,18 @@ def version_of(protocol: Protocol) -> int:
     return 2 if protocol.round or protocol.by_holder or not protocol.rule.is_default else 1
 
 
+def stored_summary(protocol: Protocol) -> dict[str, Any]:
+    """The summary in a file's own words. Files name the method `folded` as `auto`."""
+    return protocol.summary() | ({"method": "auto"} if protocol.method == "folded" else {})
+
+
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
     if protocol.by_holder:
         return holder.protocol_fields(protocol)
     frequent = _frequent_fields(protocol.frequent) if protocol.frequent else None
     head, summary = (
         {"format": "ldpjoin-protocol", "version": version_of(protocol)},
-        protocol.summary(),
+        stored_summary(protocol),
     )
     stored = head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
     if not protocol.rule.is_default:

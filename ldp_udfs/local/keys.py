@@ -3,20 +3,18 @@
 A column is first converted as its `Reading` says, with NULL for a value that does not convert.
 """
 
-import datetime as dt
 import re
 import uuid
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core import zones
 from ldp_udfs.core.hashing import hash_strings
 from ldp_udfs.core.keys import (
     BLANK,
@@ -37,10 +35,6 @@ from ldp_udfs.core.keys import (
 )
 from ldp_udfs.inputs.columns import type_of
 
-_Seconds = NDArray[np.int64]
-_DAY = 86_400
-_EPOCH = dt.datetime(1970, 1, 1)
-_DATETIME_RANGE = -62_135_596_800, 253_402_300_799
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -217,37 +211,7 @@ def _uuid(text: pa.Array) -> pa.Array:
     return pc.ascii_lower(_joined(*_groups(text, UUID), between="-"))
 
 
-def time_zone(name: str) -> dt.tzinfo:
-    """The zone that Spark means by `name`."""
-    if fixed := re.fullmatch(r"(?:UTC|GMT|UT)?(?:Z|([+-])(\d\d?)(?::?(\d\d))?)?", name):
-        offset = dt.timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
-        return dt.timezone(-offset if fixed[1] == "-" else offset)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(
-            f"Python does not know the session's time zone {name!r}. Set "
-            "spark.sql.session.timeZone to a region such as Europe/Lisbon, or install tzdata."
-        ) from None
-
-
-def _offsets(wall: _Seconds, name: str) -> _Seconds:
-    """Seconds east of UTC. Where the clocks change it is the earlier offset, as in Spark."""
-    zone = time_zone(name)
-
-    def at(seconds: _Seconds) -> _Seconds:
-        distinct, places = np.unique(np.clip(seconds, *_DATETIME_RANGE), return_inverse=True)
-        found = (zone.utcoffset(_EPOCH + dt.timedelta(seconds=x)) for x in distinct.tolist())
-        return np.array([x.total_seconds() if x else 0 for x in found], np.int64)[places]
-
-    days = wall - wall % _DAY
-    offsets = at(days)
-    changing = offsets != at(days + _DAY)
-    offsets[changing] = at(wall[changing])
-    return offsets
-
-
-def _integers(digits: pa.Array) -> _Seconds:
+def _integers(digits: pa.Array) -> NDArray[np.int64]:
     padded = pc.utf8_lpad(pc.fill_null(digits, ""), 1, "0")
     return np.asarray(padded.cast(pa.int64()))
 
@@ -261,8 +225,8 @@ def _in_utc(wall: pa.Array, zoned: list[pa.Array], zone: str) -> pa.Array:
     named, sign, *parts = (pc.fill_null(each, "") for each in zoned)
     own = sum(_integers(part) * unit for part, unit in zip(parts, (3600, 60, 1), strict=True))
     own = np.where(np.asarray(pc.equal(sign, "-")), -own, own)
-    offsets = np.where(np.asarray(pc.equal(named, "")), _offsets(seconds, zone), own)
-    return pa.array(seconds - offsets, pa.timestamp("s"), mask=invalid).cast(pa.string())
+    east = np.where(np.asarray(pc.equal(named, "")), zones.offsets(seconds, zone), own)
+    return pa.array(seconds - east, pa.timestamp("s"), mask=invalid).cast(pa.string())
 
 
 def _moment(text: pa.Array, reading: Reading) -> pa.Array:
@@ -281,7 +245,7 @@ def _instants(array: pa.Array, zone: str) -> pa.Array:
     if pa.types.is_date(array.type):
         array = array.cast(pa.date32(), safe=False).cast(pa.timestamp("s"))
     ticks, unit = np.asarray(array.cast(pa.int64())), _PER_SECOND[array.type.unit]
-    return pa.array(ticks - _offsets(ticks // unit, zone) * unit, array.type)
+    return pa.array(ticks - zones.offsets(ticks // unit, zone) * unit, array.type)
 
 
 _FROM_TEXT: dict[str, Callable[[pa.Array], pa.Array]] = {

@@ -52,7 +52,7 @@ def _hashed(batch: pa.RecordBatch, part: Hashed) -> Fingerprints:
 def _in_public(batch: pa.RecordBatch, selection: Selection) -> pa.RecordBatch:
     if not selection.public_filter:
         return batch
-    return batch.filter(pa.array(passes(selection.public_filter, batch, selection.padded)))
+    return batch.filter(pa.array(passes(selection.public_filter, batch, selection)))
 
 
 def labelled(batches: Iterable[pa.RecordBatch], selection: Selection, most: int) -> Labels:
@@ -75,7 +75,7 @@ def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
     keys = [combine([_hashed(batch, part) for part in key]) for key in selection.parts]
     silent = [key == BLANK for key in keys] if len(keys) > 1 else []
     if selection.private_filter:
-        silent.append(~passes(selection.private_filter, batch, selection.padded))
+        silent.append(~passes(selection.private_filter, batch, selection))
     values = None
     if selection.value:
         values = numbers(batch.column(selection.value), selection.value)

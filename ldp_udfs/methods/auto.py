@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ldp_udfs.core.planner import best_shape, lookup_error, pilot_shape, standard_error
+from ldp_udfs.core.planner import best_shape, lookup_error, standard_error
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.base import Finding, Role, Wishes
 from ldp_udfs.methods.folded import Folded
-from ldp_udfs.methods.lookup import Lookup, Pilot, pilot_profile
+from ldp_udfs.methods.lookup import Lookup, Pilot
 from ldp_udfs.methods.public import grouped_role
 
 _LOOKUP = Lookup()
@@ -21,12 +21,12 @@ class Auto(Folded):
     name = "auto"
 
     def looks_up(self, wishes: Wishes) -> bool:
-        return wishes.k is None and not wishes.fixed
+        return True
 
     def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
         if not roles[0].table.selection.keys or grouped_role(roles) is not None:
             return _LOOKUP.collect(roles, protocol, wishes)
-        if len(roles) != 2 or wishes.exact or not self.looks_up(wishes):
+        if len(roles) != 2 or wishes.exact:
             return super().collect(roles, protocol, wishes)
         if all(x.epsilon <= ALWAYS_LOOKUP for x in roles) or not all(
             x.table.divisible for x in roles
@@ -41,15 +41,9 @@ class Auto(Folded):
         return self.after_pilot(roles, pilot.samples, replace(protocol, k=k, g=g))
 
     def read(self, sketches: Sequence[Sketch], wishes: Wishes, confidence: float) -> Finding:
-        """After a lookup, the protocol is still one that the same question can run under."""
-        if not sketches[0].kind.protocol.round:
-            return super().read(sketches, wishes, confidence)
-        found = _LOOKUP.read(sketches, wishes, confidence)
-        if found.estimate.groups:
-            return found
-        used, tables = found.protocol, [pilot_profile(x.pilot, x.rows) for x in sketches if x.pilot]
-        k, g = best_shape(tables) if tables else pilot_shape(used.epsilon)
-        return replace(found, protocol=Protocol(used.epsilon, k, 1, g, used.seed).under(used.rule))
+        if sketches[0].kind.protocol.round:
+            return _LOOKUP.read(sketches, wishes, confidence)
+        return super().read(sketches, wishes, confidence)
 
     def details(
         self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes

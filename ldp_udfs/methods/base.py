@@ -94,7 +94,7 @@ class Role:
     def _labels(self) -> tuple[object, ...]:
         if self.randomness.private:
             return ()
-        return self.position, f"{self.table.signature()} {self.table.selection.spelled()}"
+        return self.position, f"{self.table.signature()} {self.table.selection}"
 
     def slice(self, rate: float) -> Slice:
         return Slice(self.randomness.word("salt", *self._labels()), rate)

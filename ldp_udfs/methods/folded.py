@@ -33,9 +33,9 @@ class Folded(Method):
     takes_exact = True
 
     def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
-        """Its shape is still to be planned. Files call this sketch `auto`."""
+        """Its shape is still to be planned."""
         k, m = PAPER_K if wishes.k is None else wishes.k, 1 if wishes.m is None else wishes.m
-        return Protocol(epsilon, k, m, 2, seed, "auto", sample_rate=wishes.sample_rate)
+        return Protocol(epsilon, k, m, 2, seed, "folded", sample_rate=wishes.sample_rate)
 
     def encoder(self, kind: Kind) -> Encoder:
         return _Census(kind) if kind.census else Encoder(kind)

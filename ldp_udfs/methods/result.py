@@ -31,8 +31,7 @@ class Result:
         confidence: The chance that such an interval holds the truth.
         unclipped: The estimate before clipping.
         mean_of_rows: Its unbiased form, which differs from it where a method takes a median.
-        method, protocol: The method that ran, and a protocol that it can run under again. Under
-            "auto" that is the folded sketch's, even where a lookup was chosen.
+        method, protocol: The method that ran, and the protocol that the rows reported under.
         epsilon, unit: The budget of each table, and whom it protects.
         private: False after `seed` or `exact`.
         rows, tables, spent, routes: For each table in the join: its rows or persons, its name, its
@@ -291,7 +290,7 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         yield "", statement
     yield "Noise", noise_words(result.noise, result.trusted)
     lookups = details.get("lookups", [])
-    # After a lookup, the protocol of `auto` is not the one that the rows reported under.
+    # Each round of a lookup has a shape of its own, so none is shown.
     alone = len(result.spent) - result.spent.count(0) == 1
     if protocol.by_holder or alone or not all(x["public"] for x in lookups):
         yield "Method", result.method

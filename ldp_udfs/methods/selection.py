@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from ldp_udfs.core.conditions import Node, read_as_numbers
 from ldp_udfs.core.grain import Grain
 from ldp_udfs.core.keys import Reading
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.rules import EXACT, Rule
+from ldp_udfs.expressions.tree import Node
+from ldp_udfs.expressions.typing import read_as_numbers
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Selection:
     public_filter: Node | None = None
     # By a join key's name and a column's place in it, where the other table has another type.
     readings: tuple[tuple[tuple[str, int], Reading], ...] = ()
+    zone: str = "UTC"  # of the times in filters that name none
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
     holder: bool = False  # whether the noise is the holder's, which hides the row count too
     person_rule: Rule = EXACT
@@ -101,14 +103,3 @@ class Selection:
     def counted_by(self, grain: Grain | None) -> Grain | None:
         """The grain, if these rows can be counted by it. Summed values would each need a place."""
         return grain if grain and not self.value and grain.fits(self.width) else None
-
-    def spelled(self) -> str:
-        """Text that tells selections apart. Seeded noise follows from it, so it stays as it is."""
-        measure = self.measure
-        private, public = (x and x.spelled() for x in (self.private_filter, self.public_filter))
-        return (
-            f"Selection(keys={self.keys!r}, fold_case={self.rule.fold_case}, measure=Measure(name="
-            f"{measure.name!r}, bounds={measure.bounds}, unit={measure.unit!r}, max_rows="
-            f"{measure.max_rows}), value={self.value!r}, person={self.person!r}, row_id="
-            f"{self.row_id!r}, private_filter={private}, public_filter={public})"
-        )

@@ -14,9 +14,9 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import share
+from ldp_udfs.expressions.disjoint import plainly_disjoint
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Origins
-from ldp_udfs.query.disjoint import plainly_disjoint
 from ldp_udfs.query.question import Place
 
 

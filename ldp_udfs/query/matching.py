@@ -57,7 +57,7 @@ def _with_person(place: Place, places: Sequence[Place]) -> Place:
 
 def _with_groups(place: Place, zone: str) -> Place:
     parts = tuple(by.hashed(place.dataset, place.selection, zone) for by in place.by)
-    return replace(place, selection=replace(place.selection, groups=parts))
+    return replace(place, selection=replace(place.selection, groups=parts, zone=zone))
 
 
 def matched(places: Sequence[Place], zone: str) -> list[Place]:
@@ -81,7 +81,7 @@ def matched(places: Sequence[Place], zone: str) -> list[Place]:
     return list(map(with_readings, places))
 
 
-def doubts(places: Sequence[Place], zone: str = "UTC") -> list[str]:
+def doubts(places: Sequence[Place]) -> list[str]:
     """Warnings for the holder. They come from raw data, so no result may hold them."""
     said, rule = list[str | None](), places[0].selection.rule
     ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]
@@ -102,11 +102,5 @@ def doubts(places: Sequence[Place], zone: str = "UTC") -> list[str]:
     for place in places:
         said += [
             x.doubt(place.dataset, y) for x, y in zip(place.by, place.selection.groups, strict=True)
-        ]
-    for place in places if zone != "UTC" else ():
-        said += [
-            f"The filter compares {_name(place, column)} in UTC, and not in the session's {zone}."
-            for column in place.selection.computed
-            if "instant" in place.dataset.types(column)
         ]
     return list(filter(None, dict.fromkeys(said)))

@@ -1,11 +1,9 @@
 """The options that the public functions share, checked before any row is read."""
 
-import functools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from inspect import signature
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Any, Self
 
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.measure import Measure
@@ -35,28 +33,6 @@ Bounds = tuple[float, float] | Mapping[str, tuple[float, float]]
 GroupLists = Mapping[str, Iterable[object] | PathLike] | PathLike | Any  # or a pandas DataFrame
 LEDGER_VARIABLE = "LDPJOIN_LEDGER"
 ENGINES = ("auto", "spark", "local")
-
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
-
-
-def known_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Make a keyword that `function` lacks an InputError, as any other mistake in a call is."""
-    known = signature(function).parameters
-
-    @functools.wraps(function)
-    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
-        for name in sorted(set(keywords) - set(known)):
-            if "query" not in known or name not in ("where", "sum", "avg", "by"):
-                listed = ", ".join(known)
-                raise InputError(f"Unknown option {name!r}. The options are: {listed}.")
-            if keywords.pop(name):
-                raise InputError(
-                    "With SQL, the filter, the aggregate and GROUP BY go in the query."
-                )
-        return function(*arguments, **keywords)
-
-    return checked
 
 
 def warn_idle(reason: str, **given: object) -> None:

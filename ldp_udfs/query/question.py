@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from ldp_udfs.core.conditions import Condition, Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import MOST_BOUND, Measure
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import DEFAULT_KEY, check_key_names
+from ldp_udfs.expressions.tree import Condition, Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.methods.selection import Hashed, Selection
@@ -175,7 +175,7 @@ class Question:
         """The question that options alone ask."""
         conditions = []
         for text in options.listed("where"):
-            from ldp_udfs.query.syntax import parse_filter
+            from ldp_udfs.expressions.parsing import parse_filter
 
             conditions += parse_filter(text)
         if options.sum is not None and options.avg is not None:
@@ -290,9 +290,7 @@ def _filters(
         place = tables.pop(), exact
         terms.setdefault(place, []).append(node.renamed(lambda column: column[1]))
     # In one order, two aliases with the same filter compare equal.
-    return {
-        place: Node("and", tuple(sorted(nodes, key=Node.spelled))) for place, nodes in terms.items()
-    }
+    return {place: Node("and", tuple(sorted(nodes, key=repr))) for place, nodes in terms.items()}
 
 
 def _check_row_id(selection: Selection) -> None:

@@ -8,10 +8,23 @@ from typing import Any
 
 from sqlglot import exp
 
-from ldp_udfs.core.conditions import Condition, Node
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.rules import Rule
+from ldp_udfs.expressions.parsing import (
+    Tree,
+    column,
+    conditions,
+    convert,
+    is_present,
+    only,
+    parse,
+    quoted,
+    shallow,
+    terms,
+    unsupported,
+)
+from ldp_udfs.expressions.tree import Condition, Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.options import Options
@@ -26,19 +39,6 @@ from ldp_udfs.query.question import (
     places,
     shortcuts,
     wanted_by,
-)
-from ldp_udfs.query.syntax import (
-    Tree,
-    column,
-    conditions,
-    convert,
-    is_present,
-    only,
-    parse,
-    quoted,
-    shallow,
-    terms,
-    unsupported,
 )
 from ldp_udfs.storage.paths import CATALOGUE
 from ldp_udfs.storage.stores import under_spark

@@ -18,7 +18,6 @@ from ldp_udfs.spark.keys import (
     fingerprint_sql,
     respelled_sql,
     ruled_sql,
-    type_of,
 )
 from ldp_udfs.spark.tasks import key_columns
 
@@ -39,11 +38,12 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     """
     names = {name: f"c{index}" for index, name in enumerate(selection.columns)}
     kinds = {name: frame.schema[name].dataType for name in names}
-    padded = {name for name in names if type_of(frame.schema[name]) == "char"}
     placed = [F.expr(f"{FILE_POSITION} AS id")] if by_position and not selection.row_id else []
     renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
     if selection.public_filter:
-        renamed = where(renamed, passes_sql(selection.public_filter, names, kinds, padded))
+        renamed = where(
+            renamed, passes_sql(selection.public_filter, names, frame.schema, selection.zone)
+        )
 
     def fingerprint(name: str, fold_case: bool = False) -> str:
         return fingerprint_sql(names[name], kinds[name], fold_case)
@@ -73,10 +73,11 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
         extras |= {f"l{i}": names[part.column] for i, part in enumerate(selection.groups)}
     silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
     if selection.value:
-        extras["v"] = number_sql(selection.value, names[selection.value], kinds[selection.value])
+        extras["v"] = number_sql(names[selection.value], frame.schema[selection.value])
         silent.append("v IS NULL OR isnan(v)")
     if selection.private_filter:
-        parts.append(f"{passes_sql(selection.private_filter, names, kinds, padded)} AS passes")
+        passes = passes_sql(selection.private_filter, names, frame.schema, selection.zone)
+        parts.append(f"{passes} AS passes")
         silent.append("NOT passes")
     hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
     keys = [combine_sql([keyed[part] for part in key]) for key in selection.parts]

@@ -42,6 +42,7 @@ from ldp_udfs.core.rules import (
     bytes_refused,
     no_digest,
 )
+from ldp_udfs.expressions.spark_sql import text_sql
 
 BLANK_SQL = f"{BLANK}L"
 _TWO_63 = f"{2.0**63!r}D"
@@ -64,11 +65,6 @@ _TYPES = (
 def column(name: str) -> Column:
     """The column of exactly this name, whatever dots or backticks it holds."""
     return F.col("`" + name.replace("`", "``") + "`")
-
-
-def text_sql(text: str) -> str:
-    """A text constant in hex, which no quoting rule or session setting can reinterpret."""
-    return f"CAST(X'{text.encode().hex()}' AS STRING)"
 
 
 def _of_text(text: str) -> str:
@@ -113,7 +109,7 @@ def _of_double(number: str, as_text: bool = False) -> str:
         ELSE {raw} END"""
 
 
-def _in_utc(moment: str) -> str:
+def in_utc(moment: str) -> str:
     """A TIMESTAMP as a wall clock in UTC, whatever the session's time zone."""
     epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
     return f"({epoch} + unix_micros({moment}) * INTERVAL '0.000001' SECOND)"
@@ -123,7 +119,7 @@ def moment_sql(name: str, kind: T.DataType) -> str:
     """A date or timestamp in its canonical form."""
     if isinstance(kind, T.DateType):
         return f"CAST({name} AS STRING)"
-    wall_clock = _in_utc(name) if isinstance(kind, T.TimestampType) else name
+    wall_clock = in_utc(name) if isinstance(kind, T.TimestampType) else name
     return f"regexp_replace(CAST({wall_clock} AS STRING), ' 00:00:00$', '')"
 
 

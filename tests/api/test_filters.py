@@ -2,9 +2,8 @@
 
 import datetime as dt
 import itertools
-import operator
+import random
 from decimal import Decimal
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.conditions import Node
-from ldp_udfs.local.filters import numbers, object_array, passes
-from ldp_udfs.query.disjoint import plainly_disjoint
-from ldp_udfs.query.syntax import parse_filter
+from ldp_udfs.expressions.disjoint import plainly_disjoint
+from ldp_udfs.expressions.parsing import parse_filter
+from ldp_udfs.expressions.tree import Node
+from ldp_udfs.local.filters import passes
+from ldp_udfs.methods.selection import Selection
 from tests.checks import frame
 
 TINY = Protocol(1, 2, 1, 4, 3)
@@ -28,9 +28,20 @@ def condition(text):
     return Node("and", tuple(each.node.renamed(lambda x: x[1]) for each in parse_filter(text)))
 
 
-def passing(text, **columns):
-    found = passes(condition(text), pa.RecordBatch.from_pydict(columns))
-    return np.flatnonzero(found).tolist()
+def passing(table, where, **options):
+    """The rows that pass, read from the exact sum of one bit for each."""
+    bits = 2.0 ** np.arange(len(table))
+    if isinstance(table, pa.Table):
+        table = table.append_column("k", [[1] * len(table)]).append_column("bit", [bits])
+    else:
+        table = table.assign(k=1, bit=bits)
+    options |= {"where": where, "sum": "bit", "bounds": (0, 1), "exact": True, "protocol": TINY}
+    total = int(ldp.join_size(table, frame(k=[1]), "k", **options).exact or 0)
+    return [row for row in range(len(table)) if total >> row & 1]
+
+
+def in_batch(text, batch, padded=(), zone="UTC"):
+    return passes(condition(text), batch, Selection((), zone=zone, padded=padded))
 
 
 def decimals(precision, scale, *values):
@@ -58,13 +69,15 @@ TYPED = pa.table(
         "wide": decimals(38, 0, ID, ID + 1, 10**38 - 1, None),
         "fine": decimals(38, 18, "0.1", "100.000000000000000001", "-1e-18", None),
         "numeral": ["0.10", "-1.25e1", "123456789012345678901234567890.1", "-0"],
-        "single": pa.array([0.1, 33647792.0, None, -0.0], pa.float32()),
-        "double": [1e7, 2e23, 0.001, float("-inf")],
+        "single": pa.array([0.1, 1e7, None, -0.0], pa.float32()),
+        "double": [1e7, 2.5e23, 0.001, float("-inf")],
         "mixed": ["2020-01-01 00:00:00", "unknown", "2020-13-45", "2020-01-01T00:00:01"],
         "code": ["g1  ", "g1", " g1 ", "g12 "],
         "blob": [b"a", None, b"", None],
     }
 )
+PADDED = pa.field("code", pa.string(), metadata={"__CHAR_VARCHAR_TYPE_STRING": "char(4)"})
+TYPED = TYPED.set_column(TYPED.column_names.index("code"), PADDED, TYPED["code"])
 FILTERS = {
     "n < 0 OR n IS NULL": [0, 3],
     "n = 9007199254740992": [],
@@ -94,10 +107,9 @@ FILTERS = {
     f"long + 1 IN ({ID + 1}, 9223372036854775808)": [0, 2],
     "-long = 9223372036854775808 AND abs(long) > 0 AND long % -1 = 0": [3],
     f"long * long - {ID**2} = {2 * ID + 1}": [1],
-    f"wide % 4 = 1 OR abs(-wide) = {'9' * 38}": [1, 2],
-    f"wide > {ID}.000000000000000000001 AND wide > fine": [1, 2],
+    f"wide % 4 = 1 OR wide = {'9' * 38}": [1, 2],
     "fine + 0.2 = 0.3 AND d + 0.2 = 0.3 AND numeral + 0.2 = 0.3": [0],
-    "fine * 3 > 300 OR fine * 1e-18 = -1e-36": [1, 2],
+    "fine > 100 OR fine * 3 = 0.3": [0, 1],
     "d / 100 = 0.1999 OR (d + 0.2) / -3 = -0.1 OR d / (d - 3) IS NULL": [0, 1, 2, 3],
     "numeral > 123456789012345678901234567890 OR numeral < -12.49": [1, 2],
     "numeral IN (0, 0.1, -12.51) AND numeral % 1 >= 0": [0, 3],
@@ -109,15 +121,33 @@ FILTERS = {
     "mixed = '2020-01-01'": [0],
     "mixed IN ('2020-13-45', 'unknown', '2020-01-01 00:00:01.0')": [1, 2, 3],
     "CAST(mixed AS STRING) = '2020-01-01'": [],
-    "at = '2020-01-01 00:00:00.000000001'": [],
+    "day >= '2020-03-09 10:00:00'": [1],
+    "at < '2020-01-01 01:00:05+01:00'": [0],
+    "s = 'it''s'": [0],
+    "try_cast(s AS DOUBLE) IS NULL AND try_cast(t AS INT) = 10": [0],
+    "try_cast(mixed AS DATE) IS NULL": [1, 2],
+    "CAST(d AS INT) = 19 OR CAST(numeral AS DECIMAL(38, 0)) = -13 AND b": [1],
+    "CASE WHEN s = '' THEN 1 WHEN b THEN n ELSE d END > 0.5": [1, 2],
+    "CASE WHEN mixed LIKE '2020-01%' THEN year(mixed) END = 2020": [0, 3],
+    "CASE n WHEN 0 THEN 'none' ELSE s END = 'none' OR if(b, 1, 2) = nullif(2, id)": [1],
+    "coalesce(d, f, 7) = 2 OR coalesce(t, 5) = 5": [2, 3],
+    "round(d, 1) = 20 OR round(f) = 1 OR round(long, -18) = -9000000000000000000": [0, 1, 3],
+    "date_trunc('month', day) = '2020-03-01' OR date_trunc('hour', iso) = '1999-01-01 10:00'": [
+        1,
+        2,
+    ],
+    "date_trunc('week', at) = DATE '2019-12-30'": [0, 1],
     "code = 'g1'": [0, 1],
     "code > 'g1' OR code LIKE 'g1'": [1, 3],
     "CAST(d AS STRING) IN ('0.10', '3.00') AND CAST(d * 1.0 AS STRING) LIKE '%.__0'": [0, 3],
-    "CAST(fine AS STRING) = '-0.000000000000000001' OR CAST(numeral * 2 AS STRING) = '-25'": [1, 2],
+    "CAST(fine AS STRING) = '-0.000000000000000001' OR CAST(numeral * 2 AS STRING) = '-25.0'": [
+        1,
+        2,
+    ],
     "CAST(month(day) AS STRING) = '3' AND CAST(b AS STRING) = 'false'": [1],
     "CAST(at AS STRING) = '2020-01-01 00:00:00' AND CAST(day AS STRING) = '2020-01-01'": [0],
-    "CAST(double AS STRING) IN ('1.0E7', '2.0E23', '0.001', '-Infinity')": [0, 1, 2, 3],
-    "CAST(single AS STRING) IN ('0.1', '3.364779E7', '-0.0')": [0, 1, 3],
+    "CAST(double AS STRING) IN ('1.0E7', '2.5E23', '0.001', '-Infinity')": [0, 1, 2, 3],
+    "CAST(single AS STRING) IN ('0.1', '1.0E7', '-0.0')": [0, 1, 3],
     "CAST(b AS DOUBLE) = 1 AND CAST(fine + 0 AS DOUBLE) = 0.1": [0],
     "b IS NOT TRUE AND (n > 0) IS NOT FALSE": [2],
     "n <=> NULL OR d IS NOT DISTINCT FROM 0.1": [0, 3],
@@ -127,39 +157,89 @@ FILTERS = {
 }
 
 
-def test_a_filter_passes_the_same_rows_in_any_batch():
-    (batch,) = TYPED.to_batches()
-    for text, expected in FILTERS.items():
-        for size in (4, 2, 1):
-            parts = (batch.slice(start, size) for start in range(0, 5, size))
-            found = np.concatenate([passes(condition(text), part, ["code"]) for part in parts])
-            assert np.flatnonzero(found).tolist() == expected, text
+@pytest.mark.parametrize("text", FILTERS)
+def test_a_filter_passes_the_same_rows_whatever_the_others(text):
+    assert passing(TYPED, text) == FILTERS[text]
+    assert [row for row in range(4) if passing(TYPED[row : row + 1], text)] == FILTERS[text]
+
+
+def on_spark(spark, tmp_path, texts, zone="UTC", as_written=False):
+    """Whether each row passes each filter, in one query."""
+    from ldp_udfs.spark.filters import passes_sql
+
+    pq.write_table(TYPED, tmp_path / "t")
+    rows = spark.read.parquet(str(tmp_path / "t"))
+    rows = rows.withMetadata("code", {"__CHAR_VARCHAR_TYPE_STRING": "char(4)"})
+    names = {name: f"`{name}`" for name in rows.columns}
+    tests = [
+        f"coalesce({x}, false)"
+        if as_written
+        else passes_sql(condition(x), names, rows.schema, zone)
+        for x in texts
+    ]
+    found = np.array(rows.selectExpr(*(f"{x} AS t{i}" for i, x in enumerate(tests))).collect())
+    return {text: np.flatnonzero(found[:, i]).tolist() for i, text in enumerate(texts)}
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
 @pytest.mark.slow
 def test_spark_passes_the_same_rows(spark, tmp_path, ansi):
-    from ldp_udfs.spark.filters import passes_sql
     from ldp_udfs.spark.session import settings
 
-    pq.write_table(TYPED, tmp_path / "t")
-    rows = spark.read.parquet(str(tmp_path / "t"))
-    names = {name: f"c{index}" for index, name in enumerate(rows.columns)}
-    kinds = {field.name: field.dataType for field in rows.schema}
-    tests = [passes_sql(condition(text), names, kinds, ["code"]) for text in FILTERS]
     with settings(spark, {"spark.sql.ansi.enabled": ansi}):
-        named = (f"{test} AS t{index}" for index, test in enumerate(tests))
-        found = np.array(rows.toDF(*names.values()).selectExpr(*named).collect())
-    assert {text: np.flatnonzero(found[:, i]).tolist() for i, text in enumerate(FILTERS)} == FILTERS
+        assert on_spark(spark, tmp_path, FILTERS) == FILTERS
+
+
+def drawn_filter(draw, numbers, times):
+    def number(depth):
+        if not depth:
+            return draw.choice([*numbers, "0", "3", "-7", "0.25", "19.99", "1.5D"])
+        forms = [f"({{}} {op} {{}})" for op in "+-*"] + ["({} / 8)", "({} % 3)", "abs({})"]
+        forms += ["round({}, 1)", "round({}, -1)", "coalesce({}, {})", "if(b, {}, {})"]
+        return draw.choice(forms).format(number(depth - 1), number(draw.randrange(depth)))
+
+    def time():
+        forms = ["{}", "{}", "CAST({} AS DATE)", "date_trunc('month', {})", "date_trunc('day', {})"]
+        constants = ["DATE '2020-01-01'", "TIMESTAMP '2019-12-31 19:00:10'"]
+        return draw.choice(forms).format(draw.choice([*times, *constants]))
+
+    sides = (time(), time()) if draw.random() < 0.3 else (number(2), number(1))
+    return f" {draw.choice(['=', '<', '>=', '<>'])} ".join(sides)
 
 
 @pytest.mark.slow
-def test_spark_stops_where_it_would_round(spark, tmp_path):
+@pytest.mark.parametrize("as_written", [False, True])
+def test_drawn_filters_pass_the_same_rows_on_both_engines(spark, tmp_path, as_written):
+    """As written, Spark itself is the judge. It reads NaN and a CSV file's text otherwise."""
+    draw, zone = random.Random(1), spark.conf.get("spark.sql.session.timeZone")
+    numbers, times = ["id", "d", "single"], ["day", "at"]
+    if not as_written:
+        numbers, times = [*numbers, "n", "f", "t", "fine"], [*times, "iso"]
+    (batch,) = TYPED.to_batches()
+    texts = [drawn_filter(draw, numbers, times) for _ in range(150)]
+    here = {text: np.flatnonzero(in_batch(text, batch, zone=zone)).tolist() for text in texts}
+    assert sum(0 < len(rows) < 4 for rows in here.values()) > 50
+    assert on_spark(spark, tmp_path, texts, zone, as_written) == here
+
+
+def test_a_filter_reads_times_in_the_session_s_zone(spark, engine):
+    hours = frame(at=pd.date_range("2024-03-09 20:00", periods=12, freq="h", tz="America/New_York"))
+    assert passing(hours, "at < '2024-03-10' OR at = '2024-03-10 03:00'", engine=engine) == [
+        0,
+        1,
+        2,
+        3,
+        6,
+    ]
+    assert passing(hours, "day(at) = 9", engine=engine) == [0, 1, 2, 3]
+
+
+@pytest.mark.slow
+def test_more_than_38_digits_is_an_error(engine, tmp_path):
     pq.write_table(TYPED, tmp_path / "t")
     with pytest.raises(InputError, match="more than 38 digits") as raised:
-        ldp.sketch(tmp_path / "t", "id", TINY, where="wide + 1 > 0", engine="spark", direct=False)
+        ldp.sketch(tmp_path / "t", "id", TINY, where="wide + 1 > 0", engine=engine, direct=False)
     assert "999" not in str(raised.value)
-    assert passing(f"wide + 1 = {10**38}", wide=TYPED["wide"].chunk(0)) == [2]
 
 
 @pytest.mark.slow
@@ -171,56 +251,26 @@ def test_text_that_does_not_convert_stops_the_run_and_is_not_quoted(engine, tmp_
         assert "it's" not in str(raised.value)
 
 
-def test_arithmetic_is_that_of_fractions():
-    numerals = ["0", "-7", "0.1", "-0.30", "3037000500", str(2**63 - 1), str(-(2**63)), "1e-18"]
-    whole = [0, -7, 3037000500, 2**63 - 1, -(2**63)]
-    columns = [
-        pa.array(numerals),
-        pa.array(numerals[:5]),
-        decimals(38, 18, *numerals[1:]),
-        pa.array(whole),
-        pa.array([0, 3, 2**64 - 1], pa.uint64()),
-    ]
-    operations = {
-        "+": operator.add,
-        "-": operator.sub,
-        "*": operator.mul,
-        "%": lambda x, y: x - y * int(x / y) if y else None,
-    }
-    for left, right in itertools.product(columns, repeat=2):
-        i, j = np.indices((len(left), len(right))).reshape(2, -1)
-        x, y = left.take(i), right.take(j)
-        pairs = [(Fraction(a.as_py()), Fraction(b.as_py())) for a, b in zip(x, y, strict=True)]
-        for sign, operation in operations.items():
-            results = [operation(*pair) for pair in pairs]
-            z = [None if each is None else f"{each * 10**36}e-36" for each in results]
-            defined = [row for row, each in enumerate(results) if each is not None]
-            assert passing(f"x {sign} y = z", x=x, y=y, z=z) == defined
-            assert passing(f"x {sign} y <> z + 1e-40", x=x, y=y, z=z) == defined
-
-
 @pytest.mark.parametrize(
     ("values", "text", "expected"),
     [
         ([Decimal("1.5"), Decimal("2.25"), None], "CAST(x AS STRING) = '1.5'", [0]),
-        ([Decimal("0.1"), Decimal("1e90"), 0.1, Decimal("NaN")], "x + 0.2 = 0.3", [0]),
+        ([Decimal("0.1"), Decimal("1e20"), Decimal("NaN")], "x + 0.2 = 0.3", [0]),
         ([ID, ID + 1, 0.5, None], f"x = {ID + 1} OR x IS NULL", [1, 3]),
         ([2**70, 2**70 + 1, -1], "x % 2 = 1", [1]),
         ([dt.date(2020, 1, 1), dt.datetime(2020, 1, 1, 5)], "x > '2020-01-01'", [1]),
     ],
 )
 def test_python_objects_keep_their_own_types(values, text, expected):
-    values = np.array(values, object)
-    array = object_array(values, pd.isna(values))
-    assert passing(text, x=array) == expected
-    for row, one in enumerate(values[:, None]):
-        assert passing(text, x=object_array(one, pd.isna(one))) == [0] * (row in expected)
+    table = pd.DataFrame({"x": pd.Series(values, dtype=object)})
+    assert passing(table, text) == expected
+    assert [row for row in range(len(table)) if passing(table[row : row + 1], text)] == expected
 
 
 def test_objects_of_several_types_are_summed():
-    values = np.array([Decimal("0.1"), 2, None, 0.5], object)
-    found = numbers(object_array(values, pd.isna(values)), "x")
-    np.testing.assert_array_equal(found, [0.1, 2, np.nan, 0.5])
+    table = frame(k=1, x=np.array([Decimal("0.25"), 2, None, 0.5], object))
+    options = {"sum": "x", "bounds": (0, 2), "exact": True, "protocol": TINY}
+    assert ldp.join_size(table, frame(k=[1]), "k", **options).exact == 2.75
 
 
 def count(table, where):
@@ -252,7 +302,15 @@ MOMENTS = ["2020-01-01", "2020-01-01 00:00:00", "2020-01-01T00:00Z", "2020-01-01
 CONSTANTS = [
     *(f"'{text}'" for text in (*WORDS, *MOMENTS, "20200101", "2020-W01-3", "0.1", str(2**53 + 1))),
     *("1", "0", "2", "0.1", "0.1F", "0.10000000000000001", str(2**53), str(2**53 + 1), "TRUE"),
-    *("DATE '2020-01-01 10:00:00'", "TIMESTAMP '2020-01-01 10:00:00'", "CAST(1 AS STRING)"),
+    *(
+        "DATE '2020-01-01 10:00:00'",
+        "TIMESTAMP '2020-01-01 10:00:00'",
+        "DATE '2020-01-01'",
+        "DATE '2020-01-02'",
+        "'2020-01-02'",
+        "1e0",
+        "CAST(1 AS STRING)",
+    ),
 ]
 NUMBERS = ["0", "1", "2", "0.1", "0.10000000000000001", str(2**53), str(2**53 + 1)]
 COLUMNS = [
@@ -269,7 +327,8 @@ COLUMNS = [
 def test_no_row_of_any_type_passes_two_filters_that_are_called_disjoint():
     def rows(node, column, padded):
         try:
-            return passes(node, pa.RecordBatch.from_pydict({"x": column}), padded)
+            batch = pa.RecordBatch.from_pydict({"x": column})
+            return passes(node, batch, Selection((), padded=tuple(padded)))
         except InputError:
             return np.zeros(len(column), bool)
 

@@ -474,9 +474,9 @@ def looked_up(tables, planned):
     """Half the interval of the lookup that a plan describes."""
     protocol = replace(PROTOCOL, epsilon=planned.protocol.epsilon)
     published = ldp.refine(ldp.sketch(tables[planned.spoke], "k", protocol, seed=1))
-    answer = ldp.sketch(tables[1 - planned.spoke], "k", published, agreed=protocol, seed=2)
-    result = ldp.estimate(answer, confidence=planned.confidence)
-    return result.high - result.unclipped
+    hub = partial(ldp.sketch, tables[1 - planned.spoke], "k", published, agreed=protocol)
+    results = (ldp.estimate(hub(seed=seed), confidence=planned.confidence) for seed in range(2, 9))
+    return np.median([result.high - result.unclipped for result in results])
 
 
 def test_sketches_under_row_noise_hide_that_key_and_the_forecast_allows_for_it():
@@ -519,7 +519,7 @@ def test_of_more_tables_the_advice_gives_no_figure():
 @pytest.mark.parametrize("epsilon", [1, 4])
 def test_that_forecast_is_the_interval_that_tiny_tables_get(epsilon):
     sides = frame(k=range(30)), frame(k=range(20))
-    runs = [ldp.join_size(*sides, "k", epsilon, noise="holder", seed=seed) for seed in range(3)]
+    runs = [ldp.join_size(*sides, "k", epsilon, noise="holder", seed=seed) for seed in range(15)]
     usual = np.median([result.high - result.unclipped for result in runs])
     assert 0.8 < forecast(*sides, epsilon) / usual < 2
 

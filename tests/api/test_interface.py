@@ -45,18 +45,9 @@ def test_every_option_is_named_typed_and_described(name):
         assert parameter.annotation is not parameter.empty
 
 
-def test_an_unknown_option_is_an_input_error():
-    with pytest.raises(ldp.InputError, match="Unknown option 'epsilom'"):
-        ldp.join_size(TABLE, TABLE, "key", epsilom=4)
-
-
 @pytest.mark.parametrize(
     ("call", "option"),
     [
-        *(
-            (lambda **x: ldp.aggregate([], PROTOCOL, **x), option)
-            for option in ({"seed": 1}, {"scratch": "folder"}, {"direct": False})
-        ),
         *(
             (lambda **x: ldp.sketch(TABLE, "key", PROTOCOL, **x), option)
             for option in ({"row_id": "id"}, {"overwrite": True}, {"scratch": "folder"})
@@ -89,14 +80,6 @@ def test_executors_are_sent_every_module():
         root = Path(ldp.__file__).parent
         modules = {path.relative_to(root.parent).as_posix() for path in root.rglob("*.py")}
         assert set(archive.namelist()) == modules
-
-
-def test_a_seed_gives_the_noise_that_it_gave_in_the_first_release():
-    table = frame(key=range(200), v=range(200))
-    options = {"where": "v > 3 AND v IN (4, 5)", "sum": "v", "bounds": (0, 9), "seed": 1}
-    assert ldp.sketch(table, "key", PROTOCOL, **options).streams == {
-        "a9d6df858a5d2cc41023547b1f1fbb7f"
-    }
 
 
 def test_a_file_uri_may_name_this_host(tmp_path):

@@ -38,7 +38,7 @@ def test_files(files, engine, method):
 def test_dataframes_and_the_general_path(spark, files):
     left = spark.read.parquet(str(files / "a.parquet")).repartition(3)
     before = spark.sql("SET").collect()
-    result = join_size(left, files / "b.parquet", "key", 4, engine="spark", direct=False, seed=1)
+    result = join_size(left, files / "b.parquet", "key", 4, direct=False, seed=1)
     assert_close(result)
     assert result.routes == ("general path", "general path")
     assert spark.sql("SET").collect() == before
@@ -141,7 +141,6 @@ def test_a_failing_input_does_not_quote_its_key(spark):
         ({"on": []}, "on= takes"),
         ({"on": 3}, "on= takes"),
         ({"epsilon": "4"}, "must be a number"),
-        ({"epsilom": 4}, "Unknown option 'epsilom'"),
         ({"left": [1, 2]}, "Pass a Spark or pandas DataFrame"),
         ({"left": pd.DataFrame({"key": [[1]]})}, "type list"),
         ({"protocol": SMALL, "epsilon": 5}, "ceiling of 4"),

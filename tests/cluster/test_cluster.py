@@ -63,7 +63,7 @@ def application(cluster):
     keys = pd.DataFrame({"key": [MARKER, "1"] * 500, "other": 1})
     keys.to_parquet(cluster.home / "marker.parquet")
     keys.to_csv(cluster.home / "marker.csv", index=False)
-    (cluster.home / "ragged.csv").write_text("key,n\n" + "1,2\n" * 99_999 + f"{MARKER},1,2\n")
+    (cluster.home / "ragged.csv").write_text("key,n\n" + "1,2\n" * 999_999 + f"{MARKER},1,2\n")
     return cluster.answer(SCENARIOS, "marker", "failures")
 
 

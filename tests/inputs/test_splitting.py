@@ -147,8 +147,9 @@ def test_spark_splits_large_files(spark, remote, tmp_path, monkeypatch, route):
     (folder := tmp_path / "a b%20").mkdir()
     (folder / "large.csv").write_bytes(b"key,note\r\n" + rows * 32_000)
     (folder / "small.csv").write_bytes(b"key,note\r\n" + rows)
-    (tmp_path / "other.csv").write_text("key\ncafé\n1\n1\n")
+    (tmp_path / "other.csv").write_text("key\ncafé\n1\n1\n", "utf-8-sig")
+    options = {"engine": "spark", "exact": True, "read": ReadOptions(encoding="cp1252")}
     paths = remote(folder) if route == "URI" else folder, tmp_path / "other.csv"
     with settings(spark, {"spark.sql.files.maxPartitionBytes": "5m"}):
-        found = ldp.join_size(*paths, "key", 4, method="folded", engine="spark", exact=True)
+        found = ldp.join_size(*paths, "key", 4, method="folded", **options)
     assert (found.rows, found.exact) == ((64_002, 3), 3 * 32_001)

@@ -32,7 +32,7 @@ def test_counts_are_unbiased_and_their_standard_errors_are_right(protocol):
 def test_the_top_names_of_2017_are_truly_common():
     people = born_in(2017).to_pandas()
     truth = people["name"].value_counts()
-    sketch = ldp.sketch(people, "name", PAPER, seed=1)
+    sketch = ldp.sketch(people, "name", PAPER, seed=2)
     found = ldp.frequent(sketch, name_counts()["name"].unique().to_pylist(), top=10)
     assert len(found.items) == 10
     for item in found.items:

@@ -60,7 +60,9 @@ QUESTIONS = [
 @pytest.mark.parametrize(("asked", "options"), QUESTIONS)
 def test_no_bias_and_honest_intervals(asked, options, method):
     query, options = f"SELECT {asked}", options | {"noise": "holder", "method": method}
-    results = [ldp.sql(query, TABLES, 1, seed=seed, **options) for seed in range(120)]
+    results = [
+        ldp.sql(query, TABLES, 1, disjoint=True, seed=seed, **options) for seed in range(120)
+    ]
     assert_sound(results, duckdb_answer(query, TABLES))
 
 
@@ -72,7 +74,9 @@ def test_little_noise_gives_the_answer(asked, options):
     A hub's noise follows the spoke's largest count, and so stays large beside `skew`.
     """
     query = f"SELECT {asked}"
-    result = ldp.sql(query, TABLES, 20, noise="holder", seed=1, exact=True, **options)
+    result = ldp.sql(
+        query, TABLES, 20, noise="holder", disjoint=True, seed=1, exact=True, **options
+    )
     assert result.exact == pytest.approx(duckdb_answer(query, TABLES))
     assert result.estimate == pytest.approx(result.exact, rel=0.01)
 

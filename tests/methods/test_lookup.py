@@ -29,7 +29,9 @@ BOUNDS = {"up": (0, 100), "mixed": (-50, 100), "down": (-9, -1)}
 def assert_answers(select, rest="", within=0.03, runs=150, **options):
     query = f"SELECT {select} FROM spoke JOIN hub USING (key) {rest}"
     options |= {"method": "lookup", "m": 1024}
-    results = [ldp.sql(query, TABLES, 4, seed=seed, **options) for seed in range(runs)]
+    results = [
+        ldp.sql(query, TABLES, 4, disjoint=True, seed=seed, **options) for seed in range(runs)
+    ]
     assert_sound(results, duckdb_answer(query, TABLES), within)
 
 
@@ -106,7 +108,9 @@ def test_where_auto_always_looks_up_the_folded_sketch_is_never_forecast_to_be_be
 def test_auto_is_sound_where_it_forecasts_that_the_folded_sketch_is_better(monkeypatch):
     monkeypatch.setattr(auto, "lookup_error", lambda tables: np.inf)
     monkeypatch.setattr(auto, "ALWAYS_LOOKUP", 0)
-    results = [ldp.join_size(*TABLES.values(), "key", 4, seed=seed) for seed in range(100)]
+    results = [
+        ldp.join_size(*TABLES.values(), "key", 4, disjoint=True, seed=seed) for seed in range(100)
+    ]
     assert not any(result.details for result in results)
     assert_sound(
         results, duckdb_answer("SELECT COUNT(*) FROM spoke JOIN hub USING (key)", TABLES), 0.02
@@ -116,12 +120,15 @@ def test_auto_is_sound_where_it_forecasts_that_the_folded_sketch_is_better(monke
 def test_a_given_k_or_protocol_keeps_the_folded_sketch():
     def run(**options):
         result = ldp.join_size(*TABLES.values(), "key", 4, seed=1, **options)
-        return result.unclipped, result.details
+        return result.unclipped, result.details, result.method
 
     assert run(k=32) == run(k=32, method="folded")
-    protocol = ldp.join_size(*TABLES.values(), "key", 4).protocol
+    assert ldp.join_size(*TABLES.values(), "key", 4).protocol.method == "lookup"
+    protocol = ldp.join_size(*TABLES.values(), "key", 4, method="folded").protocol
     assert run(protocol=protocol) == run(protocol=protocol, method="folded")
-    assert ldp.estimate([ldp.sketch(x, "key", protocol) for x in TABLES.values()]).method == "auto"
+    assert (
+        ldp.estimate([ldp.sketch(x, "key", protocol) for x in TABLES.values()]).method == "folded"
+    )
 
 
 def test_a_table_that_looks_itself_up_splits_epsilon():

@@ -55,7 +55,9 @@ def test_random_graphs_show_no_bias(seed):
     truth = counted(query, tables)
     assert ldp.sql(query, tables, 6, exact=True).exact == pytest.approx(truth, rel=1e-15)
     protocols = (Protocol(6, 64, 1, 32, run) for run in range(150))
-    results = [ldp.sql(query, tables, protocol=each, seed=each.seed) for each in protocols]
+    results = [
+        ldp.sql(query, tables, protocol=each, disjoint=True, seed=each.seed) for each in protocols
+    ]
     assert_sound(results, truth)
     assert np.std([result.unclipped for result in results]) < truth
 
@@ -68,7 +70,9 @@ def test_random_graphs_show_no_bias(seed):
 def test_chains_and_cycles(method, count, cycle):
     query, tables = linked_tables(count, 1.5, 10_000, 30, cycle)
     shape = {"m": 16} if method == "paper" else {"k": 256}
-    results = [ldp.sql(query, tables, 4, method=method, seed=s, **shape) for s in range(150)]
+    results = [
+        ldp.sql(query, tables, 4, method=method, disjoint=True, seed=s, **shape) for s in range(150)
+    ]
     assert_sound(results, counted(query, tables))
 
 
@@ -91,7 +95,9 @@ def test_the_grid_equals_the_paper_s_matrices():
 @pytest.mark.parametrize(("method", "count"), [("auto", 8), ("paper", 30)])
 def test_long_chains(method, count):
     query, tables = linked_tables(count, 0, 20_000, 1)
-    result = ldp.sql(query, tables, 8, method=method, m=2 if method == "paper" else None, seed=1)
+    result = ldp.sql(
+        query, tables, 8, method=method, m=2 if method == "paper" else None, disjoint=True, seed=1
+    )
     assert result.estimate == pytest.approx(20_000.0**count, rel=0.3)
 
 
@@ -101,7 +107,7 @@ def test_on_spark(spark):
     spark.createDataFrame(tables.pop("t1").astype("int32")).createOrReplaceTempView("T1")
     truth = counted(*linked_tables(3, 1.5, 20_000, 30))
     for options in ({"protocol": replace(GRID, m=256)}, {"epsilon": 4, "exact": True}):
-        result = ldp.sql(query, tables, seed=1, **options)
+        result = ldp.sql(query, tables, disjoint=True, seed=1, **options)
         assert (result.engine, result.rows) == ("spark", (20_000,) * 3)
         assert result.estimate == pytest.approx(truth, rel=0.2)
     assert result.exact == truth

@@ -5,15 +5,31 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from decimal import Context, Decimal
+from decimal import Decimal
 from itertools import pairwise
 
-import numpy as np
 import sqlglot
 from sqlglot import exp
 
-from ldp_udfs.core.conditions import SPELLINGS, Condition, Node, literal
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.expressions.tree import (
+    BOOLEAN,
+    DATE,
+    DOUBLE,
+    FLOAT,
+    INSTANT,
+    INTEGER,
+    MOST_DIGITS,
+    NUMBERS,
+    NUMERAL,
+    TEXT,
+    TIMESTAMP,
+    Condition,
+    Node,
+    Type,
+    is_quoted_time,
+    literal,
+)
 
 MAX_BYTES, MAX_DEPTH = 64 << 10, 40
 Tree = exp.Expression
@@ -41,15 +57,27 @@ _UNARY: dict[type, str] = {
     exp.DayOfMonth: "day",
 }
 _CASTS = {
-    "DOUBLE": "number",
-    "TEXT": "text",
-    "DATE": "date",
-    "TIMESTAMP": "moment",
-    "TIMESTAMPTZ": "moment",
-    "TIMESTAMPLTZ": "moment",
-    "TIMESTAMPNTZ": "moment",
+    "BOOLEAN": BOOLEAN,
+    "TINYINT": Type("integer", 3),
+    "SMALLINT": Type("integer", 5),
+    "INT": Type("integer", 10),
+    "BIGINT": INTEGER,
+    "FLOAT": FLOAT,
+    "DOUBLE": DOUBLE,
+    "TEXT": TEXT,
+    "DATE": DATE,
+    "TIMESTAMPNTZ": TIMESTAMP,
+    **dict.fromkeys(("TIMESTAMP", "TIMESTAMPTZ", "TIMESTAMPLTZ"), INSTANT),
 }
-_BITS = {"TINYINT": 8, "SMALLINT": 16, "INT": 32, "BIGINT": 64}
+_UNITS = {
+    **{
+        unit: unit
+        for unit in ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+    },
+    **dict.fromkeys(("yyyy", "yy"), "year"),
+    **dict.fromkeys(("mon", "mm"), "month"),
+    "dd": "day",
+}
 _TOO_DEEP = "The SQL is nested too deeply. Flatten its parentheses."
 
 
@@ -90,12 +118,27 @@ def check_size(text: str) -> None:
         raise InputError("The SQL must be text of at most 64 KB. Shorten it.")
 
 
+def _mended(text: str) -> str:
+    """For what sqlglot reads otherwise: a doubled quote in a string, and a table called `left`."""
+    for token, following in reversed(list(pairwise(sqlglot.tokenize(text, "spark")))):
+        kinds = token.token_type.name, following.token_type.name
+        if kinds == ("STRING", "STRING") and text[token.end] == text[token.end + 1]:
+            text = f"{text[: token.end]}\\{text[token.end + 1 :]}"
+        elif kinds[0] in ("LEFT", "RIGHT") and following.text == ".":
+            text = f"{text[: token.start]}`{token.text}`{text[token.end + 1 :]}"
+    return text
+
+
 def parse(text: str) -> Tree:
     """The one statement in `text`, in Spark's dialect."""
     check_size(text)
     logging.getLogger("sqlglot").setLevel(logging.ERROR)
     try:
-        trees = [x for x in sqlglot.parse(text, "spark") if x and not isinstance(x, exp.Semicolon)]
+        trees = [
+            x
+            for x in sqlglot.parse(_mended(text), "spark")
+            if x and not isinstance(x, exp.Semicolon)
+        ]
     except Exception as error:
         if isinstance(error, RecursionError) or re.search(
             "(?i)recursion|nest|depth", str(error)[:60]
@@ -139,10 +182,11 @@ def column(tree: Tree) -> Node:
 def _constant(tree: Tree) -> Node:
     if tree.is_string:
         return literal(tree.this)
-    if not re.fullmatch(SPELLINGS["number"], tree.this) or not math.isfinite(float(tree.this)):
+    if not re.fullmatch(NUMERAL, tree.this) or not math.isfinite(float(tree.this)):
         raise unsupported(tree, "Write a number that a 64-bit float can hold.")
-    number = Decimal(tree.this)
-    return literal(int(number) if tree.this.isdigit() else number)
+    if "e" in tree.this.lower():
+        return literal(float(tree.this))
+    return literal(int(tree.this) if tree.this.isdigit() else Decimal(tree.this))
 
 
 def _negative(tree: Tree) -> Node:
@@ -186,8 +230,15 @@ def _among(tree: Tree) -> Node:
     )
     if not tree.expressions:
         raise unsupported(tree, "IN needs at least one value.")
-    subject = convert(tree.this)
-    return Node("or", tuple(Node("=", (subject, convert(each))) for each in tree.expressions))
+    # Constants of one sort make one list, so that a row is looked up once.
+    subject, tests, lists = convert(tree.this), [], dict[object, list[Node]]()
+    for item in map(convert, tree.expressions):
+        if item.op == "literal" and item.value is not None:
+            sort = item.type.kind in NUMBERS or item.type, is_quoted_time(item)
+            lists.setdefault(sort, []).append(item)
+        else:
+            tests.append(Node("=", (subject, item)))
+    return Node("or", (*(Node("in", (subject, *items)) for items in lists.values()), *tests))
 
 
 def _between(tree: Tree) -> Node:
@@ -214,38 +265,57 @@ def _not_distinct(tree: Tree) -> Node:
     return Node("or", (Node("is true", (Node("=", sides),)), missing))
 
 
-def _typed_constant(value: object, target: Tree) -> Node | None:
-    """A constant such as 5L, 1.5BD or 0.1F, unless an exact type would change its value."""
-    if value is None or not re.fullmatch(SPELLINGS["number"], str(value)):
-        return None
-    number, name = Decimal(str(value)), target.this.name
-    if name == "FLOAT":
-        with np.errstate(over="ignore"):
-            return literal(float(np.float32(float(number))))
-    if name in _BITS:
-        limit = 2 ** (_BITS[name] - 1)
-        return literal(int(number)) if number == int(number) and -limit <= number < limit else None
-    sizes = [each.name for each in target.expressions] or ["10"]
-    if name != "DECIMAL" or not all(re.fullmatch("[1-3]?[0-9]", size) for size in sizes):
-        return None
-    digits, places = map(int, [*sizes, "0"][:2])
-    fitted = number.quantize(Decimal(f"1e-{places}"), context=Context(digits or 1, traps=[]))
-    return literal(fitted) if fitted == number else None
-
-
 def _cast(tree: Tree) -> Node:
     only(tree, "this", "to", "safe", "requires_string")
-    inner, target = convert(tree.this), tree.args["to"]
-    if inner.op == "literal" and (constant := _typed_constant(inner.value, target)):
-        return constant
-    if target.this.name not in _CASTS or target.expressions:
-        raise unsupported(tree, "CAST takes DOUBLE, STRING, DATE or TIMESTAMP.")
-    return Node("cast", (inner,), _CASTS[target.this.name])
+    target = tree.args["to"]
+    kind, sizes = _CASTS.get(target.this.name), [each.name for each in target.expressions]
+    if target.this.name == "DECIMAL" and all(map(str.isdecimal, sizes)):
+        digits, places = map(int, [*(sizes or ["10"]), "0"][:2])
+        fits = places <= digits and 0 < digits <= MOST_DIGITS
+        kind, sizes = Type("decimal", digits, places) if fits else None, []
+    if kind is None or sizes:
+        raise unsupported(tree, "CAST takes a type of number, BOOLEAN, STRING, DATE or TIMESTAMP.")
+    return Node("try_cast" if tree.args.get("safe") else "cast", (convert(tree.this),), type=kind)
 
 
 def _to_date(tree: Tree) -> Node:
     only(tree, "this", "safe")
-    return Node("cast", (convert(tree.this),), "date")
+    return Node("cast", (convert(tree.this),), type=DATE)
+
+
+def _case(tree: Tree) -> Node:
+    only(tree, "this", "ifs", "default")
+    parts = []
+    for branch in tree.args["ifs"]:
+        test = convert(branch.this)
+        parts.append(Node("=", (convert(tree.this), test)) if tree.this else test)
+        parts.append(convert(branch.args["true"]))
+    return Node("case", (*parts, convert(tree.args.get("default") or exp.Null())))
+
+
+def _if(tree: Tree) -> Node:
+    parts = (tree.args.get(name) or exp.Null() for name in ("this", "true", "false"))
+    return Node("case", tuple(map(convert, parts)))
+
+
+def _null_if(tree: Tree) -> Node:
+    value = convert(tree.this)
+    return Node("case", (Node("=", (value, convert(tree.expression))), literal(None), value))
+
+
+def _round(tree: Tree) -> Node:
+    only(tree, "this", "decimals")
+    places = convert(tree.args["decimals"]) if tree.args.get("decimals") else literal(0)
+    if places.type.kind != "integer" or abs(places.value) >= MOST_DIGITS:
+        raise unsupported(tree, "ROUND takes a constant number of places.")
+    return Node("round", (convert(tree.this),), places.value)
+
+
+def _date_trunc(tree: Tree) -> Node:
+    only(tree, "this", "unit")
+    if (unit := _UNITS.get(tree.text("unit").lower())) is None:
+        raise unsupported(tree, "date_trunc takes a constant unit from 'year' to 'second'.")
+    return Node("date_trunc", (convert(tree.this),), unit)
 
 
 def _substring(tree: Tree) -> Node:
@@ -278,6 +348,14 @@ _SPECIAL: dict[type, Callable[[Tree], Node]] = {
     exp.TryCast: _cast,
     exp.TsOrDsToDate: _to_date,
     exp.Substring: _substring,
+    exp.Case: _case,
+    exp.If: _if,
+    exp.Nullif: _null_if,
+    exp.Coalesce: lambda tree: Node(
+        "coalesce", tuple(map(convert, [tree.this, *tree.expressions]))
+    ),
+    exp.Round: _round,
+    exp.TimestampTrunc: _date_trunc,
 }
 
 
@@ -298,7 +376,7 @@ def convert(tree: Tree) -> Node:
     raise unsupported(
         tree,
         "A condition may use comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, arithmetic, "
-        "CAST and a few functions. Compute anything else as a column first.",
+        "CASE, CAST and a few functions. Compute anything else as a column first.",
     )
 
 
@@ -336,24 +414,12 @@ def shallow() -> Iterator[None]:
         raise InputError("The SQL is too long or nested too deeply. Simplify it.") from None
 
 
-def _quote_sides(text: str) -> str:
-    """LEFT and RIGHT are keywords, but `left.year` is the natural way to name a side."""
-    try:
-        tokens = sqlglot.tokenize(text, "spark")
-    except sqlglot.errors.SqlglotError:
-        return text
-    for token, following in reversed(list(pairwise(tokens))):
-        if token.token_type.name in ("LEFT", "RIGHT") and following.text == ".":
-            text = f"{text[: token.start]}`{token.text}`{text[token.end + 1 :]}"
-    return text
-
-
 def parse_filter(text: str) -> list[Condition]:
     """The conditions of a `--where`."""
     with shallow():
         check_size(text)
         # On its own, a filter on a column such as `comment` would be read as a statement.
-        select = parse(f"SELECT 1 FROM t WHERE {_quote_sides(text)}")
+        select = parse(f"SELECT 1 FROM t WHERE {text}")
         cure = "A filter is one condition."
         if not isinstance(select, exp.Select):
             raise unsupported(text, cure)
