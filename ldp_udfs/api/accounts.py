@@ -18,7 +18,7 @@ from ldp_udfs.methods.result import unit_words
 from ldp_udfs.query.budget import protected
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.question import Place
-from ldp_udfs.storage.listing import LOCAL
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import (
     CATALOGUE,
     WILDCARD,
@@ -49,7 +49,7 @@ def accounts_named(table: PathLike) -> list[str]:
     if is_remote(text) or os.path.exists(local_path(text)):
         return [resolved(text)]
     if isinstance(table, os.PathLike) or WILDCARD.search(text) or _FILE_LIKE.search(text):
-        return [resolved(file.path) for file in LOCAL.list(text)]
+        return [resolved(file.path) for file in LOCAL.files(text)]
     return [_name(text)]
 
 
@@ -97,7 +97,7 @@ class Spender:
         for account in accounts if linked or not (whole or all(found.values())) else ():
             # Only its own listing shows that an account has these files under other names.
             with suppress(InputError):
-                theirs = origins_of_files(x.path for x in LOCAL.list(account))
+                theirs = origins_of_files(x.path for x in LOCAL.files(account))
                 for path in found if theirs.meet(self.origins) else ():
                     if theirs.meet(origins_of_files([path])):
                         found[path] = found[path] | {account}
@@ -182,7 +182,7 @@ def spenders_of(
             files = list(filter(is_absolute, by.origins.names))
             found += [Spender(f"The list of {by.title}", by.origins, files)] if files else []
     if isinstance(options.candidates, str | os.PathLike):
-        files = [file.path for file in LOCAL.list(os.fspath(options.candidates))]
+        files = [file.path for file in LOCAL.files(os.fspath(options.candidates))]
         found.append(Spender("The list of candidates", origins_of_files(files), files))
     return found
 

@@ -17,8 +17,9 @@ from ldp_udfs.methods.base import Table, no_progress
 from ldp_udfs.methods.groups import Labels
 from ldp_udfs.methods.selection import Selection
 from ldp_udfs.query.options import Options
-from ldp_udfs.storage import object_stores
-from ldp_udfs.storage.listing import LOCAL, Storage
+from ldp_udfs.storage.listing import FileSystem
+from ldp_udfs.storage.local import LOCAL
+from ldp_udfs.storage.object_stores import ArrowFileSystem
 from ldp_udfs.storage.paths import (
     ARROW_SCHEMES,
     CATALOGUE,
@@ -27,7 +28,7 @@ from ldp_udfs.storage.paths import (
     split_query,
     without_file_scheme,
 )
-from ldp_udfs.storage.stores import running_session, spark_reaches, under_spark
+from ldp_udfs.storage.stores import running_session, under_spark
 
 _SPARK_FROM_BYTES = 256 << 20
 
@@ -51,7 +52,9 @@ def _is_a(value: object, package: str) -> bool:
 
 
 def _is_large(table: Source) -> bool:
-    return is_remote(table.root) or sum(x.size for x in LOCAL.list(table.root)) >= _SPARK_FROM_BYTES
+    return (
+        is_remote(table.root) or sum(x.size for x in LOCAL.files(table.root)) >= _SPARK_FROM_BYTES
+    )
 
 
 class Engines(ExitStack):
@@ -130,32 +133,30 @@ class Engines(ExitStack):
             self._opened[name] = dataset
         return dataset
 
-    def _only_spark_sees(self, path: str) -> bool:
-        if is_remote(path):
-            return True
+    def _file_system(self, path: str) -> FileSystem:
+        by_arrow = path.partition(":")[0] in ARROW_SCHEMES
+        if by_arrow and not self._may_use_spark():
+            return ArrowFileSystem(path)
         # On a cluster a bare path may be on the default file system.
         missing = os.path.isabs(path) and not os.path.lexists(path) and not glob.glob(path)
-        if not (under_spark() and missing and "{" not in path) or self._options.engine == "local":
-            return False
-        from ldp_udfs.storage.spark import HadoopStore
+        elsewhere = missing and "{" not in path and under_spark() and self._may_use_spark()
+        if not (is_remote(path) or elsewhere):
+            return LOCAL
+        spark = self.spark(path)
+        from ldp_udfs.storage.spark import file_system_of
 
-        store = HadoopStore.of(self.spark(path))
-        return store is None or store.scheme(path) != "file"
+        system = file_system_of(spark)
+        if by_arrow and not system.supports(path):
+            return ArrowFileSystem(path)
+        return LOCAL if elsewhere and system.is_local(path) else system
 
     def describe(
         self, path: str, wanted: list[str], footers: bool = False
-    ) -> tuple[Source, Storage]:
-        """What a path holds, and the storage that found it."""
-        storage, self.read_a_path = LOCAL, True
-        if self._only_spark_sees(path):
-            by_arrow = path.partition(":")[0] in ARROW_SCHEMES
-            if by_arrow and not (self._may_use_spark() and spark_reaches(self.spark(path), path)):
-                storage, path = object_stores.ArrowStorage(path), split_query(path)[0]
-            else:
-                spark = self.spark(path)
-                from ldp_udfs.storage.spark import SparkStorage
-
-                storage = SparkStorage(spark)
+    ) -> tuple[Source, FileSystem]:
+        """What a path holds, and the file system that found it."""
+        storage, self.read_a_path = self._file_system(path), True
+        if isinstance(storage, ArrowFileSystem):
+            path = split_query(path)[0]
         source = describe(
             path, self._options.read, storage, wanted, self._secret, footers, self.hides_rows
         )
@@ -168,6 +169,11 @@ class Engines(ExitStack):
 
             return open_table(spark, path.removeprefix(CATALOGUE))
         source, storage = self.describe(path, wanted)
+        if source.root and source.path != path:
+            raise InputError(
+                f"{path} is a {source.format} table, whose reader takes no options from a URI. "
+                "Leave them out, and set variables such as AWS_ENDPOINT_URL and AWS_REGION."
+            )
         if source.root:
             return self._open_logged(source, storage)
         if not source.columns:
@@ -189,7 +195,7 @@ class Engines(ExitStack):
 
         return open_source(spark, source)
 
-    def _open_logged(self, source: Source, storage: Storage) -> Dataset:
+    def _open_logged(self, source: Source, storage: FileSystem) -> Dataset:
         """Delta, Hudi or Iceberg: by Spark where it is in use and able, and else by a library."""
         in_process = storage.direct and foreign.can_open(source)
         library = foreign.LIBRARIES.get(source.format) if storage.direct else None

@@ -35,7 +35,7 @@ from ldp_udfs.query.options import (
     warn_idle,
 )
 from ldp_udfs.query.question import one_table
-from ldp_udfs.storage.listing import LOCAL
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import PathLike
 
 _MOST_INVALID = 0.01

@@ -42,7 +42,7 @@ Out = Annotated[str | None, Option(help="Also write the result to this path or U
 Plot = Annotated[Text, Option(help="Draw the groups and their intervals: .png, .svg or .pdf.")]
 
 _ITEM = r'(?: *"(?:[^"]|"")*" *| *[^,"\s][^,"]*)'
-_LIST_FILE = re.compile(r"(?i)\.(txt|csv|tsv|jsonl?|parquet|orc)(\.gz)?$")
+_LIST_FILE = re.compile(r"(?i)\.(txt|csv|tsv|jsonl?|parquet|orc|feather)(\.(gz|bz2|zst))?$")
 
 
 def signed(run: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
@@ -252,7 +252,7 @@ def running(
 
 
 def reading(
-    format: Annotated[Text, Option(help="parquet, orc, csv, tsv, jsonl or edges.")] = None,
+    format: Annotated[Text, Option(help="parquet, orc, feather, csv, tsv, jsonl or edges.")] = None,
     delimiter: Annotated[Text, Option(help="A character, or comma, tab, space and so on.")] = None,
     header: Annotated[
         bool | None, Option("--header/--no-header", help="Whether text has a header.")

@@ -55,7 +55,8 @@ def _arrow_type(kind: Type) -> pa.DataType:
 
 
 def _unless(missing: pa.Array, values: pa.Array) -> pa.Array:
-    return pc.if_else(missing, pa.scalar(None, values.type), values)
+    # With a scalar NULL, pyarrow 14 garbles a slice of strings.
+    return pc.if_else(missing, pa.nulls(len(values), values.type), values)
 
 
 def _without_nan(floats: pa.Array) -> pa.Array:

@@ -1,4 +1,4 @@
-"""Read Parquet and ORC as Spark does, in runs of row groups or stripes."""
+"""Read Parquet and ORC as Spark does, in runs of row groups or stripes, and Feather."""
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -61,6 +61,8 @@ def read_footer(entry: FileEntry, format: str, source: Callable[[], BinaryIO] | 
         if format == "orc":
             orc = _orc(file)
             schema, found = orc.schema, _quirks_of_orc(orc)
+        elif format == "feather":
+            schema, found = pa.ipc.open_file(file).schema, {}
         else:
             parquet = pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
             schema, found, spans = (
@@ -86,6 +88,9 @@ def read_columnar(
         if format == "orc":
             orc = _orc(file)
             found, batches = _quirks_of_orc(orc), _orc_batches(orc, unique)
+        elif format == "feather":
+            feather, found = pa.ipc.open_file(file), {}
+            batches = map(feather.get_batch, range(feather.num_record_batches))
         else:
             parquet, groups = _parquet(file, span, unique)
             found = _quirks_of_parquet(parquet)

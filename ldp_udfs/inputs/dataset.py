@@ -16,7 +16,8 @@ import pyarrow as pa
 
 from ldp_udfs.inputs.columns import resolve_column
 from ldp_udfs.inputs.spelling import ColumnProfile
-from ldp_udfs.storage.listing import FileEntry, inode
+from ldp_udfs.storage.listing import FileEntry
+from ldp_udfs.storage.local import inode
 from ldp_udfs.storage.paths import file_identity
 
 # Spark, Delta and Iceberg give each file a random name, which it keeps under any mount or copy.

@@ -5,12 +5,14 @@ from pathlib import PurePosixPath
 
 from ldp_udfs.core.errors import InputError
 
-COLUMNAR = ("parquet", "orc")
+SPARK_READS = ("parquet", "orc")
+COLUMNAR = (*SPARK_READS, "feather")
 
 _SUFFIXES = {
     ".parquet": "parquet",
     ".pq": "parquet",
     ".orc": "orc",
+    ".feather": "feather",
     ".csv": "csv",
     ".tsv": "tsv",
     ".tab": "tsv",
@@ -30,8 +32,8 @@ _REFUSED = (
     ),
     (rb"(?s).{257}ustar[\x00 ]", "a tar archive. Unpack it first"),
     (
-        rb"Obj\x01|ARROW1\x00|SQLite format 3\x00",
-        "an Avro, Arrow or SQLite file. Convert it to Parquet, or pass it as a DataFrame",
+        rb"Obj\x01|SQLite format 3\x00",
+        "an Avro or SQLite file. Convert it to Parquet, or pass it as a DataFrame",
     ),
     (
         rb"version https://git-lfs",
@@ -50,10 +52,12 @@ def format_by_name(path: str) -> str | None:
 
 
 def binary_format(path: str, head: bytes) -> str | None:
-    """Parquet or ORC by signature, or None for what may be text. Refuses other known kinds."""
+    """A columnar format by signature, or None for what may be text. Refuses other known kinds."""
     # The letters alone could open a header, such as ORCID.
     if re.match(rb"PAR1[\x00-\x08\x15]", head):
         return "parquet"
+    if head.startswith(b"ARROW1\0"):
+        return "feather"
     if head.startswith(b"ORC") and (
         format_by_name(path) == "orc" or re.search(rb"[\x00-\x08]", head[:256])
     ):

@@ -9,9 +9,10 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from urllib.parse import unquote
 
-from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.formats import COLUMNAR, format_by_name
-from ldp_udfs.storage.listing import LOCAL, FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import WILDCARD, is_hidden, masked
 
 # Delta comes first, since with UniForm it keeps Iceberg's metadata too.
@@ -21,43 +22,35 @@ _SINK = "_spark_metadata"
 _HIVE_ACID = re.compile(
     r"/(base|(delete_)?delta_[0-9]{7,})_[0-9]{7,}[^/]*/(bucket_[0-9]{5}|[0-9]{6}_[0-9])[^/]*$"
 )
+_LARGEST_LOG = 1 << 30
 _TRANSACTION = re.compile(r"-tid-([0-9]+)-")
 
 
-def _iceberg_versions(root: str, storage: Storage) -> list[tuple[int, FileEntry]]:
+def _iceberg_versions(root: str, storage: FileSystem) -> list[tuple[int, FileEntry]]:
     with suppress(InputError):
         if storage.exists(f"{root}/metadata"):
-            files = storage.list(f"{root}/metadata")
+            files = storage.files(f"{root}/metadata")
             return [(int(found[1]), x) for x in files if (found := _ICEBERG.search(x.path))]
     return []
 
 
-def _format_at(root: str, storage: Storage, iceberg: bool = True) -> str | None:
+def _format_at(root: str, storage: FileSystem, iceberg: bool = True) -> str | None:
     found = next((name for name, x in _LOGS.items() if storage.exists(f"{root}/{x}")), None)
     return found or ("iceberg" if iceberg and _iceberg_versions(root, storage) else None)
 
 
-def _current_metadata(root: str, storage: Storage) -> str:
+def _current_metadata(root: str, storage: FileSystem) -> str:
+    """With no catalogue, to write `vN.metadata.json` is to commit. A catalogue's are unsure."""
     versions = _iceberg_versions(root, storage)
-    newest, entry = max(versions, key=lambda version: version[0])
-    plain = {file.path.rpartition("/")[2].startswith("v") for _, file in versions}
-    if plain == {True}:
-        return entry.path  # With no catalogue, to write this file is to commit.
-    cure = "table:NAME, or the path of the metadata file that the catalogue names"
-    numbers = [number for number, _ in versions]
-    if len(plain) > 1 or numbers.count(newest) > 1 or numbers.count(0) > 1:
+    if not all(file.path.rpartition("/")[2].startswith("v") for _, file in versions):
         raise InputError(
             f"{root} is an Iceberg table, and only its catalogue knows which of its metadata "
-            f"files is current. Pass {cure}."
+            "files is current. Pass table:NAME, or the path of the file that the catalogue names."
         )
-    log.warning(
-        f"{root} is read at its newest Iceberg metadata, which a failed commit may have left. To "
-        f"be sure, pass {cure}."
-    )
-    return entry.path
+    return max(versions, key=lambda version: version[0])[1].path
 
 
-def table_at(path: str, storage: Storage) -> tuple[str, str, str] | None:
+def table_at(path: str, storage: FileSystem) -> tuple[str, str, str] | None:
     """If `path` is a Delta, Hudi or Iceberg table: its format, its root, and what to open."""
     path = path.rstrip("/") or "/"
     if (found := _ICEBERG.search(path)) and not WILDCARD.search(path):
@@ -69,7 +62,7 @@ def table_at(path: str, storage: Storage) -> tuple[str, str, str] | None:
     return format, path, _current_metadata(path, storage) if format == "iceberg" else path
 
 
-def _above(path: str, storage: Storage) -> Iterator[tuple[str, str]]:
+def _above(path: str, storage: FileSystem) -> Iterator[tuple[str, str]]:
     """Each folder whose table a file could be in, with the next name on the way down."""
     folder, _, name = path.rpartition("/")
     while folder and not re.fullmatch(r"[\w+.-]+:/?", folder) and not is_hidden(name):
@@ -83,55 +76,56 @@ def _above(path: str, storage: Storage) -> Iterator[tuple[str, str]]:
 def _reading(folder: str) -> Iterator[None]:
     try:
         yield
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise InputError(
             f"The log of {masked(folder)} cannot be read, so its live files are unknown. Run "
             "again when nothing is writing to it, or pass a DataFrame that Spark has read."
         ) from None
 
 
-def _streamed(root: str, path: str, storage: Storage) -> set[str] | None:
+def _streamed(root: str, path: str, storage: FileSystem) -> set[str] | None:
     """The names of the files that a streaming sink has committed. None if Spark listed by that."""
-    if (marks := storage.marks(f"{root}/{_SINK}", "")) is None:
+    if not storage.shows_hidden:
         if storage.exists(f"{path.rstrip('/')}/{_SINK}"):
             return None
         raise InputError(
             f"{path} holds files of the streaming sink {masked(root)}, whose log decides which are "
             "committed. Name that folder, and choose rows with --where."
         )
-    named = ((re.search(r"/([0-9]+)(\.compact)?$", entry.path), entry) for entry in marks)
-    batches = {(int(found[1]), bool(found[2])): entry for found, entry in named if found}
+    named = (
+        re.fullmatch(r"([0-9]+)(\.compact)?", x) for x in storage.names(f"{root}/{_SINK}") or ()
+    )
+    batches = {(int(x[1]), bool(x[2])): f"{root}/{_SINK}/{x[0]}" for x in named if x}
     start = max((batch for batch in batches if batch[1]), default=(0, False))
     with _reading(root):
-        logs = [storage.head(x, x.size) for batch, x in batches.items() if batch >= start]
+        logs = [storage.read(x, 0, _LARGEST_LOG) for batch, x in batches.items() if batch >= start]
         lines = (line for each in logs for line in each.splitlines()[1:])
         return {unquote(json.loads(line)["path"]).rpartition("/")[2] for line in lines}
 
 
-def _uncommitted(folder: str, names: list[str], path: str, storage: Storage) -> set[str]:
+def _uncommitted(folder: str, names: list[str], path: str, storage: FileSystem) -> set[str]:
     """The files that Databricks' `_started_` and `_committed_` marks leave out."""
     if storage is not LOCAL and not any(map(_TRANSACTION.search, names)):
         return set()
-    marks = storage.marks(folder, "_")
-    if marks is None and WILDCARD.search(path):
+    if not storage.shows_hidden and WILDCARD.search(path):
         raise InputError(
             f"Databricks wrote {path}, and its commits do not hold through a wildcard. Name the "
             "folder, and choose rows with --where."
         )
     begun, live, dead = set[str](), set[str](), set[str]()
-    for entry in marks or ():
-        if found := re.search(r"/_(started|committed)_(\w+)$", entry.path):
+    for mark in (storage.shows_hidden and storage.names(folder)) or ():
+        if found := re.fullmatch(r"_(started|committed)_(\w+)", mark):
             begun.add(found[2])
             with _reading(folder):
                 if found[1] == "committed":
-                    commit = json.loads(storage.head(entry, entry.size))
+                    commit = json.loads(storage.read(f"{folder}/{mark}", 0, _LARGEST_LOG))
                     live.update(commit["added"])
                     dead.update(commit["removed"])
     started = {x for x in names if (found := _TRANSACTION.search(x)) and found[1] in begun}
     return dead | (started - live)
 
 
-def live_files(path: str, entries: Sequence[FileEntry], storage: Storage) -> list[FileEntry]:
+def live_files(path: str, entries: Sequence[FileEntry], storage: FileSystem) -> list[FileEntry]:
     """The listed files that are committed. Files of a table with a log of its own are refused."""
     format_at = cache(lambda root, iceberg: _format_at(root, storage, iceberg))
     sink_at = cache(lambda root: storage.exists(f"{root}/{_SINK}"))

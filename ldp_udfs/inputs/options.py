@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ldp_udfs.core.errors import InputError
 
-FORMATS = ("parquet", "orc", "csv", "tsv", "jsonl", "edges")
+FORMATS = ("parquet", "orc", "feather", "csv", "tsv", "jsonl", "edges")
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 
 

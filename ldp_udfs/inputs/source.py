@@ -11,13 +11,14 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs import logs
 from ldp_udfs.inputs.columnar import read_footer
 from ldp_udfs.inputs.columns import fold, resolve_column
-from ldp_udfs.inputs.formats import COLUMNAR
+from ldp_udfs.inputs.formats import COLUMNAR, SPARK_READS
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.spelling import ColumnProfile, mismatch, profile_array, profile_column
 from ldp_udfs.inputs.text.detection import Detection
 from ldp_udfs.inputs.text.files import detect
-from ldp_udfs.storage.listing import LOCAL, FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import local_path
 
 # Notes that people and tools leave beside the parts of an export.
@@ -143,7 +144,7 @@ def _reachable(entry: FileEntry) -> bool:
 def describe(
     path: str,
     options: ReadOptions = _GUESS,
-    storage: Storage = LOCAL,
+    storage: FileSystem = LOCAL,
     wanted: Sequence[str] = (),
     secret: Collection[str] = (),
     footers: bool = False,
@@ -160,7 +161,7 @@ def describe(
     path = os.fspath(path)
     if table := logs.table_at(local_path(path) if storage is LOCAL else path, storage):
         return Source(path, table[0], root=table[1], location=table[2])
-    listed = storage.list(path)
+    listed = storage.files(path)
     entries = tuple(logs.live_files(path, _without_notes(listed), storage))
     partitions = _partition_names(entries)
     _check_partitions(path, entries)
@@ -172,7 +173,7 @@ def describe(
     for index, entry in enumerate(entries):
         found = detect(entry, options, storage, names) if entry.size else None
         if isinstance(found, str):
-            if not (storage.direct or footers):
+            if found in SPARK_READS and not (storage.direct or footers):
                 return Source(path, found, entries)
             details.append(_columnar_file(entry, index, found, options, storage))
         elif found:
@@ -232,7 +233,7 @@ def _check_alike(first: _File, other: _File) -> None:
 
 
 def _columnar_file(
-    entry: FileEntry, index: int, format: str, options: ReadOptions, storage: Storage
+    entry: FileEntry, index: int, format: str, options: ReadOptions, storage: FileSystem
 ) -> _File:
     footer = read_footer(entry, format, None if storage.direct else partial(storage.open, entry))
     names, rows = footer.names, max(1, sum(span.rows for span in footer.spans if span))

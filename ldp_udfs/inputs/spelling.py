@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.keys import MOMENTS, NUMERIC, TEXTUAL
 from ldp_udfs.core.rules import BASE64_DIGEST, HEX_DIGEST, MISSING_TOKENS, Rule
 from ldp_udfs.inputs.columns import type_of
@@ -113,8 +114,6 @@ _ZEROS = "zeros at the end of fractions"
 # How a typed column's fingerprint spells what text spells otherwise.
 _CANONICAL = {
     "zero-padded integer": "7, not 007",
-    "date with 00:00:00": "2020-02-29, with no time at midnight",
-    "timestamp with T or a zone": "2020-02-29 10:00:00, in UTC",
     "capitalised boolean": "true",
     "upper-case boolean": "true",
     _ZEROS: "0.5, not 0.50",
@@ -126,6 +125,8 @@ _CANONICAL = {
         "2020-02-29",
     ),
 }
+# Spellings of typed values that miss them, and the rule under which they match.
+_RULES = {"date with 00:00:00": "timestamp", "timestamp with T or a zone": "timestamp"}
 _TYPES_APART = {
     "char": "is CHAR(n), and keeps its padding: trim it",
     "bytes": "holds bytes, which miss the same digits or UUID held otherwise: cast it to text",
@@ -268,6 +269,13 @@ def mismatch_apart(name: str, column: ColumnProfile, fold_case: bool) -> str | N
     start = "Keys are sketched as they are spelled, and"
     if advice := _TYPES_APART.get(column.type or ""):
         return f"{start} {name} {advice}, unless the other party's column is the same."
+    padded_number = column.spelling == "number" and column.styles.get(_ZEROS)
+    if rule := "number" if padded_number else _RULES.get(column.spelling or ""):
+        raise InputError(
+            f"Column {name} holds text that spells a {rule}, which the other party may hold or "
+            f"spell otherwise. Plan the protocol with --match {rule}, or with --match text if the "
+            "characters themselves are the key."
+        )
     found = {column.spelling, *(style for style, count in column.styles.items() if count)}
     if column.spelling == "UUID" and "upper case" in found:
         found.add("UUIDs in upper case")

@@ -1,6 +1,7 @@
 """Tables that other libraries read in process: Arrow streams, Delta and Iceberg."""
 
 import importlib.util
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -109,6 +110,12 @@ class ArrowDataset(Dataset):
         return profile_array(self._rows([column])[column])
 
     def table(self, selection: Selection) -> LocalTable:
+        for name in selection.columns:
+            if b"__COLLATIONS" in (self._schema.field(name).metadata or {}):
+                raise InputError(
+                    f"Column {name!r} of {self.label} matches by its collation, and keys match by "
+                    "their bytes. Pass it as a DataFrame, with COLLATE UTF8_BINARY."
+                )
         padded = tuple(field.name for field in self._schema if is_padded(field))
         rows = ArrowReader(self._rows(selection.columns))
         return LocalTable(rows, replace(selection, padded=padded))
@@ -118,9 +125,13 @@ class ArrowDataset(Dataset):
 def _reading(label: str, reader: str, cure: str) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, InputError):
         raise
     except Exception as error:
+        if isinstance(error, FileNotFoundError) or re.search("not found|No such file", str(error)):
+            raise InputError(
+                f"A file of {label} is missing. Restore it, or name the table where it was written."
+            ) from None
         raise InputError(
             f"{reader} cannot read {label} ({type(error).__name__}). Its message is withheld, "
             f"since it may quote a key. {cure}"
@@ -175,6 +186,12 @@ def _iceberg(source: Source) -> tuple[pa.Schema, Any, Origins]:
     from pyiceberg.table import StaticTable
 
     table = StaticTable.from_metadata(source.location)
+    # Such files may be Spark's, whose far timestamps pyiceberg reads wrongly.
+    if "schema.name-mapping.default" in table.properties:
+        raise InputError(
+            f"{source.path} has adopted files that were not written for Iceberg. Read it with a "
+            "Spark that has the iceberg package, or rewrite it as a new table."
+        )
 
     def load(columns: list[str]) -> pa.Table:
         return table.scan(selected_fields=tuple(columns)).to_arrow()

@@ -26,7 +26,7 @@ from ldp_udfs.local.keys import fingerprints
 from ldp_udfs.local.table import Batches
 from ldp_udfs.local.threads import each_piece
 from ldp_udfs.methods.base import Advance
-from ldp_udfs.storage.listing import FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
 
 TELLING = 32  # reports; two runs of this many do not agree by chance
 _TELLING_SORTED = 1000
@@ -136,11 +136,11 @@ class ReportFiles:
     """Report files, and the stamps of those that `perturb` wrote."""
 
     source: Source
-    storage: Storage
+    storage: FileSystem
     stamps: dict[FileEntry, Stamp | None]
 
     @classmethod
-    def of(cls, source: Source, storage: Storage) -> "ReportFiles":
+    def of(cls, source: Source, storage: FileSystem) -> "ReportFiles":
         stamps: dict[FileEntry, Stamp | None] = dict.fromkeys(x for x in source.files if x.size)
         for file in stamps if source.format == "parquet" else ():
             with storage.open(file) as opened:

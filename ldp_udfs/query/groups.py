@@ -8,15 +8,19 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.keys import Fingerprints, common_reading
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of, origins_of_files
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.inputs.reading import read_piece
+from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.spelling import mismatch
+from ldp_udfs.inputs.text.files import Form
+from ldp_udfs.inputs.text.values import as_keys
 from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.query.options import Options
@@ -46,6 +50,7 @@ class By:
     values: Sequence[object] | None = None
     listing: int = 0
     origins: Origins = Origins()  # of the values
+    delimited: bool = False  # whether the column is in delimited text, where 7.0 is the key 7
 
     def _listed(self, kind: type | None = None) -> Dataset:
         """The values that are not NULL, or those of one `kind`, in the one column `value`."""
@@ -91,6 +96,8 @@ class By:
         from ldp_udfs.local.rules import matched
 
         column = pd.Series(self.values, dtype=object)
+        if self.delimited and (texts := column.map(type).eq(str)).any():
+            column[texts] = as_keys(pa.array(list(column[texts])), ".", ",").to_pylist()
         if part.reading and part.reading.type == "float":
             # 0.1 in a list means the nearest value that the column can hold.
             column = column.map(lambda x: repr(float(x)) if isinstance(x, float) else x, "ignore")
@@ -119,6 +126,12 @@ def _values(array: Any) -> Iterator[Any]:
     return (x for start in range(0, len(array), CHUNK) for x in array[start:][:CHUNK].to_pylist())
 
 
+def _as_listed(piece: Piece, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    """A list keeps its spelling, except for JSON's numbers and for decimal commas."""
+    form: Form = "key" if piece.dialect and piece.dialect.delimiter in ("", ";") else "text"
+    return (batch for _, batch in read_piece(piece, columns, forms=[form] * len(columns)))
+
+
 def _table(path: str, names: Sequence[str], every: bool, read: ReadOptions) -> _Listed:
     """With `every`, those of the `names` that the file has. Else the one, or its only column."""
     source = describe(path, read, wanted=names)
@@ -135,7 +148,7 @@ def _table(path: str, names: Sequence[str], every: bool, read: ReadOptions) -> _
         )
     for doubt in source.warnings(found.values()):
         log.warning(doubt)
-    batches = (x for piece in source.pieces() for _, x in read_piece(piece, [*found.values()]))
+    batches = (x for piece in source.pieces() for x in _as_listed(piece, [*found.values()]))
     rows = (row for batch in batches for row in zip(*map(_values, batch.columns), strict=True))
     return list(found), _distinct(rows), origins_of_files(file.path for file in source.files)
 
@@ -271,7 +284,8 @@ def resolved(
                 f"{title}=@FILE (groups={{{title!r}: [...]}}). If the column is no secret, declare "
                 "it --public, or its table with --public-table."
             )
-        groups.append(
-            (column[0], By(position, title, column[1], is_public, *listed.get(column, ())))
-        )
+        by = By(position, title, column[1], is_public, *listed.get(column, ()))
+        dataset = scope.datasets[column[0]]
+        delimited = dataset.untyped and dataset.profile(column[1]).delimited
+        groups.append((column[0], replace(by, delimited=delimited)))
     return groups

@@ -21,7 +21,7 @@ from ldp_udfs.inputs.dataset import (
     origins_of_folders,
     version_of,
 )
-from ldp_udfs.inputs.formats import COLUMNAR
+from ldp_udfs.inputs.formats import SPARK_READS
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.inputs.spelling import ColumnProfile
 from ldp_udfs.local.files import FileDataset
@@ -36,7 +36,7 @@ from ldp_udfs.spark.table import FrameTable, SparkTable
 from ldp_udfs.spark.tasks import key_columns
 from ldp_udfs.storage.listing import check_unchanged
 from ldp_udfs.storage.paths import escaped_uri, qualified
-from ldp_udfs.storage.spark import SparkStorage
+from ldp_udfs.storage.spark import file_system_of
 
 _PANDAS_PARTITION = 1 << 20
 
@@ -153,7 +153,7 @@ def _verifier(spark: SparkSession, source: Source, local: bool) -> Callable[[], 
         if local:
             for file in source.files:
                 check_unchanged(file)
-        elif not set(source.files) <= set(SparkStorage(spark).list(source.path)):
+        elif not set(source.files) <= set(file_system_of(spark).files(source.path)):
             raise InputError(
                 f"{source.path} changed after it was listed. Run again when it is idle."
             )
@@ -229,7 +229,7 @@ def _from_files(
         return own_reader(fetch=True, splits=dataset.splits)
     seen = not pieces or executors_see(spark, pieces[0])
     # Only this package's reader knows text, --null-value, and stores that Spark cannot reach.
-    own = source.format not in COLUMNAR or any(p.null_values or p.file.handle for p in pieces)
+    own = source.format not in SPARK_READS or any(p.null_values or p.file.handle for p in pieces)
     if not seen and own:
         raise InputError(
             f"The executors cannot see {source.path}. Put it on storage that they share, or use "

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.errors import InputError, guarded
 from ldp_udfs.spark.session import rdd_context, slots_of
-from ldp_udfs.storage.spark import remove_folder
+from ldp_udfs.storage.spark import file_system_of
 
 _Pinner = Callable[[DataFrame], DataFrame]
 
@@ -21,7 +21,7 @@ _TWO_COPIES = StorageLevel.DISK_ONLY_2  # so that one lost executor loses nothin
 
 def _through_scratch(rows: DataFrame, scratch: str, cleanup: ExitStack) -> DataFrame:
     spark, folder = rows.sparkSession, f"{scratch.rstrip('/')}/ldpjoin-{uuid.uuid4().hex}"
-    cleanup.callback(remove_folder, spark, folder)
+    cleanup.callback(file_system_of(spark).remove, folder)
     rows.observe(written := Observation(), F.count("*").alias("rows")).write.parquet(folder)
     pinned = spark.read.schema(rows.schema).parquet(folder)
     # Spark's write succeeds even if each executor has put its files on a disk of its own.

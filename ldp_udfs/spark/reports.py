@@ -28,7 +28,7 @@ _CORRUPT = "ldpjoin_malformed"
 
 def jvm_can_read(source: Source) -> bool:
     """Whether Spark's own text readers see the same rows as this package's."""
-    return all(
+    return source.format != "feather" and all(
         piece.dialect is None
         or (
             piece.dialect.encoding in ("utf-8", "utf-8-sig", "ascii")

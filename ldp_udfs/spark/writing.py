@@ -18,9 +18,9 @@ from ldp_udfs.methods.base import Advance
 from ldp_udfs.spark.session import slots_of, watch
 from ldp_udfs.spark.shipping import apply
 from ldp_udfs.spark.tasks import Frames
+from ldp_udfs.storage.listing import FileSystem
 from ldp_udfs.storage.paths import escaped
-from ldp_udfs.storage.spark import HadoopStore
-from ldp_udfs.storage.stores import Store
+from ldp_udfs.storage.spark import HadoopFileSystem
 
 _FILES_A_TASK = 8
 _SIGN = "reachable"
@@ -30,7 +30,7 @@ def _numbers(frames: Frames) -> Iterator[int]:
     return (number for frame in frames for number in frame["id"].tolist())
 
 
-def _write(batch: Batch, store: Store, folder: str, frames: Frames) -> Frames:
+def _write(batch: Batch, store: FileSystem, folder: str, frames: Frames) -> Frames:
     """An executor that does not see the driver's folder, or may not write there, writes nothing."""
     numbers = list(_numbers(frames))
     with suppress(OSError):
@@ -45,7 +45,7 @@ def _encode(batch: Batch, frames: Frames) -> Frames:
         yield pd.DataFrame({"file": [f"{number}-{len(data)}"], "content": [data[:-1]]})
 
 
-def _through_hadoop(batch: Batch, numbers: DataFrame, store: HadoopStore, folder: str) -> None:
+def _through_hadoop(batch: Batch, numbers: DataFrame, store: HadoopFileSystem, folder: str) -> None:
     """Spark's Parquet writer would drop the stamp. Its text writer takes any bytes, and adds a line
     end: here the 1 with which every Parquet file ends."""
     staging, files = (
@@ -62,13 +62,13 @@ def _through_hadoop(batch: Batch, numbers: DataFrame, store: HadoopStore, folder
 
 
 def write_batch(
-    spark: SparkSession, batch: Batch, store: Store, folder: str, advance: Advance
+    spark: SparkSession, batch: Batch, store: FileSystem, folder: str, advance: Advance
 ) -> None:
     """Write what the executors can. The caller adds what is missing, and removes the rest."""
     count = len(batch.names)
     numbers = spark.range(0, count, 1, min(count, max(slots_of(spark), count // _FILES_A_TASK)))
     with watch(spark, advance):
-        if isinstance(store, HadoopStore):
+        if isinstance(store, HadoopFileSystem):
             _through_hadoop(batch, numbers, store, folder)
             return
         store.write(f"{folder}/{_SIGN}", b"", overwrite=True)

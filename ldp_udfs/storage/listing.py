@@ -1,18 +1,12 @@
-"""List the files of a table once, and notice if one changes afterwards."""
+"""The one interface to files, wherever they live. A table's files are listed once."""
 
-import glob
 import os
-import stat
-import typing
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
-from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.storage.paths import (
-    alternatives,
-    hive_partition,
-    is_hidden,
     is_remote,
     local_path,
     masked,
@@ -50,21 +44,41 @@ class FileEntry:
         return file
 
 
-class Storage(typing.Protocol):
-    """Where files live."""
+class FileSystem(ABC):
+    """The files of this machine, of an object store, or those that Spark reaches."""
 
-    direct: bool  # whether Python can open them, in any process
+    direct = True  # whether Python can open them, in any process
+    shows_hidden = True  # whether `names` has those that start with a dot or an underscore
 
-    def list(self, path: str) -> list[FileEntry]:
+    @abstractmethod
+    def files(self, path: str) -> list[FileEntry]:
         """The sorted data files of a file, folder or glob. InputError if nothing is there."""
 
-    def open(self, entry: FileEntry) -> BinaryIO: ...
+    @abstractmethod
+    def names(self, path: str) -> list[str] | None:
+        """What a folder holds, or None if `path` is not a folder."""
 
+    @abstractmethod
     def exists(self, path: str) -> bool:
         """False also where it may not look."""
 
-    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...] | None:
-        """A folder's own files with this prefix, hidden or not. None if it cannot see them all."""
+    @abstractmethod
+    def read(self, path: str, start: int, size: int) -> bytes:
+        """Up to `size` bytes. A negative `start` counts from the end."""
+
+    @abstractmethod
+    def write(self, path: str, data: bytes, overwrite: bool) -> None:
+        """All of `data`, or nothing."""
+
+    @abstractmethod
+    def move(self, source: str, target: str) -> None: ...
+
+    @abstractmethod
+    def remove(self, path: str) -> None:
+        """A file or a folder, if it is there."""
+
+    def open(self, entry: FileEntry) -> BinaryIO:
+        return entry.open()
 
     def head(self, entry: FileEntry, size: int) -> bytes:
         """The first `size` bytes as stored, or all of a shorter file."""
@@ -104,76 +118,3 @@ def _reason(error: OSError) -> str:
 def unreadable(path: str, error: OSError) -> InputError:
     """The error for a file that the system would not open."""
     return InputError(f"Cannot read {path}: {_reason(error)}. Check the path and its permissions.")
-
-
-class _LocalStorage(Storage):
-    direct = True
-
-    def list(self, path: str) -> list[FileEntry]:
-        root = local_path(path)
-        seen: set[object] = set()
-        try:
-            matches = [root] if os.path.lexists(root) else _expand(root)
-            if not matches:
-                raise InputError(f"{path} does not exist or matches no file. Check the path.")
-            found = sorted(each for match in matches for each in _walk(match, seen))
-        except OSError as error:
-            raise unreadable(masked(error.filename or path), error) from None
-        once = {inode(status) or file: (file, status) for file, status in reversed(found)}
-        if len(once) < len(found):
-            log.warning(
-                f"{path} holds hard links to one file. It is read once, so that no row reports "
-                "twice: copy the file if its rows should count again."
-            )
-        return [
-            FileEntry(file, status.st_size, status.st_mtime_ns, hive_partition(root, file))
-            for file, status in sorted(once.values())
-        ]
-
-    def open(self, entry: FileEntry) -> BinaryIO:
-        return entry.open()
-
-    def exists(self, path: str) -> bool:
-        return os.path.exists(local_path(path))
-
-    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...]:
-        paths = glob.glob(os.path.join(glob.escape(folder), f"{prefix}*"))
-        return tuple(FileEntry(x, os.path.getsize(x), 0) for x in paths if os.path.isfile(x))
-
-
-def inode(status: os.stat_result) -> str | None:
-    """A name that a file shares with its hard links, if it has any."""
-    linked = status.st_nlink > 1 and status.st_size
-    return f"inode {status.st_dev} {status.st_ino} {status.st_size}" if linked else None
-
-
-LOCAL: Storage = _LocalStorage()
-
-
-def _expand(pattern: str) -> list[str]:
-    matches = {
-        match
-        for each in alternatives(pattern)
-        for match in glob.glob(each, recursive=True)
-        if not any(is_hidden(x) and x not in each.split(os.sep) for x in match.split(os.sep))
-    }
-    return sorted(matches)
-
-
-def _walk(path: str, seen: set[object]) -> Iterator[tuple[str, os.stat_result]]:
-    status = os.stat(path)
-    # Some mounted stores give every file the same inode, so the real path is the identity.
-    identity = os.path.realpath(path)
-    if not stat.S_ISDIR(status.st_mode) and not stat.S_ISREG(status.st_mode):
-        raise InputError(
-            f"{masked(path)} is a pipe or device, which cannot be read twice. Save it first."
-        )
-    if identity in seen:
-        return
-    seen.add(identity)
-    if stat.S_ISREG(status.st_mode):
-        yield path, status
-        return
-    for name in sorted(os.listdir(path)):
-        if not is_hidden(name):
-            yield from _walk(os.path.join(path, name), seen)

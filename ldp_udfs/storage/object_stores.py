@@ -2,12 +2,12 @@
 
 import re
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any
 
 from pyarrow import fs
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.storage.listing import FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
 from ldp_udfs.storage.paths import (
     WILDCARD,
     fixed_part,
@@ -15,10 +15,11 @@ from ldp_udfs.storage.paths import (
     masked,
     split_query,
     takes_in,
+    temporary_name,
 )
 
 
-def file_system(uri: str) -> tuple[Any, str]:
+def _connect(uri: str) -> tuple[Any, str]:
     """pyarrow's file system for a URI, and the name there."""
     try:
         system, inner = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
@@ -31,15 +32,13 @@ def file_system(uri: str) -> tuple[Any, str]:
     return system, inner
 
 
-class ArrowStorage(Storage):
+class ArrowFileSystem(FileSystem):
     """The bucket or container of one URI."""
-
-    direct = True
 
     def __init__(self, uri: str) -> None:
         path, query = split_query(uri)
         self._top = "/".join(path.split("/")[:3])
-        self._system, self._inner = file_system(f"{self._top}/{query}")
+        self._system, self._inner = _connect(f"{self._top}/{query}")
         self._inner = self._inner.rstrip("/")
 
     def _name(self, path: str) -> str:
@@ -50,7 +49,7 @@ class ArrowStorage(Storage):
         handle = self._system, info.path
         return FileEntry(path, info.size, info.mtime_ns, hive_partition(root, path), handle=handle)
 
-    def list(self, path: str) -> list[FileEntry]:
+    def files(self, path: str) -> list[FileEntry]:
         path = path.rstrip("/")
         folder = fixed_part(path) if WILDCARD.search(path) else path
         try:
@@ -66,15 +65,47 @@ class ArrowStorage(Storage):
             raise InputError(f"{path} does not exist or matches no file. Check the path.")
         return sorted(chosen, key=lambda entry: entry.path)
 
-    def open(self, entry: FileEntry) -> BinaryIO:
-        return entry.open()
+    def names(self, path: str) -> list[str] | None:
+        if self._system.get_file_info(name := self._name(path)).type != fs.FileType.Directory:
+            return None
+        return sorted(each.base_name for each in self._system.get_file_info(fs.FileSelector(name)))
 
     def exists(self, path: str) -> bool:
         with suppress(OSError):
             return bool(self._system.get_file_info(self._name(path)).type)
         return False
 
-    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...]:
-        found = self._system.get_file_info(fs.FileSelector(self._name(folder)))
-        files = (x for x in found if x.is_file and x.base_name.startswith(prefix))
-        return tuple(self._entry(x, folder) for x in files)
+    def read(self, path: str, start: int, size: int) -> bytes:
+        with self._system.open_input_file(self._name(path)) as file:
+            start = max(file.size() + start, 0) if start < 0 else start
+            return bytes(file.read_at(min(size, file.size() - start), start))
+
+    @property
+    def _has_folders(self) -> bool:
+        """S3 and GCS have none, and a role that is confined to a prefix may not make them."""
+        return self._system.type_name not in ("s3", "gcs")
+
+    def write(self, path: str, data: bytes, overwrite: bool) -> None:
+        name = target = self._name(path)
+        # Without folders, an object appears only when it is whole.
+        if self._has_folders:
+            self._system.create_dir(name.rpartition("/")[0])
+            target = temporary_name(name)
+        with self._system.open_output_stream(target, compression=None) as file:
+            file.write(data)
+        if target != name:
+            self._system.move(target, name)
+
+    def move(self, source: str, target: str) -> None:
+        if self._has_folders:
+            self._system.create_dir(self._name(target))
+        for name in self.names(source) or []:
+            self._system.move(self._name(f"{source}/{name}"), self._name(f"{target}/{name}"))
+        self.remove(source)
+
+    def remove(self, path: str) -> None:
+        with suppress(OSError):
+            if self.names(path) is None:
+                self._system.delete_file(self._name(path))
+            else:
+                self._system.delete_dir(self._name(path))

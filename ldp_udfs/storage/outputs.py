@@ -7,14 +7,16 @@ from contextlib import contextmanager, suppress
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.storage.atomic import write_local
+from ldp_udfs.storage.listing import FileSystem
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import PathLike, resolved, takes_in, temporary_name
-from ldp_udfs.storage.stores import LocalStore, Store, opened
+from ldp_udfs.storage.stores import opened
 
 LEDGER_MARK = b"LDPL"  # the application's id, in SQLite's header
 _TAIL = 1 << 16
 
 
-def _contents(store: Store, name: str) -> list[str] | bytes | None:
+def _contents(store: FileSystem, name: str) -> list[str] | bytes | None:
     """Enough to notice a change: a folder's names, or a file's end. None if nothing is there."""
     if (names := store.names(name)) is not None or not store.exists(name):
         return names or None
@@ -83,7 +85,7 @@ class Output:
         with opened(self.path, "write") as (store, name):
 
             def put(target: str, overwrite: bool) -> None:
-                if secret and isinstance(store, LocalStore):
+                if secret and store is LOCAL:
                     write_local(target, data, overwrite, mode=0o600)
                 else:
                     store.write(target, data, overwrite)
@@ -96,7 +98,7 @@ class Output:
             raise self._taken(spare)
 
     @contextmanager
-    def folder(self) -> Iterator[tuple[Store, str]]:
+    def folder(self) -> Iterator[tuple[FileSystem, str]]:
         """A hidden folder to fill, which then takes its place."""
         with opened(self.path or "", "write") as (store, name):
             name = name.rstrip("/")

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from ldp_udfs.core.errors import InputError, cause_of, guarded
-from ldp_udfs.storage.listing import FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
 from ldp_udfs.storage.paths import (
     escaped,
     escaped_uri,
@@ -22,15 +22,6 @@ from ldp_udfs.storage.paths import (
 
 _LARGEST_FETCH = 2**31 - 1024
 _BLOCK = 4 << 20
-
-
-def remove_folder(spark: SparkSession, folder: str) -> None:
-    """Delete a folder that this run made. Without a JVM, overwriting it removes the data."""
-    if store := HadoopStore.of(spark):
-        store.remove(folder)
-    else:
-        spark.range(0).write.mode("overwrite").parquet(folder)
-        shutil.rmtree(without_file_scheme(folder), ignore_errors=True)
 
 
 def file_contents(spark: SparkSession, files: Sequence[FileEntry]) -> DataFrame:
@@ -70,19 +61,19 @@ class _Fetched(io.RawIOBase):
         return len(data)
 
 
-class SparkStorage(Storage):
-    """Through Spark's own file sources, and through Hadoop where the session shows it."""
+class SparkFileSystem(FileSystem):
+    """Through Spark's own file sources alone, which is all that Connect has. It cannot write."""
 
-    direct = False
+    direct = shows_hidden = False
 
     def __init__(self, spark: SparkSession) -> None:
-        self._spark, self._store = spark, HadoopStore.of(spark)
+        self._spark = spark
 
     def _listing(self, path: str) -> DataFrame:
         files = self._spark.read.format("binaryFile").option("recursiveFileLookup", True)
         return files.load(path).select("path", "length", F.unix_millis("modificationTime"))
 
-    def list(self, path: str) -> list[FileEntry]:
+    def files(self, path: str) -> list[FileEntry]:
         try:
             rows = self._listing(path).collect()
         except Exception as error:
@@ -97,53 +88,35 @@ class SparkStorage(Storage):
             entries.append(FileEntry(name, size, modified, hive_partition(root, name)))
         return entries
 
-    def _read(self, entry: FileEntry, start: int, size: int) -> bytes:
-        with guarded():
-            if self._store:
-                return self._store.read(entry.path, start, size)
-            part = F.substring("content", start + 1, size)
-            return bytes(file_contents(self._spark, [entry]).select(part).collect()[0][0])
+    def _fetch(self, entry: FileEntry, start: int, size: int) -> bytes:
+        part = F.substring("content", start + 1, size)
+        return bytes(file_contents(self._spark, [entry]).select(part).collect()[0][0])
 
     def head(self, entry: FileEntry, size: int) -> bytes:
-        return self._read(entry, 0, size)
+        with guarded():
+            return self._fetch(entry, 0, size)
 
     def open(self, entry: FileEntry) -> BinaryIO:
-        raw = _Fetched(entry.size, lambda start, size: self._read(entry, start, size))
-        return io.BufferedReader(raw, _BLOCK)
+        def fetch(start: int, size: int) -> bytes:
+            with guarded():
+                return self._fetch(entry, start, size)
 
-    def exists(self, path: str) -> bool:
-        with suppress(Exception):
-            if self._store:
-                return self._store.exists(path)
-            return bool(self._listing(escaped(path)).columns)
-        return False
-
-    def marks(self, folder: str, prefix: str) -> tuple[FileEntry, ...] | None:
-        if not self._store:
-            return None
-        with guarded():
-            found = self._store.glob(f"{escaped_uri(folder)}/{prefix}*")
-        return tuple(FileEntry(path, size, 0) for path, size in found)
-
-
-class ConnectStore:
-    """`stores.Store` for a URI that only a remote Spark can reach. It cannot write."""
-
-    def __init__(self, spark: SparkSession) -> None:
-        self._storage = SparkStorage(spark)
+        return io.BufferedReader(_Fetched(entry.size, fetch), _BLOCK)
 
     def names(self, path: str) -> list[str] | None:
-        found = self._storage.list(escaped_uri(path)) if self.exists(path) else []
+        found = self.files(escaped_uri(path)) if self.exists(path) else []
         depth = len(within(path).rstrip("/")) + 1
         return sorted({within(x.path)[depth:].partition("/")[0] for x in found} - {""}) or None
 
     def exists(self, path: str) -> bool:
-        return self._storage.exists(path)
+        with suppress(Exception):
+            return bool(self._listing(escaped(path)).columns)
+        return False
 
     def read(self, path: str, start: int, size: int) -> bytes:
-        if len(found := self._storage.list(escaped_uri(path))) != 1:
+        if len(found := self.files(escaped_uri(path))) != 1:
             raise OSError("it is empty, or a folder")
-        with self._storage.open(found[0]) as file:
+        with self.open(found[0]) as file:
             file.seek(max(found[0].size + start, 0) if start < 0 else start)
             return file.read(min(size, found[0].size))
 
@@ -154,32 +127,49 @@ class ConnectStore:
         self.write(target, b"", overwrite=True)
 
     def remove(self, path: str) -> None:
-        """Nothing was written."""
+        """Overwriting a folder removes its data."""
+        if self.exists(path):
+            self._spark.range(0).write.mode("overwrite").parquet(path)
+            shutil.rmtree(without_file_scheme(path), ignore_errors=True)
+
+    def supports(self, path: str) -> bool:
+        """Whether the session has a connector for a URI. Connect does not say, so it is trusted."""
+        return True
+
+    def is_local(self, path: str) -> bool:
+        """Whether Spark would look for this bare path on this machine."""
+        return False
 
 
-class HadoopStore:
-    """`stores.Store` on any file system that the session's JVM can reach."""
+def file_system_of(spark: SparkSession) -> SparkFileSystem:
+    try:
+        return HadoopFileSystem(spark)
+    except Exception:
+        return SparkFileSystem(spark)  # The session has no JVM to ask.
 
-    def __init__(self, jvm: Any, configuration: Any) -> None:
-        self._apache, self._configuration = jvm.org.apache, configuration
 
-    @classmethod
-    def of(cls, spark: SparkSession) -> "HadoopStore | None":
-        """None if the session has no JVM to ask, as on Connect."""
-        try:
-            return cls(spark._jvm, spark._jsparkSession.sessionState().newHadoopConf())
-        except Exception:
-            return None
+class HadoopFileSystem(SparkFileSystem):
+    """Any file system that the session's JVM can reach."""
+
+    shows_hidden = True
+
+    def __init__(self, spark: Any) -> None:
+        super().__init__(spark)
+        self._apache = spark._jvm.org.apache
+        self._configuration = spark._jsparkSession.sessionState().newHadoopConf()
+
+    def _fetch(self, entry: FileEntry, start: int, size: int) -> bytes:
+        return self.read(entry.path, start, size)
 
     def _locate(self, path: str) -> tuple[Any, Any]:
         location = self._apache.hadoop.fs.Path(path)
         return location.getFileSystem(self._configuration), location
 
-    def scheme(self, path: str) -> str:
-        return str(self._locate(path)[0].getUri().getScheme())
+    def is_local(self, path: str) -> bool:
+        return bool(self._locate(path)[0].getUri().getScheme() == "file")
 
     def supports(self, path: str) -> bool:
-        """Whether the JVM has a connector for this scheme. The Spark that pip installs has few."""
+        """The Spark that pip installs has few connectors."""
         scheme, systems = path.partition(":")[0], self._apache.hadoop.fs.FileSystem
         try:
             return bool(systems.getFileSystemClass(scheme, self._configuration))
@@ -199,8 +189,10 @@ class HadoopStore:
         return sorted(status.getPath().getName() for status in system.listStatus(location))
 
     def exists(self, path: str) -> bool:
-        system, location = self._locate(path)
-        return bool(system.exists(location))
+        with suppress(Exception):
+            system, location = self._locate(path)
+            return bool(system.exists(location))
+        return False
 
     def read(self, path: str, start: int, size: int) -> bytes:
         system, location = self._locate(path)

@@ -142,3 +142,8 @@ def test_an_unclear_na_stops_the_run_before_it_costs_anything(tmp_path):
     assert ledger.spent(path) == 0
     assert exact(path, path, "country", read=ldp.ReadOptions(null_values=("",))) == 5
     assert ldp.overlap(path, path, "email", 1, match="email", exact=True).exact == 1
+
+
+def test_feather_is_read_on_both_engines(tmp_path, engine):
+    frame(k=[1, 1, 2], note=["a", "b", "c"]).to_feather(path := tmp_path / "t.feather")
+    assert exact(path, frame(k=[1, 2, 2]), "k", engine=engine, where="note <> 'a'") == 3

@@ -1,7 +1,6 @@
 """Delta, Iceberg, streaming sinks and Databricks' commits: only live rows report."""
 
 import json
-import shutil
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -44,10 +43,15 @@ def iceberg(tmp_path):
     return tmp_path / "lake" / "t"
 
 
+def current(root):
+    """A catalogue's Iceberg table goes by its metadata file."""
+    return max(root.glob("metadata/*.metadata.json"), default=root)
+
+
 @pytest.mark.parametrize("format", ["delta", "iceberg"])
 def test_the_root_gives_the_live_rows(request, engine, format):
     root = request.getfixturevalue(format)
-    assert exact(root, KEYS, "k", engine=engine, where="year = 1") == 30
+    assert exact(current(root), KEYS, "k", engine=engine, where="year = 1") == 30
 
 
 @pytest.mark.parametrize("format", ["delta", "iceberg"])
@@ -65,7 +69,9 @@ def test_a_table_named_twice_spends_epsilon_once(request, tmp_path, format):
     root = request.getfixturevalue(format)
     (tmp_path / "link").symlink_to(root)
     for other in (root, tmp_path / "link"):
-        result = ldp.join_size(root, other, "k", 4, where="left.id > 3", engine="local")
+        result = ldp.join_size(
+            current(root), current(other), "k", 4, where="left.id > 3", engine="local"
+        )
         assert (result.spent, result.rows) == ((2, 2), (50, 50))
 
 
@@ -87,13 +93,36 @@ def test_char_columns_of_delta(tmp_path):
     assert exact(tmp_path, frame(k=["g1"]), "k", where="left.k = 'g1'", engine="local") == 1
 
 
-@pytest.mark.parametrize("rival", ["{}failed", "v9"])
-def test_only_the_catalogue_knows_which_commit_won(iceberg, rival):
-    *_, newest = sorted((iceberg / "metadata").glob("*.metadata.json"))
-    shutil.copy(newest, newest.with_name(f"{rival.format(newest.name[:6])}.metadata.json"))
+def test_only_the_catalogue_knows_which_commit_won(iceberg):
     with pytest.raises(InputError, match="only its catalogue knows"):
         exact(iceberg, KEYS, "k", engine="local")
-    assert exact(newest, KEYS, "k", engine="local") == 50
+
+
+def test_an_iceberg_table_that_adopted_files_is_refused_in_process(tmp_path):
+    needs("pyiceberg", "18")
+    from pyiceberg.catalog.sql import SqlCatalog
+
+    catalogue = SqlCatalog("c", uri="sqlite://", warehouse=tmp_path.as_uri())
+    catalogue.create_namespace("lake")
+    KEYS.to_parquet(file := tmp_path / "keys.parquet")
+    table = catalogue.create_table("lake.t", pa.schema({"k": pa.int64()}))
+    table.add_files([file.as_uri()])
+    with pytest.raises(InputError, match="adopted files"):
+        exact(table.metadata_location, KEYS, "k", engine="local")
+
+
+def test_a_missing_file_of_a_table_is_named_as_the_cause(delta):
+    for file in delta.glob("year=1/*"):
+        file.unlink()
+    with pytest.raises(InputError, match="is missing"):
+        exact(delta, KEYS, "k", engine="local")
+
+
+def test_a_collated_column_of_delta_is_refused(tmp_path):
+    field = pa.field("k", pa.string(), metadata={"__COLLATIONS": '{"k": "spark.UTF8_LCASE"}'})
+    needs("deltalake", "21").write_deltalake(tmp_path, pa.table([["Ann"]], pa.schema([field])))
+    with pytest.raises(InputError, match="collation"):
+        exact(tmp_path, frame(k=["ann"]), "k", engine="local")
 
 
 def test_without_the_library_the_error_names_it(delta, monkeypatch):

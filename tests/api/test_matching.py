@@ -252,10 +252,7 @@ def test_case_draws_no_warning_once_it_is_ignored(caplog):
 @pytest.mark.parametrize(
     ("keys", "warns"),
     [
-        *(
-            ([text], True)
-            for text in ("0.50", "2024-07-01 00:00:00", str(ID).upper(), "True", "007")
-        ),
+        *(([text], True) for text in (str(ID).upper(), "True", "007")),
         ([b"7"], True),
         *((keys, False) for keys in (["0.5"], ["2024-07-01"], [str(ID)], ["7"], NAMES, [TEN])),
     ],

@@ -97,3 +97,23 @@ def test_a_relation_that_was_fetched_in_part_is_refused():
     relation.fetchmany(5)
     with pytest.raises(InputError, match="read already"):
         exact(relation, TABLE, "k")
+
+
+@pytest.mark.parametrize("table", ["t.csv", "t.parquet"])
+@pytest.mark.parametrize("listed", [["14.0", "14.1", "14.1.2"], "list.csv"])
+def test_a_listed_group_is_spelled_as_its_rows_are(tmp_path, monkeypatch, table, listed):
+    monkeypatch.chdir(tmp_path)
+    rows = frame(k=1, version=["14.0", "14.1", "14.1.2"])
+    rows.to_csv("t.csv"), rows.to_parquet("t.parquet"), rows[["version"]].to_csv("list.csv")
+    options = {"by": "version", "groups": {"version": listed}, "exact": True}
+    found = ldp.join_size(table, frame(k=[1]), "k", 1, noise="holder", **options)
+    assert [(x["version"], x["exact"]) for x in found.groups] == [(x, 1) for x in rows.version]
+
+
+@pytest.mark.parametrize(
+    ("text", "rule"), [("2020-01-01 00:00:00", "timestamp"), ("0.50", "number")]
+)
+def test_a_party_names_a_rule_for_text_that_spells_a_typed_value(text, rule):
+    with pytest.raises(InputError, match=f"--match {rule}"):
+        ldp.sketch(frame(k=[text]), "k", HOLDER)
+    assert ldp.sketch(frame(k=[text]), "k", ldp.plan(1, noise="holder", match=rule)).private

@@ -8,7 +8,6 @@ from pyarrow import fs
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.storage.object_stores import file_system
 from tests.checks import exact, frame
 
 pytestmark = pytest.mark.slow
@@ -49,7 +48,7 @@ def test_tables_are_read_in_place(s3, engine, tmp_path):
     frame(k=[1, 1, 2], p=["a", "b", "b"]).to_parquet(tmp_path / "t", partition_cols=["p"])
     (tmp_path / "t" / "_SUCCESS").write_text("done")
     frame(k=[1, 2, 2], p="b").to_csv(tmp_path / "u.csv.gz", index=False)
-    system, bucket = file_system(s3(""))
+    system, bucket = fs.FileSystem.from_uri(s3(""))
     for file in (x for x in tmp_path.rglob("*") if x.is_file()):
         target = f"{bucket}/{file.relative_to(tmp_path)}"
         fs.copy_files(str(file), target, destination_filesystem=system)

@@ -130,7 +130,7 @@ CASES = [
         ["0.1234567890123456789", "0.0000001", "0", "15" + "0" * 21],
         "t.jsonl",
     ),
-    case("nul-elsewhere", "k,n\n1,é\n2,a\0\n3,b\n", "k", IDS),
+    case("damage-elsewhere", "k,n\n1,é\n2,a\0\n3,".encode() + b"\xff\n", "k", IDS),
     case(
         "jsonl-comment", '// note\n{"k":1}\n{"k":2}\n{"k":3}\n', "k", IDS, "t.jsonl", comment="//"
     ),
@@ -165,6 +165,7 @@ REFUSED = [
     case("header-with-spaces", f"k n\n{SECRET} 1\n", "k", "--delimiter", "t.txt"),
     case("windows-1252", TABLE.encode("cp1252"), "name", "--encoding cp1252"),
     case("utf-16", TABLE.encode("utf-16"), "name", "--encoding utf-16"),
+    case("windows-1252-json", '{"k":"a"}\n{"k":"é"}\n'.encode("cp1252"), "k", "--encoding cp1252"),
     case("utf-16-unmarked", "k\n1\n".encode("utf-16-le"), "k", "--encoding utf-16"),
     case("comma-in-one-column", f"k\na\n{SECRET}, b\nc\n", "k", "line 3 has 2 fields"),
     case("open-quote", f'k,n\na,1\n"{SECRET},2\nb,3\n', "k", "line 3 has a quote"),

@@ -1,7 +1,6 @@
 """Folders, partitions, columnar files and spellings."""
 
 import datetime
-from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,7 +12,7 @@ from ldp_udfs.inputs import columnar
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import read_piece
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.storage.listing import LOCAL, Storage
+from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import hive_partition
 
 
@@ -73,7 +72,7 @@ def test_a_file_reachable_twice_is_listed_once(tmp_path):
     write(tmp_path, {"a.csv": "k\n1\n"})
     (tmp_path / "b.csv").symlink_to(tmp_path / "a.csv")
     (tmp_path / "loop").symlink_to(tmp_path)
-    assert [entry.path for entry in LOCAL.list(str(tmp_path))] == [str(tmp_path / "a.csv")]
+    assert [entry.path for entry in LOCAL.files(str(tmp_path))] == [str(tmp_path / "a.csv")]
 
 
 def test_hard_links_to_one_file_are_read_once(tmp_path, caplog):
@@ -161,32 +160,6 @@ def test_typed_files_keep_their_values(tmp_path, save):
         (None, ""),
         (3, None),
     ]
-
-
-class Remote(Storage):
-    """Local files under another scheme."""
-
-    direct = False
-
-    def list(self, path):
-        entries = LOCAL.list(path.removeprefix("store://"))
-        return [replace(entry, path=f"store://{entry.path}") for entry in entries]
-
-    def open(self, entry):
-        return replace(entry, path=entry.path.removeprefix("store://")).open()
-
-    def exists(self, path):
-        return False
-
-
-def test_remote_files_are_never_opened(tmp_path):
-    write(tmp_path, {"a.csv": "k\n1\n"})
-    pq.write_table(pa.table({"k": [1]}), tmp_path / "b.parquet")
-    (piece,) = describe(f"store://{tmp_path}/a.csv", storage=Remote(), wanted=["k"]).pieces()
-    ((_, batch),) = read_piece(piece, ["k"], data=b"k\n1\n")
-    assert batch.to_pydict() == {"k": ["1"]}
-    source = describe(f"store://{tmp_path}/b.parquet", storage=Remote())
-    assert (source.format, len(source.files), source.columns) == ("parquet", 1, ())
 
 
 def test_files_of_one_table_that_spell_dates_differently(tmp_path):

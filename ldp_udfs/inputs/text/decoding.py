@@ -20,6 +20,10 @@ BLOCK = 896 << 10
 # Stands for a line above MAX_LINE: memory stays bounded, and the parsers still refuse the line.
 OVERLONG = b"x" * (MAX_FIELD + 1)
 
+# Bytes that do not decode become NUL, which the parsers refuse in any column in use.
+_AS_NUL = "ldp_udfs.nul"
+codecs.register_error(_AS_NUL, lambda error: ("\0", getattr(error, "end", 0)))
+
 _CODECS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "zstd": rb"\x28\xb5\x2f\xfd"}
 _BEFORE = re.compile(r"[ \t\r\n]*[\[,][ \t\r\n]*(?=\{)")
 # Only an object's extent matters here, so its numbers stay text.
@@ -52,28 +56,27 @@ def unpacked_head(head: bytes, path: str, size: int, complete: bool) -> bytes:
     return bytes(content[:size])
 
 
-def not_text(path: str, encoding: str) -> InputError:
-    return InputError(
-        f"{path} is not {encoding} text. Save it as UTF-8, or name its encoding: the usual ones "
-        "are --encoding cp1252 and --encoding utf-16."
+def not_text(encoding: str) -> str:
+    """What to say of a file or a line whose text has a NUL."""
+    return (
+        f"has a NUL, or bytes that are not {encoding} text. Save the file as UTF-8, or name its "
+        "encoding: the usual ones are --encoding cp1252 and --encoding utf-16"
     )
 
 
-def decoded(stored: Iterable[bytes], path: str, encoding: str, whole: bool = True) -> Iterator[str]:
+def decoded(stored: Iterable[bytes], encoding: str, whole: bool = True) -> Iterator[str]:
     """Text in which CR is never parted from LF. Unless it is `whole`, it may end in a character."""
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), False)
-    try:
-        for raw in chain(filter(None, stored), [b""] if whole else []):
-            yield decoder.decode(raw, not raw)
-    except UnicodeError:
-        raise not_text(path, encoding) from None
+    codec = codecs.getincrementaldecoder(encoding)(_AS_NUL)
+    decoder = io.IncrementalNewlineDecoder(codec, translate=False)
+    for raw in chain(filter(None, stored), [b""] if whole else []):
+        yield decoder.decode(raw, not raw)
 
 
 def line_blocks(
     stored: Iterable[bytes], path: str, encoding: str, skip: int, array: bool
 ) -> Iterator[bytes]:
     """Blocks of whole UTF-8 lines, after `skip` lines. Line ends stay as they are."""
-    texts = decoded(stored, path, encoding)
+    texts = decoded(stored, encoding)
     for lines in _whole_lines(map(str.encode, array_as_lines(texts, path) if array else texts)):
         if skip:
             split = lines.splitlines(keepends=True)

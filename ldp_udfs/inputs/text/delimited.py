@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as pacsv
 
-from ldp_udfs.inputs.text.decoding import MAX_FIELD, line_feeds
+from ldp_udfs.inputs.text.decoding import MAX_FIELD, line_feeds, not_text
 from ldp_udfs.inputs.text.records import BLANKS, Dialect, Quoted, split_record
 from ldp_udfs.inputs.text.values import TOKENS, trim
 
@@ -21,7 +21,6 @@ _OPEN_QUOTE = (
     "has a quote that does not open or close a whole field. Mend the line, or pass --quote '' "
     "if quotes are ordinary characters"
 )
-_NUL = "has a NUL character in a column in use. Mend the line, or check --encoding"
 _TOO_LONG = "has a field above 1 MB. Check --delimiter and --quote, or remove the field"
 _ROW_OR_COMMENT = (
     "starts with {0} and could be a row or a comment. Pass --comment '{0}' to skip such lines, or "
@@ -201,8 +200,8 @@ def _parse_slowly(
             end = text.index("\n", start) + 1
         elif fields is None and not final and len(text) - start <= 2 * MAX_FIELD:
             break  # The quote may close in the next block.
-        elif fields and fits and any("\0" in fields[position] for position in positions):
-            reject(line, _NUL)
+        elif "\0" in text[start:end] and not (fields and fits and _is_ascii(fields, positions)):
+            reject(line, not_text(dialect.encoding))
         elif fields is None:
             reject(line, _OPEN_QUOTE)
         elif end - start > MAX_FIELD // 4 and any(
@@ -231,6 +230,11 @@ def _parse_slowly(
 
     rows = Rows(len(lines), [pa.array(x, pa.string()) for x in columns], lambda: lines, quoted)
     return rows, len(plain) - len(text[start:].encode())
+
+
+def _is_ascii(fields: list[str], positions: Sequence[int]) -> bool:
+    """Such fields read the same in every code page, whatever the rest of their line holds."""
+    return all(fields[at].isascii() and "\0" not in fields[at] for at in positions)
 
 
 def _with_ends(fields: list[str], line_ends: list[bytes]) -> list[str]:

@@ -9,6 +9,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.spelling import ColumnProfile, profile_column
+from ldp_udfs.inputs.text.decoding import not_text
 from ldp_udfs.inputs.text.header import (
     Head,
     Record,
@@ -72,6 +73,8 @@ def detect_delimited(
         skipped, given = max(skipped, 1), given or hint[1]
     head = Head(path, text, skipped, given, usual, quote, options.comment)
     header = found = find_header(head, wanted, bool(options.header)) if by_name else None
+    if by_name and wanted and not header and "\0" in text:
+        raise InputError(f"{path} {not_text(encoding)}.")
     delimiter = header.delimiter if header else given or only_delimiter(head)
     rows, warnings = head.rows(delimiter, header.bottom if header else 0, _RECORDS), []
     if not (header or rows):

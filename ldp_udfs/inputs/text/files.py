@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -35,7 +36,7 @@ from ldp_udfs.inputs.text.values import (
     tidy,
     without_tokens,
 )
-from ldp_udfs.storage.listing import FileEntry, Storage
+from ldp_udfs.storage.listing import FileEntry, FileSystem
 
 # How text is wanted: spelled as a key, as the file holds it, or as an exact plain numeral. A key
 # that is joined to numbers is a numeral wherever it is one. As a cleaned key, NA is missing.
@@ -59,7 +60,7 @@ _UNCLEAR = (
 
 
 def detect(
-    entry: FileEntry, options: ReadOptions, storage: Storage, wanted: Collection[str]
+    entry: FileEntry, options: ReadOptions, storage: FileSystem, wanted: Collection[str]
 ) -> Detection | str | None:
     """How a text file is written, or the name of a columnar format. None if it holds nothing."""
     label, claimed = entry.label, options.format or format_by_name(entry.path)
@@ -101,9 +102,11 @@ def _whole_lines(
     path: str, head: bytes, encoding: str, complete: bool, options: ReadOptions
 ) -> tuple[str, bool]:
     """Those of a head, each ending in a line feed, and whether they are a JSON array's objects."""
-    text = "".join(decoded([head], path, encoding, complete))
+    text = "\0"
+    with suppress(UnicodeError):  # UTF-16 may lack its mark.
+        text = "".join(decoded([head], encoding, complete))
     if "\0" in text.partition("\n")[0]:
-        raise not_text(path, encoding)
+        raise InputError(f"{path} {not_text(encoding)}.")
     may_be_json = options.format in (None, "jsonl") and not options.skip_lines
     if array := may_be_json and looks_like_json(text) and text.lstrip().startswith("["):
         text = "".join(array_as_lines([text], path, complete))

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.json as pajson
 
 from ldp_udfs.inputs.columns import fold
-from ldp_udfs.inputs.text.decoding import MAX_FIELD, OVERLONG, line_feeds
+from ldp_udfs.inputs.text.decoding import MAX_FIELD, OVERLONG, line_feeds, not_text
 from ldp_udfs.inputs.text.delimited import Reject, Rows
 from ldp_udfs.inputs.text.records import BLANKS, Dialect
 
@@ -71,7 +71,7 @@ def parse_jsonl(
 def _parse_fast(block: bytes, count: int, members: Sequence[Member]) -> list[pa.Array] | None:
     # pyarrow would accept an object spread over lines, or several on one.
     one_a_line = block.startswith(b"{") and block.count(b"}\n{") == count - 1
-    if not (members and one_a_line and len(block) <= MAX_FIELD):
+    if not (members and one_a_line and len(block) <= MAX_FIELD) or b"\0" in block:
         return None
     names = {name for name, _ in members}
     if _is_respelled(block, names):
@@ -135,7 +135,9 @@ def _parse_slowly(
         if not text.strip(BLANKS) or (dialect.comment and text.startswith(dialect.comment)):
             continue
         row = parse_object(text)
-        if len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
+        if "\0" in text:
+            reject(number, not_text(dialect.encoding))
+        elif len(text) >= len(OVERLONG) and text.startswith(OVERLONG.decode()):
             reject(number, "is longer than 16 MB. Remove the members that are not needed")
         elif row is None:
             reject(number, "is not one JSON object. Mend it, or pass --comment if it is a comment")

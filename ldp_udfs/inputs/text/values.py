@@ -36,7 +36,7 @@ def nullify(values: pa.Array, null_values: Sequence[str]) -> pa.Array:
     missing = pc.is_in(values, value_set=pa.array(null_values, values.type))
     if not _any(missing):
         return values
-    return pc.if_else(missing, pa.scalar(None, values.type), values)
+    return pc.if_else(missing, pa.nulls(len(values), values.type), values)
 
 
 def without_tokens(values: pa.Array, quoted: Callable[[], list[int]]) -> tuple[pa.Array, list[int]]:
