@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 import ldp_udfs as ldp
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.mechanism import perturb_keys
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.spectrum import Frequencies, hadamard
@@ -18,7 +18,7 @@ from ldp_udfs.core.tally import Tally
 from ldp_udfs.evaluation import datasets
 from ldp_udfs.evaluation.datasets import born_in, name_counts
 from ldp_udfs.evaluation.summary import margin, spelled
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.registry import METHODS
 
 DOMAIN = range(1, 2_800_001)
 
@@ -26,7 +26,7 @@ DOMAIN = range(1, 2_800_001)
 def _report(protocol: ldp.Protocol, keys: np.ndarray, rows: int) -> ldp.Sketch:
     kind = Kind(protocol, protocol.epsilon)
     tally = Tally(kind.cells)
-    tally.add(perturb(METHODS[kind.protocol.method].encoder(kind), Block((keys,)), Noise()))
+    tally.add(perturb_keys(METHODS[kind.protocol.method].encoder(kind), [keys], Noise()))
     return ldp.Sketch(kind, tally.counts(), rows, frozenset([str(Noise().words(4))]))
 
 

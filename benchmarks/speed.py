@@ -29,13 +29,14 @@ from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
 from ldp_udfs.core.hashing import row_seeds
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.mechanism import Encoder, perturb
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.tally import Tally
+from ldp_udfs.engines.spark.session import BATCH_ROWS, any_pandas, get_session, settings
+from ldp_udfs.engines.spark.table import batching_for
 from ldp_udfs.evaluation.datasets import zipf_keys
-from ldp_udfs.spark.session import BATCH_ROWS, any_pandas, get_session, settings
-from ldp_udfs.spark.table import batching_for
 
 DOMAIN, FILES = 2_800_000, 4
 PAPER = ldp.Protocol(4, 18, 1024, 2, 1, "paper")
@@ -233,7 +234,7 @@ def kernel(spark: SparkSession, folder: Path, repeats: int) -> None:
 
     def vectorised() -> None:
         tally, noise = Tally(kind.cells), Noise()
-        for block in Block((keys,)).chunks():
+        for block in Rows.of([keys]).chunks():
             tally.add(perturb(Encoder(kind), block, noise))
         tally.counts()
 

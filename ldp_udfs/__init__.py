@@ -7,9 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ldp_udfs.accounting.ledger import Ledger
     from ldp_udfs.api.files import inspect, load, save
     from ldp_udfs.api.joins import Explanation, explain, join_size, overlap, sql
-    from ldp_udfs.api.ledger import Ledger
     from ldp_udfs.api.protocols import plan, refine
     from ldp_udfs.api.reports import aggregate, perturb
     from ldp_udfs.api.sketches import Ranking, estimate, frequent, merge, rank, sketch
@@ -60,7 +60,7 @@ _HOMES = {
     "FrequentItems": "methods.frequent",
     "InputError": "core.errors",
     "JobError": "core.errors",
-    "Ledger": "api.ledger",
+    "Ledger": "accounting.ledger",
     "Plan": "core.planner",
     "Protocol": "core.protocol",
     "Ranking": "api.sketches",

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ldp_udfs.core.epsilon import MAX_EPSILON
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import Block, perturb
+from ldp_udfs.core.fingerprints import BLANK
+from ldp_udfs.core.mechanism import perturb_keys
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import MAX_EPSILON, Protocol
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
 from ldp_udfs.formats import protocols
 from ldp_udfs.formats.wire import Report
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.keys.scalar_rules import fingerprint_under
+from ldp_udfs.methods.registry import METHODS
 from ldp_udfs.storage.atomic import write_local
 
 _DIGEST = "[0-9a-f]{64}"
@@ -185,14 +187,14 @@ class Client:
     def _fingerprint(self, value: object) -> int:
         """An error here would silence the device, and so tell the server about the value."""
         with suppress(Exception):
-            return self.protocol.rule.fingerprint(value)
+            return fingerprint_under(self.protocol.rule, value)
         return BLANK
 
     def _randomised(self, value: object) -> int:
         names = self._kind.keys
         values = value if isinstance(value, Mapping) else {names[0]: value}
         keys = (np.array([self._fingerprint(values.get(name))], np.int64) for name in names)
-        return int(perturb(self._encoder, Block(tuple(keys)), Noise())[0])
+        return int(perturb_keys(self._encoder, list(keys), Noise())[0])
 
     def report(self, value: object) -> Report:
         """The report for `value`, which is a key or a dict of keys by name.

@@ -1,6 +1,7 @@
 """Statistical checks that many tests share."""
 
 import math
+from contextlib import contextmanager
 from itertools import permutations
 
 import duckdb
@@ -79,3 +80,17 @@ def duckdb_answer(query, tables):
         for name, table in tables.items():
             database.register(name, table)
         return float(database.execute(query).fetchone()[0] or 0)
+
+
+@contextmanager
+def spark_setting(spark, name, value):
+    """Gives the session a setting, and puts back what was there before."""
+    before = spark.conf.get(name, None)
+    spark.conf.set(name, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            spark.conf.unset(name)
+        else:
+            spark.conf.set(name, before)

@@ -1,13 +1,13 @@
 import importlib.util
 import json
 import os
+import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
-from ldp_udfs.api.engines import spark_obstacle
 from ldp_udfs.cli import main
 
 # Before any JVM starts, so that its Python workers too look for no real AWS credentials.
@@ -54,8 +54,10 @@ def warm_workers():
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory, warm_workers):
     """One session for all tests, in ANSI mode and a time zone with summer time."""
-    if obstacle := spark_obstacle():
-        pytest.skip(obstacle)
+    pytest.importorskip("pyspark")
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        pytest.skip("Java was not found")
     from pyspark.sql import SparkSession
 
     os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
@@ -81,6 +83,31 @@ def spark(tmp_path_factory, warm_workers):
     session.sparkContext.setLogLevel("OFF")
     yield session
     session.stop()
+
+
+@pytest.fixture
+def no_session(monkeypatch):
+    """Hides the session that other tests share, and fails the test if another is started."""
+    for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"):
+        monkeypatch.delenv(name, raising=False)
+    if importlib.util.find_spec("pyspark") is None:
+        return
+    from pyspark.sql import SparkSession
+
+    def none_is_active():
+        raise RuntimeError("There is no active session.")
+
+    def start(builder):
+        pytest.fail("Spark was started.")
+
+    monkeypatch.setattr(SparkSession, "active", none_is_active)
+    monkeypatch.setattr(SparkSession, "getActiveSession", lambda: None)
+    monkeypatch.setattr(SparkSession.Builder, "getOrCreate", start)
+
+
+@pytest.fixture
+def no_java(no_session, monkeypatch):
+    monkeypatch.setattr(shutil, "which", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """Columns of every key type, for testing the three fingerprint implementations together."""
 
+import base64
 import datetime as dt
+import hashlib
 from decimal import Decimal
 
 import pyarrow as pa
@@ -68,3 +70,18 @@ UNCLEAN = [
     *["2020-02-29 24:00:00", "2020-02-29 10:61", "2020-13-01", " 1600-01-01 10:00+01 ", "2020-2-9"],
     *["9999-12-31 23:00:00-05", "0001-01-01 00:00+01", "0000-01-01 00:00+01", "0000-06-01"],
 ]
+
+
+def sha(text):
+    return hashlib.sha256(text.encode()).digest()
+
+
+def digests(texts):
+    """Each text's digest, in one of the forms in which lists arrive."""
+    forms = [
+        bytes.hex,
+        lambda x: f" {x.hex().upper()}",
+        lambda x: base64.b64encode(x).decode(),
+        lambda x: base64.urlsafe_b64encode(x).decode().rstrip("="),
+    ]
+    return [forms[index % 4](sha(text)) for index, text in enumerate(texts)]

@@ -1,6 +1,7 @@
 """The hash and Algorithms 1 and 2, transcribed literally and slowly. Nothing here is shared with
 the package, so the two check each other."""
 
+import base64
 import math
 from types import SimpleNamespace
 
@@ -108,14 +109,17 @@ def round_1_chances(protocol, key):
     return np.array([responded(truth, protocol.epsilon) for truth in symbols]) / m
 
 
-def round_2_chances(protocol, key):
-    """P(l, y) for a row that counts 1."""
-    table, rate = protocol.table, protocol.sample_rate
+def round_2_chances(protocol, table, key):
+    """P(l, y) for a row that counts 1. `table` is the object that the protocol's file holds."""
+    rate, levels, cells = protocol.sample_rate, table["levels"], table["cells"]
+    runs = np.frombuffer(base64.b64decode(table["entries"]), "<i2").reshape(-1, cells)
     lanes = []
-    for entries in table.tables:
-        value = 0 if key is None else entries[cell(table.seed, table.cells, key)]
-        lanes += [np.interp(value, table.levels, hat) for hat in np.eye(len(table.levels))]
-    answers = responded(np.array(lanes) / len(table.tables), protocol.epsilon)
-    folded = SimpleNamespace(**vars(protocol) | {"m": 1})
+    for entries in runs:
+        value = 0 if key is None else entries[cell(int(table["seed"], 16), cells, key)]
+        lanes += [np.interp(value, levels, hat) for hat in np.eye(len(levels))]
+    answers = responded(np.array(lanes) / len(runs), protocol.epsilon)
+    folded = SimpleNamespace(
+        epsilon=protocol.epsilon, k=protocol.k, m=1, g=protocol.g, seed=protocol.seed
+    )
     probe = chances(folded, key and {"key": key}).ravel()
     return np.tile(np.r_[answers * (1 - rate), probe * rate], (protocol.m, 1)) / protocol.m

@@ -78,7 +78,7 @@ def test_phase_one_of_plus_exchanges_files_through_the_session(script, remote, t
     found = json.loads(script("frequent", at("first"), "--range", "1:9", "--json"))
     assert found["items"][0]["key"] == 1
     script("refine", at("first"), "--range", "1:9", "--out", at("p2"))
-    assert load("p2").phase == 2
+    assert load("p2").frequent is not None
 
 
 def test_reports_become_an_estimate_through_the_session(script, remote, tmp_path):
@@ -103,8 +103,7 @@ def test_a_job_refuses_the_local_engine(script, capsys, asked):
     assert "always uses Spark" in capsys.readouterr().err
 
 
-def test_a_job_says_why_spark_cannot_start(script, capsys, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.api.engines.spark_obstacle", lambda: "Java was not found")
+def test_a_job_says_why_spark_cannot_start(script, capsys, no_java):
     with pytest.raises(SystemExit, match="2"):
         script("estimate", "a", "b")
     assert "Java was not found" in capsys.readouterr().err

@@ -7,19 +7,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from ldp_udfs.accounting.sources import source_ids
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.files import as_protocol, write
-from ldp_udfs.api.public import Bound
+from ldp_udfs.api.public import BoundTables
 from ldp_udfs.api.run import Goal
-from ldp_udfs.api.sources import source_ids
 from ldp_udfs.core.errors import InputError, without_secrets
+from ldp_udfs.core.holder import held
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Kind, Sketch, check_alike
 from ldp_udfs.formats import states
-from ldp_udfs.methods.base import Role
+from ldp_udfs.methods.roles import Role, count_rows
 from ldp_udfs.query.options import Options, warn_idle
-from ldp_udfs.query.question import Place
+from ldp_udfs.query.question import JoinedTable
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.outputs import Output
 from ldp_udfs.storage.paths import PathLike, file_identity
@@ -69,20 +69,20 @@ class Contribution(Goal[Sketch]):
         self._state_file = Output(state, options.overwrite, inputs)
         warn_idle("without --out", overwrite=options.overwrite and not (options.out or state))
 
-    def budget(self, places: Sequence[Place]) -> list[Kind]:
+    def budget(self, places: Sequence[JoinedTable]) -> list[Kind]:
         (kind,) = kinds = super().budget(places)
         for output in (self.output, self._state_file):
             output.check_apart(places[0].dataset.paths)
-        wanted = sorted(name for spoke in self.protocol.spokes for name in spoke.kind.keys)
+        wanted = sorted(name for spoke in held(self.protocol.spokes) for name in spoke.kind.keys)
         if wanted and sorted(kind.keys) != wanted:
             flags = " ".join(f"--key {name}=COL" for name in wanted)
             raise InputError(f"The hub must have the keys of its spokes, by their names: {flags}.")
         return kinds
 
-    def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
-        return self.method.contribute(role, self.step, self.protocol, part, others)
+    def _report(self, role: Role) -> Sketch:
+        return self.method.contribute(role, self.step, self.protocol)
 
-    def collect(self, roles: Sequence[Role], bound: Bound) -> list[Sketch]:
+    def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[Sketch]:
         (place,), path = bound.places, self.options.state
         role = replace(roles[0], name=without_secrets(place.dataset.label))
         sources = source_ids(place, self.protocol)
@@ -94,14 +94,14 @@ class Contribution(Goal[Sketch]):
             made = self._second_phase(role, place, path)
         return [replace(made, streams=made.streams | sources)]
 
-    def _first_phase(self, role: Role, place: Place) -> Sketch:
+    def _first_phase(self, role: Role, place: JoinedTable) -> Sketch:
         identity, part = _identity(role, place), role.slice(self.protocol.share)
-        sketch = replace(self._report(role, part), rows=role.table.count())
+        sketch = replace(self._report(role.only(part)), rows=count_rows(role.table))
         counts = sketch.rows, sketch.reports
         state = states.State(self.protocol.digest, part, *counts, sketch.private, *identity)
         self._state_file.write(state.encode(), secret=True)
-        if self.bill:
-            self.bill.opens(state.digest)
+        if self.charge:
+            self.charge.opens(state.digest)
         return sketch
 
     @cached_property
@@ -112,7 +112,7 @@ class Contribution(Goal[Sketch]):
     def _first_phase_of(self) -> str | None:
         return self._state.digest if self.protocol.phase == 2 else None
 
-    def _second_phase(self, role: Role, place: Place, path: PathLike) -> Sketch:
+    def _second_phase(self, role: Role, place: JoinedTable, path: PathLike) -> Sketch:
         label, frequent, state = os.fspath(path), self.protocol.frequent, self._state
         assert frequent is not None
         first = replace(self.protocol, seed=frequent.seed, frequent=None)
@@ -133,7 +133,7 @@ class Contribution(Goal[Sketch]):
         )
         if files != [[without_secrets(name), *rest] for name, *rest in state.files]:
             raise changed
-        sketch = self._report(role, state.part.rest, state.reports)
+        sketch = self._report(role.only(state.part.rest, state.reports))
         if sketch.rows != state.rows:
             raise changed
         # Two runs of phase 2 hold the same rows, so they get one id, and `merge` refuses one.
@@ -142,12 +142,12 @@ class Contribution(Goal[Sketch]):
             sketch, streams=frozenset([stream]), private=sketch.private and state.private
         )
 
-    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
+    def conclude(self, sketches: Sequence[Sketch], bound: BoundTables, engines: Engines) -> Sketch:
         write(sketches[0], self.output)
         return sketches[0]
 
 
-def _identity(role: Role, place: Place) -> tuple[str, list[list[Any]]]:
+def _identity(role: Role, place: JoinedTable) -> tuple[str, list[list[Any]]]:
     """What slices are cut by, and the files: all that must be the same for one salt's slices."""
     dataset, selection = place.dataset, place.selection
     if column := selection.person or selection.row_id:

@@ -9,13 +9,14 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from ldp_udfs.core.errors import InputError, log
-from ldp_udfs.inputs.dataset import Dataset
+from ldp_udfs.engines.local.table import LocalTable
+from ldp_udfs.inputs import foreign
+from ldp_udfs.inputs.dataset import Dataset, ReadableDataset
+from ldp_udfs.inputs.files import FileDataset, hiding_lines
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.source import Source, describe
-from ldp_udfs.local import foreign
-from ldp_udfs.local.files import FileDataset, hiding_lines
-from ldp_udfs.methods.base import Table, no_progress
 from ldp_udfs.methods.groups import Labels
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.methods.roles import Table, no_progress
 from ldp_udfs.query.options import Options
 from ldp_udfs.storage.listing import FileSystem
 from ldp_udfs.storage.local import LOCAL
@@ -57,6 +58,11 @@ def _is_large(table: Source) -> bool:
     )
 
 
+def _in_process(dataset: Dataset, selection: Selection) -> LocalTable:
+    assert isinstance(dataset, ReadableDataset)
+    return LocalTable(dataset, selection)
+
+
 class Engines(ExitStack):
     """One run's inputs. It starts Spark only when it must, and cleans up on exit."""
 
@@ -79,7 +85,7 @@ class Engines(ExitStack):
                     f"{need} needs Spark, but {obstacle}. Install it, or use local files with "
                     "--engine local."
                 )
-            from ldp_udfs.spark.session import get_session
+            from ldp_udfs.engines.spark.session import get_session
 
             progress = no_progress if self.chose_by_size else self._options.progress
             progress("Starting Spark", 0.0)
@@ -103,11 +109,11 @@ class Engines(ExitStack):
         """
         self._secret = secret
         if _is_a(table, "pandas"):
-            from ldp_udfs.local.frames import FrameDataset
+            from ldp_udfs.inputs.frames import FrameDataset
 
             return FrameDataset(table, label)
         if _is_a(table, "pyspark.sql"):
-            from ldp_udfs.spark.datasets import SparkDataset
+            from ldp_udfs.engines.spark.datasets import SparkDataset
 
             self._spark = self._spark or table.sparkSession  # type: ignore[attr-defined]
             self.spark("A Spark DataFrame")
@@ -165,7 +171,7 @@ class Engines(ExitStack):
     def _open_path(self, path: str, wanted: list[str]) -> Dataset:
         if path.startswith(CATALOGUE):
             spark = self.spark(path)
-            from ldp_udfs.spark.datasets import open_table
+            from ldp_udfs.engines.spark.datasets import open_table
 
             return open_table(spark, path.removeprefix(CATALOGUE))
         source, storage = self.describe(path, wanted)
@@ -191,7 +197,7 @@ class Engines(ExitStack):
 
     def _on_spark(self, source: Source) -> Dataset:
         spark = self.spark(source.path)
-        from ldp_udfs.spark.datasets import open_source
+        from ldp_udfs.engines.spark.datasets import open_source
 
         return open_source(spark, source)
 
@@ -221,8 +227,8 @@ class Engines(ExitStack):
         spark = self.spark("--engine spark") if asked else running_session()
         if spark is None:
             return "UTC"
-        from ldp_udfs.spark.datasets import SparkDataset
-        from ldp_udfs.spark.session import time_zone
+        from ldp_udfs.engines.spark.datasets import SparkDataset
+        from ldp_udfs.engines.spark.session import time_zone
 
         # Spark takes the timestamps of ORC to be local times.
         sources = [each.source for each in datasets if isinstance(each, SparkDataset)]
@@ -249,7 +255,7 @@ class Engines(ExitStack):
     def bind(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Table]:
         """The tables, all on one engine."""
         files = [(data, chosen) for data, chosen in inputs if isinstance(data, FileDataset)]
-        for doubt in dict.fromkeys(x for data, chosen in files for x in data.doubts(chosen)):
+        for doubt in dict.fromkeys(x for data, chosen in files for x in data.first_look(chosen)):
             log.warning(doubt)
         identified = [(x, Selection((("id", (s.row_id,)),))) for x, s in inputs if s.row_id]
         tables = self._tables([*inputs, *identified])
@@ -264,9 +270,9 @@ class Engines(ExitStack):
 
     def _tables(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Any]:
         if not self._wants_spark([dataset for dataset, _ in inputs]):
-            return [dataset.table(selection) for dataset, selection in inputs]  # type: ignore[attr-defined]
+            return [_in_process(*each) for each in inputs]
         spark, options = self.spark("--engine spark"), self._options
-        from ldp_udfs.spark.datasets import bind
+        from ldp_udfs.engines.spark.datasets import bind
 
         self.name = "spark"
         scratch = None if options.scratch is None else os.fspath(options.scratch)
@@ -282,26 +288,25 @@ class Engines(ExitStack):
         tables: list[Any] = self.tables
         if self.name != "spark" or any(x.batching != tables[0].batching for x in tables):
             return map(work, items)
-        from ldp_udfs.spark.session import side_by_side
+        from ldp_udfs.engines.spark.session import side_by_side
 
         return side_by_side(self._spark, work, list(items))
 
     def labels(self, dataset: Dataset, selection: Selection, most: int) -> Labels:
         """The values of public columns. What is in this process's memory is read here."""
         if self.name == "spark" and (dataset.needs_spark or dataset.files):
-            from ldp_udfs.spark.datasets import bind
+            from ldp_udfs.engines.spark.datasets import bind
 
             return bind(self._spark, dataset, selection, self, self._options.direct).labels(most)
-        found: Labels = dataset.table(selection).labels(most)  # type: ignore[attr-defined]
-        return found
+        return _in_process(dataset, selection).labels(most)
 
     def exact(self, names: Sequence[list[str]]) -> Any:
         """The join's true counts and sums. `names` are those of each table's fingerprints."""
         tables: list[Any] = self.tables
         if self.name == "spark":
-            from ldp_udfs.spark.exact import exact as on_spark
+            from ldp_udfs.engines.spark.exact import exact as on_spark
 
             return on_spark(tables, names)
-        from ldp_udfs.local.exact import exact as in_process
+        from ldp_udfs.engines.local.exact import exact as in_process
 
         return in_process(tables, names)

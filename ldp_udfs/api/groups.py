@@ -9,22 +9,22 @@ import numpy as np
 
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.fingerprints import BLANK, Fingerprints, combine_groups
 from ldp_udfs.core.measure import Measure
-from ldp_udfs.methods.groups import MOST_GROUPS, Axis, Groups, Labels, check_size, joined
-from ldp_udfs.methods.public import MOST_KEYS, Reduced
-from ldp_udfs.query.budget import Cluster
+from ldp_udfs.core.public import MOST_KEYS, PublicTable
+from ldp_udfs.methods.groups import MOST_GROUPS, GroupAxis, Groups, Labels, check_size
+from ldp_udfs.query.clusters import Cluster
 from ldp_udfs.query.groups import By
-from ldp_udfs.query.question import Place
+from ldp_udfs.query.question import JoinedTable
 
-_Column = tuple[Place, By]
+_Column = tuple[JoinedTable, By]
 
 
-def _part(place: Place, by: By) -> Any:
+def _part(place: JoinedTable, by: By) -> Any:
     return place.selection.groups[place.by.index(by)]
 
 
-def _labels(place: Place, columns: Sequence[By], engines: Engines, most: int) -> Labels:
+def _labels(place: JoinedTable, columns: Sequence[By], engines: Engines, most: int) -> Labels:
     """The values of public columns, in the rows that pass the public filter, whatever the rest."""
     assert all(by.public for by in columns), "only what is public may be listed"
     hidden = {"value": None, "person": None, "row_id": None, "private_filter": None}
@@ -44,7 +44,7 @@ def _order(values: Sequence[Any]) -> list[Any]:
     return [(1, 0) if x is None else (0, keys[x]) for x in values]
 
 
-def _found(columns: Sequence[By], labels: Labels, clear: bool) -> Axis:
+def _found(columns: Sequence[By], labels: Labels, clear: bool) -> GroupAxis:
     check_size(len(labels))
     rows = [
         tuple(None if x == BLANK else bytes(y) if isinstance(y, bytearray) else y for x, y in pairs)
@@ -53,26 +53,28 @@ def _found(columns: Sequence[By], labels: Labels, clear: bool) -> Axis:
     ranks = list(zip(*map(_order, zip(*rows, strict=True)), labels, strict=True))
     order = sorted(range(len(rows)), key=ranks.__getitem__)
     keys = np.array(list(labels), np.int64)[order].T.copy()
-    return Axis(tuple(by.position for by in columns), tuple(keys), [rows[i] for i in order], clear)
+    return GroupAxis(
+        tuple(by.position for by in columns), tuple(keys), [rows[i] for i in order], clear
+    )
 
 
-def _listed(columns: Sequence[_Column], clear: bool) -> Axis:
+def _listed(columns: Sequence[_Column], clear: bool) -> GroupAxis:
     keys = [by.fingerprints(_part(place, by)) for place, by in columns]
-    firsts = np.sort(np.unique(joined(keys), return_index=True)[1])
+    firsts = np.sort(np.unique(combine_groups(keys), return_index=True)[1])
     rows = list(zip(*(by.values or () for _, by in columns), strict=True))
     positions = tuple(by.position for _, by in columns)
-    return Axis(positions, tuple(x[firsts] for x in keys), [rows[i] for i in firsts], clear)
+    return GroupAxis(positions, tuple(x[firsts] for x in keys), [rows[i] for i in firsts], clear)
 
 
-def _is_clear(place: Place, by: By) -> bool:
+def _is_clear(place: JoinedTable, by: By) -> bool:
     """Which of a person's rows reports depends on secrets, so its group must stay hidden."""
     return by.public and not place.public and not place.selection.person
 
 
-def _of_public(columns: Sequence[_Column], table: Reduced, engines: Engines) -> Axis:
+def _of_public(columns: Sequence[_Column], table: PublicTable, engines: Engines) -> GroupAxis:
     """The combinations that a cluster of public tables has."""
-    keys = [table.groups[by.position] for _, by in columns]
-    firsts = np.unique(joined(keys), return_index=True)[1]
+    keys = [table.by[by.position] for _, by in columns]
+    firsts = np.unique(combine_groups(keys), return_index=True)[1]
     check_size(len(firsts))
     names = [_labels(place, [by], engines, MOST_KEYS) for place, by in columns]
     found = [tuple(row) for row in np.array(keys).T[firsts].tolist()]
@@ -86,20 +88,20 @@ def _of_public(columns: Sequence[_Column], table: Reduced, engines: Engines) -> 
     return _found([by for _, by in columns], labels, clear=False)
 
 
-def _within(table: Reduced, axes: Sequence[Axis]) -> Reduced:
+def _within(table: PublicTable, axes: Sequence[GroupAxis]) -> PublicTable:
     """The keys whose own columns are in the user's lists."""
     kept = np.ones(len(table.rows), bool)
     for axis in axes:
-        own = [i for i, position in enumerate(axis.positions) if position in table.groups]
+        own = [i for i, position in enumerate(axis.positions) if position in table.by]
         if own:
-            found: list[Fingerprints] = [table.groups[axis.positions[i]] for i in own]
-            kept &= np.isin(joined(found), joined([axis.keys[i] for i in own]))
+            found: list[Fingerprints] = [table.by[axis.positions[i]] for i in own]
+            kept &= np.isin(combine_groups(found), combine_groups([axis.keys[i] for i in own]))
     return table.only(kept)
 
 
 def listed(
-    places: Sequence[Place], reduced: Mapping[Cluster, Reduced], engines: Engines
-) -> tuple[Groups, dict[Cluster, Reduced]]:
+    places: Sequence[JoinedTable], reduced: Mapping[Cluster, PublicTable], engines: Engines
+) -> tuple[Groups, dict[Cluster, PublicTable]]:
     """The groups, and the public tables without the keys that are in none."""
     columns = sorted(((x, by) for x in places for by in x.by), key=lambda each: each[1].position)
     given = [each for each in columns if each[1].values is not None]
@@ -111,12 +113,12 @@ def listed(
     rest = [each for each in columns if each[1].values is None]
     for cluster, table in tables.items():
         label = ", ".join(places[index].name for index in cluster.members)
-        if table.groups and len(np.unique(joined(table.keys))) < len(table.rows):
+        if table.by and len(np.unique(combine_groups(table.keys))) < len(table.rows):
             raise InputError(
                 f"A key of the public {label} lies in several groups, so a row that has it would "
                 "be in several too. Filter the table until each key has one group."
             )
-        if own := [each for each in rest if each[1].position in table.groups]:
+        if own := [each for each in rest if each[1].position in table.by]:
             if not len(table.rows):
                 raise InputError(f"No row is left of the public {label}, so there is no group.")
             axes.append(_of_public(own, table, engines))

@@ -6,14 +6,14 @@ from functools import partial
 from itertools import combinations, cycle
 from typing import Any
 
+from ldp_udfs.accounting import shares
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.run import Answer, run
+from ldp_udfs.api.run import WholeJoin, run
 from ldp_udfs.core.errors import without_secrets
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Progress
 from ldp_udfs.methods.result import Result, unit_words
-from ldp_udfs.query import budget
+from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import (
     Bounds,
     CandidateKeys,
@@ -23,7 +23,7 @@ from ldp_udfs.query.options import (
     ProtocolLike,
     Texts,
 )
-from ldp_udfs.query.question import Ask, Place, two_tables
+from ldp_udfs.query.question import JoinedTable, Query, two_tables
 from ldp_udfs.storage.paths import PathLike
 
 
@@ -124,7 +124,7 @@ def join_size(
         >>> 2.0e9 < result.estimate < 3.0e9  # the truth is 2.5e9
         True
     """
-    return run(partial(two_tables, left, right, on), Answer, Options.of(locals()))
+    return run(partial(two_tables, left, right, on), WholeJoin, Options.of(locals()))
 
 
 def overlap(
@@ -177,10 +177,10 @@ def overlap(
         [2, 1]
     """
     options = Options.of(locals() | {"noise": "holder", "distinct": True})
-    return run(partial(two_tables, left, right, on), Answer, options)
+    return run(partial(two_tables, left, right, on), WholeJoin, options)
 
 
-def _asked(query: str, tables: Mapping[str, Any] | None) -> Ask:
+def _asked(query: str, tables: Mapping[str, Any] | None) -> Query:
     from ldp_udfs.query.sql import queried  # sqlglot takes a while to load
 
     return partial(queried, query, tables)
@@ -250,7 +250,7 @@ def sql(
         >>> 4e9 < result.estimate < 6e9  # the truth is 5e9
         True
     """
-    return run(_asked(query, tables), Answer, Options.of(locals()))
+    return run(_asked(query, tables), WholeJoin, Options.of(locals()))
 
 
 @dataclass(frozen=True)
@@ -273,7 +273,7 @@ class Explanation:
         return asdict(self)
 
 
-def _described(place: Place, epsilon: float, unit: Measure) -> dict[str, Any]:
+def _described(place: JoinedTable, epsilon: float, unit: Measure) -> dict[str, Any]:
     selection = place.selection
     private, public = selection.private_filter, selection.public_filter
     return {
@@ -343,12 +343,12 @@ def explain(
     options = Options.of(locals())
     with Engines(options) as engines:
         engines.reach(protocol)
-        goal = Answer(options)
+        goal = WholeJoin(options)
         places = goal.resolve(_asked(query, tables), engines)
     kinds = goal.budget(places)
-    bill = goal.billed(places, kinds)
-    shares = cycle(kind.epsilon for kind in kinds)
-    spent = [0.0 if place.public else next(shares) for place in places]
+    charge = goal.charge_for(places, kinds)
+    each = cycle(kind.epsilon for kind in kinds)
+    spent = [0.0 if place.public else next(each) for place in places]
     joins = [
         {
             "key": name,
@@ -359,8 +359,8 @@ def explain(
         for name, columns in one.selection.keys
         if (theirs := dict(other.selection.keys).get(name))
     ]
-    described = tuple(map(_described, places, spent, budget.protected(places)))
-    said = tuple(budget.statements(places, spent, goal.epsilon))
+    described = tuple(map(_described, places, spent, shares.protected(places)))
+    said = tuple(shares.statements(places, spent, goal.epsilon))
     return Explanation(
         goal.method.name,
         goal.epsilon,
@@ -369,5 +369,5 @@ def explain(
         said,
         tuple(goal.lookups(places, kinds)),
         goal.protocol.noise,
-        tuple(bill.forecast()) if bill else (),
+        tuple(charge.forecast()) if charge else (),
     )

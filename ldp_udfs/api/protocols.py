@@ -8,26 +8,20 @@ import numpy as np
 
 from ldp_udfs.api.files import Saved, loaded, output_for, write
 from ldp_udfs.api.sketches import estimate, method_of_all
-from ldp_udfs.core import holder, planner
+from ldp_udfs.core import holder_planner, planner
+from ldp_udfs.core.epsilon import MAX_EPSILON, checked_epsilon, weak_epsilon_warnings
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.planner import Plan, Profile
-from ldp_udfs.core.protocol import (
-    MAX_EPSILON,
-    PLUS_THRESHOLD,
-    Protocol,
-    check_fraction,
-    checked_epsilon,
-    weak_epsilon_warnings,
-)
+from ldp_udfs.core.protocol import PLUS_THRESHOLD, Protocol, check_fraction
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import CLEANING, Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Method, Wishes
+from ldp_udfs.methods.base import Method, MethodOptions
+from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.methods.result import number, rounded
-from ldp_udfs.methods.table import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
 from ldp_udfs.storage.paths import PathLike
 
@@ -130,7 +124,7 @@ def plan(
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
     chosen = method_for(method or DEFAULT_METHOD, noise or "rows")
     rule = Rule(ignore_case, match or "exact", hashed or match in CLEANING)
-    protocol = chosen.protocol(first, seed, Wishes(k, m, sample_rate)).under(rule)
+    protocol = chosen.protocol(first, seed, MethodOptions(k, m, sample_rate)).under(rule)
     output = output_for(out, overwrite, like)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
@@ -151,9 +145,9 @@ def plan(
                 "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
                 "Methods lookup, paper and plus need neither."
             )
-        wishes = Wishes(k, m, sample_rate, fixed=not like)
+        options = MethodOptions(k, m, sample_rate, fixed=not like, confidence=confidence)
         found = _forecast(
-            chosen, protocol, tables, size, wishes, error, confidence, epsilon is None
+            chosen, protocol, tables, size, options, error, confidence, epsilon is None
         )
         warnings = _if_lopsided(found, tables) + _if_peak_unseen(found, tables)
     else:
@@ -184,7 +178,7 @@ def _if_lopsided(found: Plan, tables: list[Profile]) -> list[str]:
     """Folding a wide sketch to a narrow one adds up all its noise, which a lookup avoids."""
     if not (found.protocol.by_holder and len(tables) == 2 and found.margin):
         return []
-    margin = holder.lookup_margin(_under(tables, found.protocol), found.confidence)
+    margin = holder_planner.lookup_margin(_under(tables, found.protocol), found.confidence)
     said = (
         "If one party can wait for the other, a lookup should give about "
         f"±{number(rounded(margin))}. Add --method lookup to see which table should publish."
@@ -206,16 +200,16 @@ def _forecast(
     protocol: Protocol,
     tables: list[Profile],
     size: float,
-    wishes: Wishes,
+    options: MethodOptions,
     error: float | None,
     confidence: float,
     choose_epsilon: bool,
 ) -> Plan:
-    """With `wishes.fixed` the sizes are guesses, which hide any skew."""
+    """With `options.fixed` the sizes are guesses, which hide any skew."""
 
     def forecast(tried: Sequence[Profile]) -> float:
         under = replace(protocol, epsilon=min(tried[0].epsilon, MAX_EPSILON))
-        return method.planned(under, tried, wishes, confidence)[2]
+        return method.plan(under, tried, options)[2]
 
     z, needed, rows = normal_margin(confidence), None, None
     if error:
@@ -231,7 +225,7 @@ def _forecast(
     tables = _under(tables, protocol)
     if error and (growth := planner.growth_needed(tables, error * size / z, forecast)):
         rows = tuple(math.ceil(round(table.rows * growth, 6)) for table in tables)
-    protocol, spoke, expected = method.planned(protocol, tables, wishes, confidence)
+    protocol, spoke, expected = method.plan(protocol, tables, options)
     margin = z * expected
     return Plan(protocol, confidence, size, margin, margin / size, error, needed, rows, spoke=spoke)
 
@@ -280,9 +274,11 @@ def refine(
         warn_of_no_file(column, read)
     listed = None if candidates is None else as_candidates(candidates, column, read)
     # A threshold that was left alone is no wish.
-    wishes = Wishes(threshold=None if threshold == PLUS_THRESHOLD else threshold, candidates=listed)
+    options = MethodOptions(
+        threshold=None if threshold == PLUS_THRESHOLD else threshold, candidates=listed
+    )
     method = method_of_all(parts, labels)
-    method.check([part.kind for part in parts], wishes)
-    protocol = method.refine(parts, labels, wishes, Randomness().word())
+    method.check([part.kind for part in parts], options)
+    protocol = method.refine(parts, labels, options, Randomness().word())
     write(protocol, output)
     return protocol

@@ -12,20 +12,20 @@ import numpy as np
 from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.files import as_protocol, inspect, output_for, write
-from ldp_udfs.api.public import Bound
+from ldp_udfs.api.public import BoundTables
 from ldp_udfs.api.run import run
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch, check_addable, check_alike
 from ldp_udfs.core.tally import Tally
+from ldp_udfs.engines.local import reports as in_process
+from ldp_udfs.engines.local.reports import TELLING, ReportFiles, name_by_counts, name_by_start
 from ldp_udfs.formats import batches
 from ldp_udfs.formats.batches import Stamp
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.source import Source
-from ldp_udfs.local import reports as in_process
-from ldp_udfs.local.reports import TELLING, ReportFiles, name_by_counts, name_by_start
-from ldp_udfs.methods.base import Progress
+from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import (
     Bounds,
     Key,
@@ -49,14 +49,14 @@ class _Perturbing(Contribution):
         super().__init__(options)
         self.protocol.for_reports()
 
-    def conclude(self, sketches: Sequence[Sketch], bound: Bound, engines: Engines) -> Sketch:
+    def conclude(self, sketches: Sequence[Sketch], bound: BoundTables, engines: Engines) -> Sketch:
         batch = batches.Batch(sketches[0], Randomness(self.options.seed))
         advance = partial(self.options.progress, "Writing reports")
         shared = engines.name == "spark" and len(batch.names) > 1
         advance(0.0)
         with self.output.folder() as (store, folder):
             if shared:
-                from ldp_udfs.spark.writing import write_batch
+                from ldp_udfs.engines.spark.writing import write_batch
 
                 write_batch(engines.spark("perturb"), batch, store, folder, advance)
             written = set(store.names(folder) or ())
@@ -133,7 +133,7 @@ def _columns(source: Source, engines: Engines) -> list[str]:
     columns: Sequence[str] = source.columns
     if source.root:
         spark = engines.spark(source.path)
-        from ldp_udfs.spark.datasets import load
+        from ldp_udfs.engines.spark.datasets import load
 
         columns = load(spark, source).columns
     known = {fold(column): column for column in columns}
@@ -153,7 +153,7 @@ def _notes(files: ReportFiles, engines: Engines) -> dict[str, Stamp | None]:
     source = files.source
     if not source.root:
         return files.notes()
-    from ldp_udfs.spark.reports import kind_notes
+    from ldp_udfs.engines.spark.reports import kind_notes
 
     texts = kind_notes(engines.spark(source.path), source)
     return {
@@ -241,12 +241,12 @@ def _from_files(
     if files.storage is LOCAL and options.engine == "spark":
         on_spark = True
     elif files.storage is LOCAL and engines.prefers_spark(sum(x.size for x in source.files)):
-        from ldp_udfs.spark.reports import jvm_can_read
+        from ldp_udfs.engines.spark.reports import jvm_can_read
 
         on_spark |= jvm_can_read(source)
     if on_spark:
         spark = engines.spark(path)
-        from ldp_udfs.spark.reports import count_files
+        from ldp_udfs.engines.spark.reports import count_files
 
         tally, invalid = count_files(spark, source, columns, kind, advance)
     else:

@@ -16,12 +16,13 @@ from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods import holder_result
-from ldp_udfs.methods.base import Method, Progress, Wishes
+from ldp_udfs.methods.base import Method, MethodOptions
+from ldp_udfs.methods.conclusion import Terms, conclude
 from ldp_udfs.methods.frequent import FrequentItems, find
-from ldp_udfs.methods.holder_result import with_union
+from ldp_udfs.methods.holder import estimates as by_holder
+from ldp_udfs.methods.registry import reader_of
 from ldp_udfs.methods.result import SEEDED, Result, limits_of
-from ldp_udfs.methods.table import concluding, method_of
+from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import (
     Bounds,
     CandidateKeys,
@@ -139,11 +140,10 @@ def merge(
 
 
 def method_of_all(parts: Sequence[Sketch], labels: Sequence[str]) -> Method:
-    """A lookup's two rounds have two protocols, so it gets to judge any mixture with its own."""
     protocols = [part.kind.protocol for part in parts]
     cure = "Their guarantees differ, so they never meet. Make both with one protocol file."
     core.check_alike([{"noise": protocol.noise} for protocol in protocols], labels, cure)
-    return method_of(max(protocols, key=lambda x: x.round))
+    return reader_of(parts)
 
 
 def _most_spent(sketches: Sequence[Sketch]) -> float:
@@ -158,13 +158,14 @@ def _most_spent(sketches: Sequence[Sketch]) -> float:
     return max(spent.values())
 
 
+@naming_memory()
 def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
-    method, wishes = method_of_all(parts, labels), Wishes(fixed=True, bound=bound)
-    read, sides = method.joined(parts, labels)
-    method.check([part.kind for part in read], wishes)
-    return with_union(
-        concluding(method)(method, read, sides, confidence, wishes, _most_spent(read))
-    )
+    method = method_of_all(parts, labels)
+    options = MethodOptions(fixed=True, bound=bound, confidence=confidence)
+    read, sides = method.arrange(parts, labels)
+    method.check([part.kind for part in read], options)
+    found = method.read(read, sides, options)
+    return conclude(method.name, found, options, Terms(sides, _most_spent(read)))
 
 
 def estimate(
@@ -280,7 +281,7 @@ def rank(
             warnings.append(f"Left out {label}: {error}")
             continue
         private &= other.private
-        found = (holder_result.cosine if own.kind.protocol.by_holder else cosine)(
+        found = (by_holder.cosine if own.kind.protocol.by_holder else cosine)(
             own, other, confidence
         )
         similarity = (found.centre, found.low, found.high) if found else (None, None, None)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.rules import RULES
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.table import DEFAULT_METHOD, METHODS
+from ldp_udfs.methods.registry import DEFAULT_METHOD, METHODS
 
 Options = dict[str, Any]
 Text = str | None

@@ -105,7 +105,7 @@ def _start_spark() -> None:
 
     if obstacle := spark_obstacle():
         raise InputError(f"A job needs Spark, but {obstacle}. Install it, or run ldpjoin instead.")
-    from ldp_udfs.spark.session import get_session
+    from ldp_udfs.engines.spark.session import get_session
 
     get_session()
 

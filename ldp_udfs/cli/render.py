@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.table import Table
 
+from ldp_udfs.core.epsilon import weak_epsilon_warnings
 from ldp_udfs.core.errors import log, safe_message, without_secrets
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import weak_epsilon_warnings
-from ldp_udfs.methods.base import Progress, no_progress
 from ldp_udfs.methods.result import (
     SEEDED,
     Result,
@@ -29,6 +28,7 @@ from ldp_udfs.methods.result import (
     shape_of,
     span,
 )
+from ldp_udfs.methods.roles import Progress, no_progress
 
 if TYPE_CHECKING:
     from ldp_udfs.api.joins import Explanation

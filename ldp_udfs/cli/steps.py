@@ -18,6 +18,7 @@ from ldp_udfs.cli.flags import (
     Table,
 )
 from ldp_udfs.core.errors import InputError, without_secrets
+from ldp_udfs.core.holder import held
 from ldp_udfs.core.protocol import PLUS_THRESHOLD
 from ldp_udfs.core.sketch import DEFAULT_KEY
 from ldp_udfs.methods.result import SEEDED, threshold_facts
@@ -232,7 +233,7 @@ def refine(
     out = without_secrets(options["out"])
     if as_json:
         render.print_json(ldp_udfs.inspect(protocol))
-    elif spokes := protocol.spokes:
+    elif spokes := held(protocol.spokes):
         keys = ", ".join(name for spoke in spokes for name in spoke.kind.keys)
         print(f"Wrote {out}, the protocol for a hub with these keys: {keys}.")
         render.warn([] if all(spoke.private for spoke in spokes) else [SEEDED])

@@ -12,26 +12,18 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_udfs.core.hashing import seeded_hash
+from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.intervals import Floats, normal_margin
-from ldp_udfs.core.keys import Fingerprints
+from ldp_udfs.core.projection import cells_of
+from ldp_udfs.core.rows import Indexes
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import hadamard, weight
-
-Indexes = NDArray[np.intp]
 
 # A primitive polynomial of each degree from 1, as its bits. They are part of the format.
 POLYNOMIALS = (
     *(0x3, 0x7, 0xB, 0x13, 0x25, 0x43, 0x83, 0x11D, 0x211, 0x409, 0x805, 0x1053, 0x201B),
     *(0x4443, 0x8003, 0x1100B, 0x20009, 0x40081, 0x80027),
 )
-
-
-def cells_of(keys: Fingerprints, seed: int, cells: int) -> Indexes:
-    """A blank gets one too, which its caller must not use."""
-    hashes = seeded_hash(keys, seed)
-    hashes &= np.uint64(cells - 1)
-    return hashes.view(np.int64).astype(np.intp, copy=False)
 
 
 @dataclass(frozen=True)
@@ -97,7 +89,7 @@ def transformed(values: Floats, length: int) -> Floats:
 class CellCounts:
     """One group of a round-1 sketch. `table[cell]` estimates its key's rows without bias.
 
-    A key with f rows has the variance `energy` + f·`grain`, of which `noise` is not collisions.
+    A key with f rows has the variance `energy` + f·`per_row`, of which `noise` is not collisions.
     `weight` is the rows that one kept report stands for.
     """
 
@@ -114,7 +106,7 @@ class CellCounts:
         self.noise = self.weight**2 * reports / (g - 1)
         self.energy = max(float(self.table @ self.table) / (m * g), self.noise)
         certain = not sketch.kind.measure.bounds and sketch.kind.measure.weight == 1
-        self.grain = max(self.weight * (g - 2) / (g - 1) - certain, 0)
+        self.per_row = max(self.weight * (g - 2) / (g - 1) - certain, 0)
 
     def cells(self, keys: Fingerprints) -> Indexes:
         return cells_of(keys, self.seed, len(self.table))
@@ -123,7 +115,7 @@ class CellCounts:
         return self.table.take(self.cells(keys))
 
     def standard_error(self, counts: Floats) -> Floats:
-        errors: Floats = np.sqrt(self.energy + np.maximum(counts, 0) * self.grain)
+        errors: Floats = np.sqrt(self.energy + np.maximum(counts, 0) * self.per_row)
         return errors
 
     def level(self, confidence: float) -> float:

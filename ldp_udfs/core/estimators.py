@@ -10,18 +10,18 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import contract
 from ldp_udfs.core.intervals import (
     FEW_REPORTS,
-    Bands,
     Floats,
     Floor,
     Interval,
-    bisect,
+    Numbers,
     normal_margin,
     summarise,
 )
-from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.measure import Measure, Side, joint_measure
 from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.public import PublicTable
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.core.spectrum import Exact, Spectrum, spectrum, weight
+from ldp_udfs.core.spectrum import Spectrum, public_spectra, spectrum, weight
 
 _LEAST_REPORTS = 8  # times c². With fewer, the interval would be about as wide as the table
 
@@ -38,7 +38,7 @@ class RowEstimates:
         return RowEstimates(values, self.floor.scaled(weight) + other.floor.scaled(other_weight))
 
     def summary(self, protocol: Protocol, confidence: float) -> Interval:
-        return summarise(self.values, self.floor, protocol.scheme.hadamard, confidence)
+        return summarise(self.values, self.floor, protocol.stage.hadamard, confidence)
 
 
 _Tensor = tuple[list[str], Floats]
@@ -59,17 +59,17 @@ def _others(values: Sequence[float]) -> list[float]:
     return [math.prod([*values[:i], *values[i + 1 :]]) for i in range(len(values))]
 
 
-def _floor(spectra: Sequence[Spectrum], noise: float, grain: float = 0) -> Floor:
+def _floor(spectra: Sequence[Spectrum], noise: float, per_row: float = 0) -> Floor:
     reports = min(part.reports for part in spectra)
     # One row joins at most the other table's commonest key, or else, by Cauchy–Schwarz, the
     # product of the other tables' √F2.
     sizes = [min(x.norm, x.peak) if len(spectra) == 2 else x.norm for x in spectra]
     pairs = list(zip(spectra, _others(sizes), strict=True))
-    if grain and len(spectra) > 2 and reports < FEW_REPORTS:
+    if per_row and len(spectra) > 2 and reports < FEW_REPORTS:
         # The reports of any two tables, and not only of all, may or may not meet in a hash row.
-        grain = math.prod(x.norm + x.grain for x in spectra) - math.prod(sizes)
-        grain = max(grain - sum(x.grain * joined for x, joined in pairs), 0)
-    return Floor(noise, grain, 0, max(x.rarity * joined for x, joined in pairs), reports)
+        per_row = math.prod(x.norm + x.per_row for x in spectra) - math.prod(sizes)
+        per_row = max(per_row - sum(x.per_row * joined for x, joined in pairs), 0)
+    return Floor(noise, per_row, 0, max(x.rarity * joined for x, joined in pairs), reports)
 
 
 def multiply(spectra: Sequence[Spectrum], m: int) -> RowEstimates:
@@ -79,8 +79,10 @@ def multiply(spectra: Sequence[Spectrum], m: int) -> RowEstimates:
         product = spectra[0].values
         for part in spectra[1:]:
             product = product * part.values
-        grain = math.prod(part.grain for part in spectra)
-        return RowEstimates(product.mean(axis=1), _floor(spectra, noise / product.shape[1], grain))
+        per_row = math.prod(part.per_row for part in spectra)
+        return RowEstimates(
+            product.mean(axis=1), _floor(spectra, noise / product.shape[1], per_row)
+        )
     # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
     noise = math.prod(part.noise / m ** (len(part.keys) / 2) for part in spectra)
     rows = [_contract_row(spectra, j, m) for j in range(len(spectra[0].values))]
@@ -93,12 +95,12 @@ def self_pairs(sketch: Sketch, group: int) -> RowEstimates:
     # A sample of n holds n(n − 1) of the N(N − 1) pairs, not n² of N².
     scale = part.reports * (rows - 1) / (rows * (part.reports - 1))
     squares = np.full(len(part.values), part.noise)
-    if not sketch.kind.protocol.scheme.hadamard and sketch.stated_reports is None:
+    if not sketch.kind.protocol.stage.hadamard and sketch.stated_reports is None:
         # Each row's own share leaves the mean as it is, and keeps their sizes out of the spread.
         squares *= sketch.group(group).sum(axis=(1, 2)) * len(squares) / part.reports
     values = ((part.values**2).mean(axis=1) - squares) * scale
     noise = 2 * (part.noise * scale) ** 2 / part.values.shape[1]
-    return RowEstimates(values, _floor([part, part], noise, 2 * part.grain**2))
+    return RowEstimates(values, _floor([part, part], noise, 2 * part.per_row**2))
 
 
 def _live_rows(sketch: Sketch, confidence: float) -> Interval | None:
@@ -131,27 +133,47 @@ class Estimate:
     parts: dict[str, Interval] = field(default_factory=dict)
     blind: bool = False
     excess: int = 0
-    groups: Bands | None = None
+
+    def map(self, change: Callable[[Numbers], Numbers]) -> "Estimate":
+        parts = {name: part.map(change) for name, part in self.parts.items()}
+        return replace(self, interval=self.interval.map(change), parts=parts)
+
+    def sole(self) -> "Estimate":
+        """Of the only group, as floats."""
+        return self.map(lambda x: float(np.squeeze(x)))
+
+    @property
+    def judged(self) -> Interval:
+        """What tells whether noise has swamped it. An average is judged by its count."""
+        return self.parts.get("count", self.interval)
 
 
-def average(combined: Callable[[float, float], Interval], bounds: tuple[float, float]) -> Estimate:
+def average(
+    combined: Callable[[Numbers, Numbers], Interval], bounds: tuple[float, float]
+) -> Estimate:
     """From `combined(a, b)`: a times the sum of the values' places, plus b times their count.
 
     The interval holds each place r for which the sum less r times the count may be 0.
     """
-    least, width = bounds[0], bounds[1] - bounds[0]
     total, count = combined(1, 0), combined(0, 1)
-    centre = total.centre / count.centre if count.centre > 0 else 0.5
-    mean = total.mean / count.mean if count.mean > 0 else 0.5
-    low, high = 0.0, 1.0
-    if count.low > 0:
-        inside = min(max(centre, 0), 1)
-        if total.low > 0:
-            low = min(bisect(lambda r: combined(1, -r).low <= 0, 0, 1), inside)
-        if combined(1, -1).high < 0:
-            high = max(bisect(lambda r: combined(1, -r).high >= 0, 1, 0), inside)
-    ratio = Interval(*(least + width * x for x in (centre, low, high, mean)))
-    return Estimate(ratio, {"sum": combined(width, least), "count": count})
+
+    def ratio(above: Numbers, below: Numbers) -> Numbers:
+        return np.where(below > 0, above / np.where(below > 0, below, 1), 0.5)
+
+    def edge(start: float, is_outside: Callable[[Interval], Numbers]) -> Numbers:
+        outer, inner = np.full_like(centre, start), np.full_like(centre, 1 - start)
+        moves = (count.low > 0) & is_outside(combined(1, -outer))
+        for _ in range(40 if np.any(moves) else 0):
+            outside = is_outside(combined(1, -(middle := (outer + inner) / 2)))
+            outer, inner = np.where(outside, middle, outer), np.where(outside, inner, middle)
+        return np.where(moves, outer, start)
+
+    centre, least, width = ratio(total.centre, count.centre), bounds[0], bounds[1] - bounds[0]
+    low = np.minimum(edge(0, lambda x: x.low > 0), centre.clip(0, 1))
+    high = np.maximum(edge(1, lambda x: x.high < 0), centre.clip(0, 1))
+    places = Interval(centre, low, high, ratio(total.mean, count.mean))
+    parts = {"sum": combined(width, least), "count": count}
+    return Estimate(places.map(lambda x: least + width * x), parts)
 
 
 def _sum_or_average(
@@ -169,7 +191,7 @@ def _sum_or_average(
         return groups[0].blend(a, groups[-1], b).summary(protocol, confidence)
 
     if measure.name == "avg":
-        return average(combined, measure.bounds)
+        return average(combined, measure.bounds).sole()
     return Estimate(combined(measure.bounds[1] - measure.bounds[0], measure.bounds[0]))
 
 
@@ -180,10 +202,9 @@ def cross_product(sides: Sequence[Side]) -> float:
 
 def unseen(sides: Sequence[Side]) -> Estimate:
     """All that can be said when a table has (nearly) no reports."""
-    most = cross_product(sides)
-    measures = [side.measure for side in sides if side.measure.bounds]
-    low, high = (measures and measures[0].bounds) or (0.0, 1.0)
-    if measures and measures[0].name == "avg":
+    most, measure = cross_product(sides), joint_measure(side.measure for side in sides)
+    low, high = measure.bounds or (0.0, 1.0)
+    if measure.averaged:
         return Estimate(Interval((low + high) / 2, low, high, (low + high) / 2), blind=True)
     return Estimate(Interval(0, min(low, 0) * most, max(high, 0) * most, 0), blind=most > 0)
 
@@ -192,21 +213,22 @@ def fewest_reports(*sketches: Sketch) -> int:
     return min(x.reports_in(i) for x in sketches for i in range(x.kind.groups))
 
 
-def join(sketches: Sequence[Sketch], confidence: float, exact: Sequence[Exact] = ()) -> Estimate:
+def join(
+    sketches: Sequence[Sketch], confidence: float, public: Sequence[PublicTable] = ()
+) -> Estimate:
     """The join of tables whose noise is independent. Each key name is in two of the tables."""
     protocol, sides = (
         sketches[0].kind.protocol,
-        [x.side for x in sketches] + [x.side for x in exact],
+        [x.side for x in sketches] + [x.side for x in public],
     )
-    summed = [index for index, side in enumerate(sides) if side.measure.bounds]
-    if len(summed) > 1:
-        raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
+    measures = [side.measure for side in sides]
+    measure = joint_measure(measures)
     if not fewest_reports(*sketches):
         return unseen(sides)
     tables = [[spectrum(x, group) for group in range(x.kind.groups)] for x in sketches]
-    tables += [x.spectra(protocol) for x in exact]
-    if summed:
-        own, measure = tables.pop(summed[0]), sides[summed[0]].measure
+    tables += [public_spectra(table, protocol) for table in public]
+    if measure.bounds:
+        own = tables.pop(measures.index(measure))
         return _sum_or_average(own, measure, [x[0] for x in tables], protocol, confidence)
     groups = [multiply(parts, protocol.m) for parts in zip(*tables, strict=True)]
     return _add_groups([rows.summary(protocol, confidence) for rows in groups])
@@ -247,9 +269,8 @@ def second_moment(sketch: Sketch, group: int = 0) -> float:
     rows = float(sketch.rows) * sketch.kind.measure.reach
     if fewest_reports(sketch) < 2:
         return rows
-    parts = [
-        self_pairs(sketch, i) for i in ((0, 1) if sketch.kind.protocol.phase == 2 else [group])
-    ]
+    groups = (0, 1) if sketch.kind.protocol.stage.by_frequency else (group,)
+    parts = [self_pairs(sketch, each) for each in groups]
     measured = sum(float(part.values.mean()) for part in parts) + rows
     noise = math.sqrt(sum(part.floor.noise for part in parts) / sketch.kind.protocol.k)
     return max(measured, rows, noise / 2)

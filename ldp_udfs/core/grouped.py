@@ -1,4 +1,4 @@
-"""Sums by group from one randomised answer a row, and their intervals.
+"""Sums by group from one randomised answer a row.
 
 With few groups the answer is a pair (group, level). Each further group is then one more false
 answer that any row may give, so many groups share their answers in blocks: a public draw picks a
@@ -7,7 +7,6 @@ transform parts the groups again, and the noise stops growing with their number.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core import levels
-from ldp_udfs.core.cells import Indexes
+from ldp_udfs.core.epsilon import keep_threshold
 from ldp_udfs.core.hashing import parity
-from ldp_udfs.core.intervals import Bands, Floats
-from ldp_udfs.core.protocol import keep_threshold
+from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.levels import Moments
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Cells
+from ldp_udfs.core.rows import Indexes
 from ldp_udfs.core.spectrum import hadamard
+from ldp_udfs.core.tally import Cells
 
 _FOR_TOTAL = 1 / 16  # this many more rows get column 0, where every sign is +
 
@@ -30,22 +30,6 @@ def mirrored(values: Floats, shares: Floats) -> tuple[Floats, Floats]:
     """The same values, each with either sign."""
     both, places = np.unique(np.r_[values, -values], return_inverse=True)
     return both, np.bincount(places, np.r_[shares, shares]) / 2
-
-
-@dataclass(frozen=True)
-class Moments:
-    """What the answers say of the rows behind each of some sums. Arrays are [lane, sum].
-
-    `first` and `second` add up those rows' levels and their squares, and `rounding` bounds the
-    variance of reaching them. Any of `reports` rows may give a false answer in one of `blocks`.
-    """
-
-    centre: Floats
-    first: Floats
-    second: Floats
-    rounding: Floats
-    reports: Floats
-    blocks: int = 1
 
 
 @dataclass(frozen=True)
@@ -75,7 +59,7 @@ class Channel:
         return self.blocks * self.lanes * len(self.worth) + 1
 
     @property
-    def cells(self) -> int:
+    def size(self) -> int:
         return self.parts * self.width * self.answers
 
     @property
@@ -136,7 +120,8 @@ class Channel:
             self._by_group((likely @ x)[..., None]) for x in (self.worth, self.worth**2, slack)
         )
         reports = np.repeat(reports @ self.weights**2, self.groups)
-        return Moments(self._by_group(hadamard(columns)), first, second, rounding, reports)
+        sums = self._by_group(hadamard(columns)), first, second, rounding
+        return Moments(*sums, reports, self.kept, self.false, signed=self.width > 1)
 
     def total(self, counts: NDArray[np.int64], slack: Floats) -> Moments:
         """Of all groups together, from the reports in column 0."""
@@ -144,7 +129,9 @@ class Channel:
         pooled = true[:, 0].sum(axis=(0, 1))[:, None]
         likely, worth = np.maximum(pooled, 0), self.worth
         moments = pooled @ worth, likely @ worth, likely @ worth**2, likely @ slack
-        return Moments(*moments, reports[:, 0].sum(keepdims=True), self.blocks)
+        return Moments(
+            *moments, reports[:, 0].sum(keepdims=True), self.kept, self.false * self.blocks
+        )
 
     def squares(self, counts: NDArray[np.int64]) -> Floats:
         """What each report adds to a group's sum, squared and added up, if levels are symmetric."""
@@ -152,18 +139,6 @@ class Channel:
         given = given.reshape(self.parts, self.width, self.blocks, self.lanes, -1)
         squares = np.einsum("pcba,c->pba", given @ self.worth**2, self.weights**2)
         return self._by_group(squares[..., None] / self.kept**2)
-
-    def noise(self, moments: Moments, lanes: Floats, signed: bool) -> Floats:
-        """The variance that false answers add, if a unit of each lane is worth so much."""
-        kept, false = self.kept, self.false * moments.blocks
-        second = (lanes**2 * moments.second).sum(axis=0)
-        spread = false * float(self.worth @ self.worth) * (lanes**2).sum(axis=0)
-        variance: Floats = kept * (1 - kept) * second + moments.reports * spread
-        if not signed:
-            mean = false * float(self.worth.sum()) * lanes.sum(axis=0)
-            first = (lanes * moments.first).sum(axis=0)
-            variance = variance - 2 * kept * mean * first - moments.reports * mean**2
-        return np.maximum(variance, 0) / kept**2
 
     def _variance(self, values: Floats, shares: Floats) -> float:
         """What one row adds to the variances of all groups together."""
@@ -194,28 +169,3 @@ class Channel:
                 channel = replace(channel, levels=tuple(sorted(points)))
                 found.append((channel._variance(*guess), bits, channel))
         return min(found)[2]
-
-
-def around(centre: Floats, margin: Floats) -> Bands:
-    return Bands(centre, centre - margin, centre + margin)
-
-
-def averages(combined: Callable[[Floats, Floats], Bands], bounds: tuple[float, float]) -> Bands:
-    """`estimators.average` of many groups at once."""
-    one = np.ones(1)
-    total, count = combined(one, 0 * one), combined(0 * one, one)
-    seen = count.centre > 0
-    centre = np.where(seen, total.centre / np.where(seen, count.centre, 1), 0.5)
-
-    def edge(start: int, outside: Callable[[Bands], NDArray[np.bool_]]) -> Floats:
-        failing, passing = np.full((2, len(centre)), [[start], [1 - start]], np.float64)
-        for _ in range(40):
-            out = outside(combined(one, -(middle := (failing + passing) / 2)))
-            failing, passing = np.where(out, middle, failing), np.where(out, passing, middle)
-        return np.where(count.low > 0, failing, start)
-
-    inside = centre.clip(0, 1)
-    low = np.minimum(edge(0, lambda x: x.low > 0), inside)
-    high = np.maximum(edge(1, lambda x: x.high < 0), inside)
-    least, width = bounds[0], bounds[1] - bounds[0]
-    return Bands(least + width * centre, least + width * low, least + width * high, count)

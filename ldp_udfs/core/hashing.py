@@ -44,11 +44,11 @@ def _stir(words: Words, bits: int, factor: np.uint64, spare: Words) -> None:
     words *= factor
 
 
-def _round(words: Words, spare: Words, lane: Words | None = None) -> Words:
+def _round(words: Words, spare: Words, accumulator: Words | None = None) -> Words:
     """A new array. `spare` may be `words`, if those are no longer needed."""
     words = words * _P2
-    if lane is not None:
-        words += lane
+    if accumulator is not None:
+        words += accumulator
     _stir(words, 31, _P1, spare)
     return words
 
@@ -85,17 +85,17 @@ def _stripes(words: Words, starts: NDArray[np.int64], turns: NDArray[np.int64], 
     """The state after each string's whole 32-byte stripes."""
     first = (int(_P1) + int(_P2), int(_P2), 0, -int(_P1))
     column = np.array([[(seed + offset) % 2**64] for offset in first], np.uint64)
-    lanes = np.repeat(column, len(starts), axis=1)
+    accumulators = np.repeat(column, len(starts), axis=1)
     within = np.arange(0, 32, 8)[:, None]
     live = np.arange(len(starts))
     for turn in range(int(turns.max())):
         live = live[turns[live] > turn]
         stripe = _read(words, starts[live] + within + 32 * turn)
-        lanes[:, live] = _round(stripe, stripe, lanes[:, live])
-    state = _rotate(lanes[0], 1) + _rotate(lanes[1], 7)
-    state += _rotate(lanes[2], 12) + _rotate(lanes[3], 18)
-    for lane in lanes:
-        state = (state ^ _round(lane, lane)) * _P1 + _P4
+        accumulators[:, live] = _round(stripe, stripe, accumulators[:, live])
+    state = _rotate(accumulators[0], 1) + _rotate(accumulators[1], 7)
+    state += _rotate(accumulators[2], 12) + _rotate(accumulators[3], 18)
+    for accumulator in accumulators:
+        state = (state ^ _round(accumulator, accumulator)) * _P1 + _P4
     return state
 
 
@@ -230,16 +230,3 @@ def _start(seed: int) -> Words:
         + _P5
         + np.uint64(8)
     )
-
-
-def seeded_key(hashes: Words, seed: int) -> NDArray[np.int64]:
-    """The fingerprints with these `seeded_hash`es. Each step of XXH64 on 8 bytes can be undone."""
-
-    def over(factor: np.uint64) -> np.uint64:
-        return np.uint64(pow(int(factor), -1, 2**64))
-
-    words = (hashes ^ (hashes >> np.uint64(32))) * over(_P3)
-    words = (words ^ (words >> np.uint64(29)) ^ (words >> np.uint64(58))) * over(_P2)
-    words = ((words ^ (words >> np.uint64(33))) - _P4) * over(_P1)
-    words = (_rotate(words, 64 - 27) ^ _start(seed)) * over(_P1)
-    return (_rotate(words, 64 - 31) * over(_P2)).view(np.int64)

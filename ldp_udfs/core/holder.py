@@ -7,7 +7,8 @@ privacy: ε holds against everyone but the holder.
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+import typing
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -18,11 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.hashing import CHUNK, hash_bytes
-from ldp_udfs.core.intervals import Floats, Interval, normal_margin
-from ldp_udfs.core.laplace import Laplace, tail
-from ldp_udfs.core.measure import Measure, Side
-from ldp_udfs.core.planner import Profile
+from ldp_udfs.core.intervals import Floats, Interval
+from ldp_udfs.core.laplace import Laplace
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind, Sketch
 
@@ -53,8 +54,7 @@ def grid_of(measure: Measure) -> int:
 
 def extreme_of(measure: Measure) -> float:
     """The most that one row adds to a join, for each row that it meets."""
-    summed = measure.bounds if measure.bounds and measure.name == "sum" else (1,)
-    return measure.weight * max(map(abs, summed))
+    return measure.weight * abs(measure.extreme)
 
 
 def step_of(measure: Measure) -> float:
@@ -113,7 +113,7 @@ def centred_norm(*vectors: NDArray[np.int64]) -> int:
 
 
 @dataclass(frozen=True)
-class Answer:
+class HubAnswer:
     """What a hub publishes. Each lane has a noisy total, and the standard error that the spokes
     put in it. `scale` is that of the noise in one shard's total."""
 
@@ -121,10 +121,10 @@ class Answer:
     errors: tuple[float, ...]
     scale: float
 
-    def __add__(self, other: "Answer") -> "Answer":
+    def __add__(self, other: "HubAnswer") -> "HubAnswer":
         # Shards look up the same tables, so their errors do not cancel.
         totals, errors = np.add((self.totals, self.errors), (other.totals, other.errors)).tolist()
-        return Answer(tuple(totals), tuple(errors), max(self.scale, other.scale))
+        return HubAnswer(tuple(totals), tuple(errors), max(self.scale, other.scale))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,13 +141,13 @@ class HolderSketch(Sketch):
     shards: int = 1
     draws: int = 0
     size: int | None = None
-    answer: Answer | None = None
-    groups: Answer | None = None
+    answer: HubAnswer | None = None
+    groups: HubAnswer | None = None
     columns: tuple[tuple[str, int], ...] = ()
 
     def __post_init__(self) -> None:
         kind, answer, width = self.kind, self.answer, self.counts.shape[-1]
-        measures = [kind.measure, *(x.kind.measure for x in kind.protocol.spokes)]
+        measures = [kind.measure, *(x.side.measure for x in kind.protocol.spokes)]
         lanes = max(map(lanes_of, measures))
         if answer is None:
             sound = LEAST_WIDTH <= width <= MOST_WIDTH and not width & (width - 1)
@@ -193,6 +193,9 @@ class HolderSketch(Sketch):
         sizes = {"cells": self.width, "shards": self.shards, "draws": self.draws}
         return sizes | {"noisy_distinct_keys": self.size, "answer": answer}
 
+    def summary(self) -> dict[str, Any]:
+        return self.kind.summary() | self.figures() | {"digest": self.digest}
+
     @cached_property
     def digest(self) -> str:
         facts = [self.kind.digest, self.figures(), self.private, sorted(self.streams)]
@@ -225,65 +228,20 @@ class HolderSketch(Sketch):
         )
 
 
-def _law(table: Profile) -> Laplace:
-    return Laplace(Fraction(math.sqrt(table.load) / table.epsilon) / (1 - RELEASE))
+def held(sketches: Iterable[object]) -> list[HolderSketch]:
+    """Sketches, or a protocol's spokes, that are known to have holder noise."""
+    return typing.cast(list[HolderSketch], list(sketches))
 
 
-def sketch_error(tables: Sequence[Profile]) -> float:
-    """The standard error to expect when each table publishes a sketch."""
-    noises = [(table.moment, _law(table).variance) for table in tables]
-    widths = [width_for(math.sqrt(moment), noise) for moment, noise in noises]
-    energies = (moment + x * noise for (moment, noise), x in zip(noises, widths, strict=True))
-    shared = math.prod(table.moment for table in tables) if len(tables) == 2 else 0
-    return math.sqrt((math.prod(energies) + shared) / min(widths))
-
-
-def _answer_noise(hub: Profile) -> float:
-    """Its standard deviation, on a grid far finer than that of counts."""
-    return math.sqrt(2) * _law(hub).scale
-
-
-def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
-    """The three parts of the interval that `holder_result` will give."""
-    law, factor = _law(spoke), tail(confidence)
-    collisions = min(max(law.variance, spoke.moment / MOST_WIDTH), spoke.moment / LEAST_WIDTH)
-    # Noise that is nearly always 0 is rare and large, and so is a collision with a frequent key.
-    peak = spoke.peak if math.isfinite(spoke.peak) else spoke.moment / max(spoke.rows, 1)
-    parts = ((1, law.variance + collisions), (peak, collisions))
-    rare = max(min(size, math.sqrt(variance / (1 - confidence))) for size, variance in parts)
-    spread = max(factor * math.sqrt(law.variance + collisions), rare)
-    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
-    twice = normal_margin(confidence) * math.sqrt(collisions * hub.moment)
-    # The hub's own noise is scaled to the largest entry.
-    entry = min(spoke.peak, math.sqrt(spoke.moment))
-    return math.hypot(spread * norm, twice, factor * entry * _answer_noise(hub))
-
-
-def best_spoke(tables: Sequence[Profile], confidence: float) -> int:
-    """Of two, the one whose norm would multiply the other's noise more."""
-    first, second = tables
-    return int(_hub_margin(second, first, confidence) < _hub_margin(first, second, confidence))
-
-
-def lookup_margin(tables: Sequence[Profile], confidence: float) -> float:
-    """Half the interval of the better lookup between two tables."""
-    spoke = best_spoke(tables, confidence)
-    return _hub_margin(tables[spoke], tables[1 - spoke], confidence)
-
-
-def _unique(side: Side) -> Profile:
-    """Counted in steps of the grid, as the noise is."""
-    rows, grid = side.measure.max_rows, grid_of(side.measure)
-    load = lanes_of(side.measure) * (rows * grid) ** 2
-    return Profile(side.rows, side.rows * rows * grid**2, side.epsilon, 1, load, peak=grid)
-
-
-def call_margin(sides: Sequence[Side], alone: bool, confidence: float) -> tuple[float, int]:
-    """For one or two tables with no key twice: half the interval in joined rows, and the spoke."""
-    tables = list(map(_unique, sides))
-    step = math.prod(side.measure.weight / grid_of(side.measure) for side in sides)
-    if len(tables) == 1:
-        return tail(confidence) * _answer_noise(tables[0]) * step, 0
-    # A sketch that meets itself keeps the doubt in its noise's square, however large ε is.
-    own = normal_margin(confidence) * math.sqrt(tables[0].moment) * alone
-    return max(lookup_margin(tables, confidence), own) * step, best_spoke(tables, confidence)
+def check_spokes(protocol: Protocol) -> None:
+    """Refuse spokes that a hub elsewhere cannot look up."""
+    kinds = [spoke.kind for spoke in held(protocol.spokes)]
+    names = [name for kind in kinds for name in kind.keys]
+    if len(set(names)) < len(names):
+        raise InputError(
+            "Two spokes have a key of one name, and so the same cells, which would inflate the "
+            "estimate. Sketch each with a name of its own: --key NAME=COL. To add shards of "
+            "one table, use merge."
+        )
+    if len(kinds) >= MAX_TABLES or sum(bool(kind.measure.bounds) for kind in kinds) > 1:
+        raise InputError(f"A hub takes up to {MAX_TABLES - 1} spokes, and one sum among them.")

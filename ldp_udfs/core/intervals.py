@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Numbers = Any  # one float, or an array with one for each group
 
 FEW_REPORTS = 256
 _FULL_ROW = 8  # reports in a hash row, from which the median of the rows is near their mean
@@ -17,32 +19,26 @@ _FULL_ROW = 8  # reports in a hash row, from which the median of the rows is nea
 
 @dataclass(frozen=True)
 class Interval:
-    """An unclipped estimate with its bounds. `mean` is the rows' mean, which is unbiased."""
+    """An unclipped estimate with its bounds. `mean` is the hash rows' mean, which is unbiased."""
 
-    centre: float
-    low: float
-    high: float
-    mean: float
+    centre: Numbers
+    low: Numbers
+    high: Numbers
+    mean: Numbers
+
+    @classmethod
+    def around(cls, centre: Numbers, margin: Numbers) -> "Interval":
+        return cls(centre, centre - margin, centre + margin, centre)
 
     def __add__(self, other: "Interval") -> "Interval":
         """The sum of two independent estimates: the margins add in squares."""
         centre = self.centre + other.centre
-        below = math.hypot(self.centre - self.low, other.centre - other.low)
-        above = math.hypot(self.high - self.centre, other.high - other.centre)
+        below = np.hypot(self.centre - self.low, other.centre - other.low)
+        above = np.hypot(self.high - self.centre, other.high - other.centre)
         return Interval(centre, centre - below, centre + above, self.mean + other.mean)
 
-
-@dataclass(frozen=True)
-class Bands:
-    """An unclipped estimate with its bounds for each group. An average has its `count` too."""
-
-    centre: Floats
-    low: Floats
-    high: Floats
-    count: "Bands | None" = None
-
-    def sole(self) -> Interval:
-        return Interval(*(float(x[0]) for x in (self.centre, self.low, self.high, self.centre)))
+    def map(self, change: Callable[[Numbers], Numbers]) -> "Interval":
+        return Interval(*map(change, vars(self).values()))
 
 
 def bisect(
@@ -100,13 +96,13 @@ def _order_statistics(rows: Floats, confidence: float) -> tuple[float, float] | 
 class Floor:
     """What the spread of the hash rows may fail to show.
 
-    A hash row's variance is at least `noise`, plus `grain` for each row of the join, whose reports
+    A hash row's variance is at least `noise`, plus `per_row` for each row of the join, whose reports
     may or may not meet in one hash row. Rows that left no trace put the answer t times `below` or
     `above` from the estimate with a chance of e^−t. `reports` is the fewest that any table sent.
     """
 
     noise: float = 0
-    grain: float = 0
+    per_row: float = 0
     below: float = 0
     above: float = 0
     reports: float = math.inf
@@ -114,23 +110,23 @@ class Floor:
     def scaled(self, weight: float) -> "Floor":
         below, above = (self.below, self.above) if weight >= 0 else (self.above, self.below)
         size = abs(weight)
-        grain = max(weight, 0) * self.grain
-        return Floor(size**2 * self.noise, grain, size * below, size * above, self.reports)
+        per_row = max(weight, 0) * self.per_row
+        return Floor(size**2 * self.noise, per_row, size * below, size * above, self.reports)
 
     def __add__(self, other: "Floor") -> "Floor":
         return Floor(
             self.noise + other.noise,
-            max(self.grain, other.grain),
+            max(self.per_row, other.per_row),
             max(self.below, other.below),
             max(self.above, other.above),
             min(self.reports, other.reports),
         )
 
     def bounds(self, centre: float, k: int, confidence: float) -> tuple[float, float]:
-        """The roots of (J − centre)² = z²·(noise + J·grain)/k."""
+        """The roots of (J − centre)² = z²·(noise + J·per_row)/k."""
         weight = normal_margin(confidence) ** 2 / k
-        shift = weight * self.grain / 2
-        margin = math.sqrt(weight * (self.noise + max(centre, 0) * self.grain) + shift**2)
+        shift = weight * self.per_row / 2
+        margin = math.sqrt(weight * (self.noise + max(centre, 0) * self.per_row) + shift**2)
         return centre + shift - margin, centre + shift + margin
 
 

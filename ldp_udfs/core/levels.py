@@ -84,29 +84,41 @@ def slack(levels: Floats, values: Floats | None) -> tuple[Floats, float]:
 
 
 @dataclass(frozen=True)
-class Answers:
-    """How often each answer came. A row's own is kept with the chance `kept`."""
+class Moments:
+    """What a hub's answers say of the rows behind each of some sums. Arrays are [lane, sum].
 
-    counts: NDArray[np.int64]
+    `centre` estimates the sum of the rows' levels without bias. `first` and `second` add up their
+    likely levels and those levels' squares, and `rounding` bounds the variance of reaching them.
+    Each of `reports` rows keeps its answer with the chance `kept`, and gives each level of each
+    lane falsely with the chance `false`. In a `signed` sum, each row's level has a random sign.
+    """
+
+    centre: Floats
+    first: Floats
+    second: Floats
+    rounding: Floats
+    reports: Floats
     kept: float
+    false: float
+    signed: bool = False
 
-    @property
-    def reports(self) -> int:
-        return int(self.counts.sum())
+    @classmethod
+    def of(cls, counts: NDArray[np.int64], levels: Floats, slack: Floats, kept: float) -> "Moments":
+        """Of one sum, from how often each answer came, as [lane, level]."""
+        reports, false = counts.sum(), (1 - kept) / counts.size
+        true = (counts[:, None] - false * reports) / kept
+        likely = np.maximum(true, 0)
+        likely *= reports / (likely.sum() or 1)
+        sums = true @ levels, likely @ levels, likely @ levels**2, likely @ slack
+        return cls(*sums, np.array([reports], np.float64), kept, false)
 
-    @property
-    def shares(self) -> Floats:
-        """Unbiased estimates of the share of the rows that have each answer."""
-        return (self.counts / self.reports - (1 - self.kept) / len(self.counts)) / self.kept
-
-    def noise(self, worth: Floats) -> float:
-        """The variance that false answers add to one report, if each is worth so much."""
-        kept, likely = self.kept, self.likely
-        false = float(worth.var()) + kept * float(likely @ (worth - worth.mean()) ** 2)
-        return (1 - kept) * false / kept**2
-
-    @property
-    def likely(self) -> Floats:
-        """`shares` as a distribution."""
-        shares = np.maximum(self.shares, 0)
-        return shares / float(shares.sum())
+    def noise(self, levels: Floats, lanes: Floats) -> Floats:
+        """The variance that false answers add, if a unit of each lane is worth so much."""
+        kept, second = self.kept, (lanes**2 * self.second).sum(axis=0)
+        spread = self.false * float(levels @ levels) * (lanes**2).sum(axis=0)
+        variance: Floats = kept * (1 - kept) * second + self.reports * spread
+        if not self.signed:
+            mean = self.false * float(levels.sum()) * lanes.sum(axis=0)
+            first = (lanes * self.first).sum(axis=0)
+            variance = variance - 2 * kept * mean * first - self.reports * mean**2
+        return np.maximum(variance, 0) / kept**2

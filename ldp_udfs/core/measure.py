@@ -3,10 +3,14 @@
 import math
 import numbers
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.intervals import Floats
 
 MEASURES = ("count", "sum", "avg")
 MOST_BOUND = 1e100  # variances hold its square, which must fit a float
@@ -79,6 +83,36 @@ class Measure:
         low, high = self.bounds or (0, 1)
         return 2 if self.name == "avg" or low < 0 < high else 1
 
+    @property
+    def extreme(self) -> float:
+        """Of a sum, the bound that is farther from 0. Otherwise 1."""
+        return max(self.bounds, key=abs) if self.bounds and self.name == "sum" else 1.0
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether it is a sum that may be negative."""
+        return self.name == "sum" and self.bounds is not None and self.bounds[0] < 0
+
+    @property
+    def averaged(self) -> tuple[float, float] | None:
+        """The bounds of an average."""
+        return self.bounds if self.name == "avg" else None
+
+    def clamped(self, values: Floats) -> Floats:
+        """Within the bounds. NULL becomes the lower one, though its row sends a blank anyway."""
+        assert self.bounds is not None
+        return np.fmin(np.fmax(values, self.bounds[0]), self.bounds[1])
+
+    def places(self, values: Floats) -> Floats:
+        """Where each value lies between the bounds, from 0 to 1."""
+        assert self.bounds is not None
+        low, high = self.bounds
+        return (self.clamped(values) - low) / (high - low)
+
+    def shares(self, values: Floats | None) -> Floats | None:
+        """Of a sum, each value as a share of `extreme`, from −1 to 1."""
+        return None if values is None or self.name != "sum" else self.clamped(values) / self.extreme
+
     def packed(self) -> bytes:
         """Its part in a digest."""
         slots = self.max_rows if self.unit is not None else 0
@@ -102,3 +136,11 @@ class Side:
     epsilon: float
     measure: Measure
     private: bool
+
+
+def joint_measure(measures: Iterable[Measure]) -> Measure:
+    """That of a join: the one table's sum or average, or else a count."""
+    summed = [measure for measure in measures if measure.bounds]
+    if len(summed) > 1:
+        raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
+    return summed[0] if summed else Measure()

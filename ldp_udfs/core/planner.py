@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ldp_udfs.core.epsilon import MAX_EPSILON
 from ldp_udfs.core.estimators import second_moment
 from ldp_udfs.core.intervals import Floats, bisect
-from ldp_udfs.core.protocol import MAX_EPSILON, MAX_SYMBOLS, Protocol
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import MOST_CELLS
 from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.stages import MAX_SYMBOLS
 
 PILOT_RATE = 0.05
 MIN_K, MAX_PLANNED_CELLS = 16, 2**20
@@ -49,7 +51,7 @@ class Profile:
         return replace(self, rows=self.rows * by, moment=moment, doubt=doubt, peak=self.peak * by)
 
 
-Forecast = Callable[[Sequence[Profile]], float]  # the standard error to expect of these tables
+ErrorModel = Callable[[Sequence[Profile]], float]  # the standard error to expect of these tables
 
 
 def pilot_shape(epsilon: float) -> tuple[int, int]:
@@ -117,7 +119,7 @@ def standard_error(tables: Sequence[Profile], protocol: Protocol | None = None) 
         (k, g), m, penalty = best_shape(tables), 1, 1.0
     else:
         k, m, g = protocol.k, protocol.m, protocol.g
-        penalty = _MEDIAN_PENALTY if protocol.scheme.hadamard else 1.0
+        penalty = _MEDIAN_PENALTY if protocol.stage.hadamard else 1.0
     return penalty * math.sqrt(_variance(tables, np.array([float(k)]), m, g)[0])
 
 
@@ -205,7 +207,7 @@ def lookup_error(tables: Sequence[Profile]) -> float:
 
 
 def epsilon_needed(
-    tables: Sequence[Profile], epsilon: float, error: float, forecast: Forecast = standard_error
+    tables: Sequence[Profile], epsilon: float, error: float, forecast: ErrorModel = standard_error
 ) -> float | None:
     """The least ε, to a tenth, with this standard error. Tables keep their shares of it."""
 
@@ -219,7 +221,7 @@ def epsilon_needed(
 
 
 def growth_needed(
-    tables: Sequence[Profile], error: float, forecast: Forecast = standard_error
+    tables: Sequence[Profile], error: float, forecast: ErrorModel = standard_error
 ) -> float | None:
     """By what factor every private table must grow, on the same keys, for the same relative error.
 

@@ -1,29 +1,21 @@
-"""The public parameters that all parties share. Every rounding of ε goes toward more privacy."""
+"""The public parameters that all parties share."""
 
 import hashlib
-import math
 import numbers
 import struct
+import typing
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
-from decimal import Context, Decimal
-from fractions import Fraction
-from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.graph import MAX_TABLES
-from ldp_udfs.core.hashing import hash_keys, row_seeds, signed_bucket
-from ldp_udfs.core.keys import Fingerprints
-from ldp_udfs.core.measure import is_whole
-from ldp_udfs.core.published import MOST_CELLS, Published
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.measure import Side, is_whole
+from ldp_udfs.core.published import Published
 from ldp_udfs.core.rules import RULES, Rule
-
-if TYPE_CHECKING:
-    from ldp_udfs.core.holder import HolderSketch
+from ldp_udfs.core.stages import STAGES, HolderStage, PublicLookup, Stage
 
 # Each kind of noise, and who must be trusted under it.
 TRUSTED = {
@@ -31,166 +23,11 @@ TRUSTED = {
     "holder": "each table's holder, who sees that table exactly",
 }
 
-MAX_EPSILON = 20.0
-WEAK_EPSILON = 10.0
 
 MAX_CELLS = 2**27
-MAX_SYMBOLS = 2**16
 PAPER_K, PAPER_M = 18, 1024
 PLUS_SAMPLE_RATE, PLUS_THRESHOLD = 0.1, 0.001
 PROBE_RATE = 0.05
-
-
-def checked_epsilon(epsilon: object) -> float:
-    """`epsilon` as a float, if it is a usable privacy budget."""
-    if isinstance(epsilon, bool) or not isinstance(epsilon, numbers.Real):
-        raise InputError("ε must be a number above 0 and at most 20, such as --epsilon 4.")
-    if not 0 < float(epsilon) <= MAX_EPSILON:
-        raise InputError(f"ε must be above 0 and at most 20, not {epsilon}. Try --epsilon 4.")
-    return float(epsilon)
-
-
-@lru_cache(maxsize=256)
-def keep_threshold(epsilon: float, g: int) -> int:
-    """The chance out of 2^32 that a client keeps its symbol: ⌊2^32·(e^ε − 1)/(e^ε + g − 1)⌋.
-
-    A float could round up and overspend ε, so this works from a lower bound on e^ε.
-    """
-    context = Context(prec=60)
-    odds = Fraction(context.next_minus(context.exp(Decimal(epsilon))))
-    threshold = math.floor(2**32 * (odds - 1) / (odds + g - 1))
-    if threshold < 1:
-        raise InputError(f"ε = {epsilon:g} is too small to carry any signal. Use a larger ε.")
-    return threshold
-
-
-def share(epsilon: float, roles: int) -> float:
-    """An equal part of ε for each role. The parts never add up to more than ε."""
-    epsilon = float(epsilon)
-    part = epsilon / roles
-    return part if Fraction(part) * roles <= Fraction(epsilon) else math.nextafter(part, 0)
-
-
-def weak_epsilon_warnings(epsilon: float) -> list[str]:
-    if epsilon <= WEAK_EPSILON:
-        return []
-    return [
-        f"ε = {epsilon:g} gives little protection: a report can be {math.exp(epsilon):,.0f} times "
-        "likelier under one key than under another. Values from 1 to 8 are usual."
-    ]
-
-
-@dataclass(frozen=True, repr=False)
-class FrequentSet:
-    """The frequent set FI of LDPJoinSketch+, which phase 2 publishes to every client.
-
-    It is either a list of public candidates, or a test that a client can put its own key to.
-    The test is each table's phase-1 sketch, cut at its threshold: `votes[table, j, bucket]` is
-    1 where M is above the threshold, 2 where −M is, and else 0. A key is frequent when more
-    than half of the rows of either table vote for it, that is, when its median estimate passes.
-    """
-
-    parent: str  # the digest of phase 1's protocol
-    key: str
-    seed: int
-    k: int
-    m: int
-    thresholds: tuple[float, ...]  # as shares of each table, after raising to the noise floor
-    votes: bytes = b""
-    items: bytes = b""  # sorted big-endian int64 fingerprints; used when there are no votes
-
-    def __post_init__(self) -> None:
-        size = len(self.thresholds) * self.k * self.m
-        if (
-            len(self.items) % 8
-            or self.m & (self.m - 1)
-            or len(self.parent) != 64
-            or not (0 <= self.seed < 2**64 and 0 < self.k < 2**27 and 0 < self.m < 2**27)
-            or (self.votes and (len(self.votes) != size or self.items))
-            or np.any(self._sorted_items[1:] <= self._sorted_items[:-1])
-        ):
-            raise InputError("The frequent set is malformed. Make it again with ldpjoin refine.")
-
-    def __repr__(self) -> str:
-        return f"FrequentSet({self.digest[:16]})"
-
-    @cached_property
-    def digest(self) -> str:
-        shape = struct.pack(">QIII", self.seed, self.k, self.m, len(self.thresholds))
-        levels = struct.pack(f">{len(self.thresholds)}d", *self.thresholds)
-        sizes = struct.pack(">QQ", len(self.votes), len(self.items))
-        head = bytes.fromhex(self.parent) + shape + levels + sizes
-        return hashlib.sha256(head + self.votes + self.items + self.key.encode()).hexdigest()
-
-    @property
-    def size(self) -> int | None:
-        """The number of items, or None where clients test their own keys."""
-        return None if self.votes else len(self.items) // 8
-
-    @cached_property
-    def _sorted_items(self) -> Fingerprints:
-        return np.frombuffer(self.items, ">i8").astype(np.int64)
-
-    @cached_property
-    def _ballots(self) -> NDArray[np.uint8]:
-        """[j, 2·bucket + symbol, table]: 1 where the row votes for a key that hashes there."""
-        votes = np.frombuffer(self.votes, np.uint8).reshape(-1, self.k, self.m).transpose(1, 2, 0)
-        ballots = np.stack([votes == 1, votes == 2], axis=2)
-        return np.ascontiguousarray(ballots.reshape(self.k, 2 * self.m, -1), np.uint8)
-
-    def holds(self, keys: Fingerprints) -> NDArray[np.bool_]:
-        """Which keys are frequent."""
-        if not self.votes:
-            items = self._sorted_items
-            if not len(items):
-                return np.zeros(len(keys), bool)
-            found: NDArray[np.bool_] = items.take(np.searchsorted(items, keys), mode="clip") == keys
-            return found
-        # Frequent keys repeat, and the test costs k hashes a key.
-        distinct, places = np.unique(keys, return_inverse=True)
-        tallies = np.zeros((len(distinct), len(self.thresholds)), np.int32)
-        for ballots, seed in zip(
-            self._ballots, row_seeds(self.seed, self.key, self.k), strict=True
-        ):
-            tallies += ballots.take(signed_bucket(hash_keys(distinct, seed), self.m, 2), axis=0)
-        elected: NDArray[np.bool_] = (tallies.max(axis=1, initial=0) > self.k // 2)[places]
-        return elected
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """What a protocol's `method` allows in its files. How it is run is in `methods/`.
-
-    `code` stands for it in digests. A `hadamard` sketch is the paper's: two symbols, any m, and
-    the median of its rows. Under `lookup` each key has one cell. Any other has m = 1. `serves` is
-    said of a table that it cannot take.
-    """
-
-    code: int
-    hadamard: bool = False
-    phased: bool = False
-    most_keys: float = math.inf
-    sums: bool = True
-    serves: str = ""
-    lookup: bool = False
-
-
-SCHEMES = {
-    "folded": Scheme(0),
-    "paper": Scheme(
-        1,
-        hadamard=True,
-        most_keys=2,
-        serves="serves chains and cycles, with at most two join keys a table",
-    ),
-    "plus": Scheme(
-        2, hadamard=True, phased=True, most_keys=1, sums=False, serves="counts joins of two tables"
-    ),
-    "lookup": Scheme(3, most_keys=1, serves="joins two private tables on one key", lookup=True),
-}
-
-
-_HOLDER = Scheme(4)
 
 
 def check_noise(noise: object) -> None:
@@ -212,6 +49,18 @@ def check_cells(cells: int, cure: str) -> None:
 def check_fraction(value: object, name: str, example: float) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
+
+
+class Spoke(typing.Protocol):
+    """What a protocol knows of the holder sketches that it carries to a hub."""
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
+    def side(self) -> Side: ...
+
+    def summary(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -259,62 +108,41 @@ class Protocol:
     match: str = "exact"
     hashed: bool = False
     noise: str = "rows"
-    spokes: tuple["HolderSketch", ...] = ()
+    spokes: tuple[Spoke, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
-        if not self.by_holder:
-            object.__setattr__(self, "method", "folded" if self.method == "auto" else self.method)
-            check_method(self.method, SCHEMES)
+        check_noise(self.noise)
+        if not self.by_holder and self.method == "auto":
+            object.__setattr__(self, "method", "folded")
+        check_method(self.method, ["auto"] if self.by_holder else STAGES)
         for name in ("k", "m", "g", "seed"):
             if not is_whole(value := getattr(self, name)):
                 raise InputError(f"{name} must be a whole number, not {value!r}.")
             object.__setattr__(self, name, int(value))
-        check_noise(self.noise)
-        self._check_shape()
+        stage = self.stage
+        if (self.frequent and not stage.phase) or (self.table and not stage.round):
+            raise InputError("A frequent set belongs to --method plus, and a table to lookup.")
+        if self.spokes and not self.by_holder:
+            raise InputError("Spokes belong to holder noise. Make the protocol with refine.")
+        stage.check_shape(self.k, self.m, self.g)
+        check_cells(self.k * self.m * self.g, "Use a smaller k or m.")
         if not 0 <= self.seed < 2**64:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
         Rule(self.fold_case, self.match, self.hashed)
-        scheme = self.scheme
-        if scheme.phased or (scheme.lookup and not (self.table and self.table.spoke is None)):
+        if stage.has_sample_rate:
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
         elif self.sample_rate is not None:
             raise InputError("A sample rate belongs to --method plus or lookup.")
-        if (self.frequent and not scheme.phased) or (self.table and not scheme.lookup):
-            raise InputError("A frequent set belongs to --method plus, and a table to lookup.")
         keep_threshold(self.epsilon, self.g)
 
-    def _check_shape(self) -> None:
-        if self.by_holder or self.spokes:
-            if (self.k, self.m, self.g, self.method, self.noise) != (1, 1, 1, "auto", "holder"):
-                raise InputError(
-                    "Under holder noise k, m and g are 1. Make the protocol with plan."
-                )
-            return
-        if self.k < 2 and self.round != 1:
-            raise InputError(f"k must be at least 2, not {self.k}: the interval compares rows.")
-        if self.m < 1 or self.m & (self.m - 1):
-            raise InputError(f"m must be a power of two, such as 1024, not {self.m}.")
-        if not 2 <= self.g <= MAX_SYMBOLS or self.g & (self.g - 1):
-            raise InputError(f"g must be a power of two from 2 to 65,536, not {self.g}.")
-        if self.round == 1 and (self.k != 1 or not self.g <= self.m <= MOST_CELLS // self.g):
-            raise InputError(
-                f"Round 1 of lookup has k = 1, and with g = {self.g} an m from {self.g} to "
-                f"{MOST_CELLS // self.g}. Leave out -k and -m."
-            )
-        if self.round == 2 and (self.k * self.g > MAX_SYMBOLS or self.m > 256):
-            raise InputError("Round 2 of lookup has k·g up to 2^16, and m up to 256.")
-        if not self.scheme.hadamard and not self.round and self.m != 1:
-            raise InputError(f"Method {self.method} has m = 1. To choose m, use --method paper.")
-        if self.scheme.hadamard and self.g != 2:
-            raise InputError(f"Method {self.method} has g = 2. For more symbols, use folded.")
-        if self.scheme.phased and self.m < 2:
-            raise InputError(f"Method {self.method} needs m of at least 2, such as 1024.")
-        check_cells(self.k * self.m * self.g, "Use a smaller k or m.")
-
-    @property
-    def scheme(self) -> Scheme:
-        return _HOLDER if self.by_holder else SCHEMES[self.method]
+    @cached_property
+    def stage(self) -> Stage:
+        if self.by_holder:
+            return HolderStage()
+        if self.table and self.table.spoke is None:
+            return PublicLookup()
+        return STAGES[self.method][-1 if self.is_second_round else 0]
 
     @property
     def by_holder(self) -> bool:
@@ -329,20 +157,6 @@ class Protocol:
             )
         return self
 
-    def checked_spokes(self) -> "Protocol":
-        """Itself, if a hub elsewhere can look its spokes up."""
-        kinds = [spoke.kind for spoke in self.spokes]
-        names = [name for kind in kinds for name in kind.keys]
-        if len(set(names)) < len(names):
-            raise InputError(
-                "Two spokes have a key of one name, and so the same cells, which would inflate the "
-                "estimate. Sketch each with a name of its own: --key NAME=COL. To add shards of "
-                "one table, use merge."
-            )
-        if len(kinds) >= MAX_TABLES or sum(bool(kind.measure.bounds) for kind in kinds) > 1:
-            raise InputError(f"A hub takes up to {MAX_TABLES - 1} spokes, and one sum among them.")
-        return self
-
     @property
     def rule(self) -> Rule:
         return Rule(self.fold_case, self.match, self.hashed)
@@ -354,12 +168,12 @@ class Protocol:
     @property
     def phase(self) -> int:
         """1 or 2 for `plus`, else 0."""
-        return 0 if not self.scheme.phased else 1 if self.frequent is None else 2
+        return self.stage.phase
 
     @property
     def round(self) -> int:
         """1 or 2 for `lookup`, else 0."""
-        return 0 if not self.scheme.lookup else 1 if self.table is None else 2
+        return self.stage.round
 
     @property
     def is_second_round(self) -> bool:
@@ -388,7 +202,7 @@ class Protocol:
             self.g,
             self.seed,
             self.fold_case,
-            self.scheme.code,
+            self.stage.code,
             self.sample_rate or 0.0,
         )
         if not self.rule.is_default:
@@ -401,7 +215,7 @@ class Protocol:
         """The fields as JSON values, without the frequent set or the table's entries."""
         if self.by_holder:
             kept = ("noise", "epsilon", "fold_case", "match", "hashed")
-            spokes = [x.kind.summary() | x.figures() | {"digest": x.digest} for x in self.spokes]
+            spokes = [spoke.summary() for spoke in self.spokes]
             rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
             return {name: getattr(self, name) for name in kept} | rest
         # A protocol of version 1 is described by just the fields that it has.

@@ -8,9 +8,8 @@ private, uses PCG64.
 import hashlib
 import json
 import ssl
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -118,18 +117,20 @@ def _strides() -> Words:
 class Slice:
     """A random share of a table's rows, or all the others. It never depends on a key.
 
-    Membership is a hash of the row's identity, so it is the same in every scan. Or coins chose
-    the first slice, and the engine has `kept` the other rows.
+    Membership is a hash of the row's identity, so it is the same in every scan.
     """
 
     salt: int
     rate: float
     inside: bool = True
-    kept: Any = field(default=None, compare=False, repr=False)
 
     @property
     def rest(self) -> "Slice":
         return replace(self, inside=not self.inside)
+
+    @property
+    def share(self) -> float:
+        return self.rate if self.inside else 1 - self.rate
 
     @property
     def cut(self) -> int:

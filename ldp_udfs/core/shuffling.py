@@ -16,7 +16,7 @@ _ASSUMES = (
 )
 
 
-def fewest_reports(epsilon: float, delta: float) -> float:
+def reports_needed(epsilon: float, delta: float) -> float:
     """The theorem's condition."""
     return 16 * math.exp(epsilon) * (math.log(2) - math.log(delta))
 
@@ -35,7 +35,7 @@ def central(sketch: Sketch, delta: float) -> dict[str, Any]:
         reason = "Its noise came from a seed, so it has no guarantee at all."
     elif kind.protocol.by_holder:
         reason = "It has holder noise and no reports. Its own ε is central already, with no δ."
-    elif sketch.reports < (fewest := fewest_reports(kind.epsilon, delta)):
+    elif sketch.reports < (fewest := reports_needed(kind.epsilon, delta)):
         reason = (
             f"The bound needs {math.ceil(fewest):,} reports at this ε and δ, and the sketch has "
             f"{sketch.reports:,}. Its local ε still holds."

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import Measure, Side
-from ldp_udfs.core.protocol import Protocol, check_cells, checked_epsilon, keep_threshold
-
-Cells = NDArray[np.uint32]
+from ldp_udfs.core.protocol import Protocol, check_cells
 
 DEFAULT_KEY = "key"
 SOURCE = "source-"  # starts the id of the files that a sketch was made from
@@ -61,15 +60,15 @@ class Kind:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=str.encode)))
         if not 0 < self.sample_rate <= 1:
             raise InputError("A sketch's sample rate must be above 0 and at most 1.")
-        scheme = protocol.scheme
-        if len(self.keys) > scheme.most_keys or (self.measure.bounds and not scheme.sums):
-            raise InputError(f"Method {protocol.method} {scheme.serves}. Use --method auto.")
+        stage = protocol.stage
+        if len(self.keys) > stage.most_keys or (self.measure.bounds and not stage.sums):
+            raise InputError(f"Method {protocol.method} {stage.serves}. Use --method auto.")
         if protocol.frequent and self.keys != (protocol.frequent.key,):
             raise InputError(f"Phase 1 named its key {protocol.frequent.key!r}. Use that name.")
         if protocol.table and self.keys != (protocol.table.key,):
             raise InputError(f"Round 1 named its key {protocol.table.key!r}. Use that name.")
         spoke = protocol.table and protocol.table.spoke
-        theirs = [x.measure for x in (spoke, *(x.kind for x in protocol.spokes)) if x]
+        theirs = [x.measure for x in (spoke, *(x.side for x in protocol.spokes)) if x]
         if self.measure.bounds and any(measure.bounds for measure in theirs):
             raise InputError("The published table holds a sum already. Leave out --sum and --avg.")
         if self.measure.distinct and not protocol.by_holder:
@@ -82,10 +81,7 @@ class Kind:
 
     @property
     def groups(self) -> int:
-        """2 where a coin decides what each client reports: mode L or H, or sum or count."""
-        if self.protocol.round:
-            return self.measure.lanes if self.protocol.round == 1 else 1
-        return 2 if self.protocol.phase == 2 or self.measure.needs_count else 1
+        return self.protocol.stage.groups(self.measure)
 
     @property
     def lanes(self) -> int:
@@ -325,10 +321,3 @@ def merge(sketches: Sequence[Sketch], labels: Sequence[str], disjoint: bool) -> 
     check_disjoint(sketches, labels, "Leave out the one that is already in the sum.")
     check_addable(sketches[0].kind.measure, [x.sources for x in sketches], labels, disjoint)
     return sketches[0]._plus(sketches[1:])
-
-
-def narrowest(counts: NDArray[np.integer]) -> NDArray[np.integer]:
-    """The counts in the fewest little-endian bytes that hold them, signed only if need be."""
-    least, most = int(counts.min(initial=0)), int(counts.max(initial=0))
-    width = np.min_scalar_type(min(least, -most - 1) if least < 0 else most)
-    return counts.astype(width.newbyteorder("<"))

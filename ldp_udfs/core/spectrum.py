@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.hashing import CHUNK, GAMMA, mix, row_seeds, signed_bucket
 from ldp_udfs.core.intervals import Floats, binomial_chances, bisect
-from ldp_udfs.core.keys import Fingerprints
-from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.public import PublicTable
 from ldp_udfs.core.sketch import Sketch
 
 
@@ -35,7 +35,7 @@ class Spectrum:
     """One group of a sketch, debiased and scaled to its whole table.
 
     `values[j]` is X[j, l, a], flattened. One of l and a is always trivial. `noise` is the
-    variance that randomisation adds to each value, and `grain` the further weight of one kept
+    variance that randomisation adds to each value, and `per_row` the further weight of one kept
     report, which two symbols do not have. A row leaves no trace if it is outside the sample or
     is not kept; t times `rarity` rows all do so with a chance of e^−t. No key has many more rows
     than `peak`.
@@ -45,7 +45,7 @@ class Spectrum:
     values: Floats
     noise: float
     reports: int
-    grain: float
+    per_row: float
     rarity: float
     peak: float
 
@@ -74,51 +74,36 @@ def spectrum(sketch: Sketch, group: int = 0) -> Spectrum:
         peak = weight(sketch, reports) * excess / values.shape[1]
     scale = k * columns * weight(sketch, reports)
     values *= scale
-    if kind.protocol.phase == 2:
+    if kind.protocol.stage.by_frequency:
         # Non-targets show at l = 0 alone, which is the mean of a row of M. Averaging the other
         # columns is the same as subtracting that mean and scaling by m/(m − 1).
         values = values[:, 1:]
-    grain = scale * (kind.protocol.g - 2) / (kind.protocol.g - 1)
+    per_row = scale * (kind.protocol.g - 2) / (kind.protocol.g - 1)
     shown = 1 / max(weight(sketch, reports), kind.c)
     # A summed row shows in proportion to its value, so at worst many small ones hide together.
     rarity = 1 / shown if kind.measure.bounds and group == 0 else -1 / math.log1p(-shown)
     noise = scale**2 * reports / (k * columns)
-    return Spectrum(kind.keys, values, noise, reports, grain, rarity, peak)
+    return Spectrum(kind.keys, values, noise, reports, per_row, rarity, peak)
 
 
-@dataclass(frozen=True)
-class Exact:
-    """A public table among folded sketches: each of its keys is in every hash row, with no noise.
-
-    `weights` holds each key's rows. For a sum, the sum of their values' places comes first.
-    """
-
-    names: tuple[str, ...]
-    keys: tuple[Fingerprints, ...]
-    weights: tuple[Floats, ...]
-    measure: Measure
-
-    @property
-    def side(self) -> Side:
-        return Side(int(self.weights[-1].sum()), 0, self.measure, True)
-
-    def spectra(self, protocol: Protocol) -> list[Spectrum]:
-        k, g = protocol.k, protocol.g
-        counts, step = np.zeros((len(self.weights), k, g)), CHUNK // max(len(self.keys[0]), 1) + 1
-        for first in range(0, k, step):
-            rows = min(step, k - first)
-            folded = np.zeros((rows, len(self.keys[0])), np.uint64)
-            for name, keys in zip(self.names, self.keys, strict=True):
-                seeds = row_seeds(protocol.seed, name, k)[first : first + step, None]
-                folded ^= mix(keys.view(np.uint64) * GAMMA + seeds)
-            cells = (signed_bucket(folded, 1, g) + np.arange(rows)[:, None] * g).ravel()
-            for out, weights in zip(counts, self.weights, strict=True):
-                sums = np.bincount(cells, np.tile(weights, rows), rows * g)
-                out[first : first + step] = sums.reshape(rows, g)
-        return [
-            Spectrum(self.names, hadamard(each)[:, 1:], 0, 2**62, 0, 0, float(x.max(initial=0)))
-            for each, x in zip(counts, self.weights, strict=True)
-        ]
+def public_spectra(table: PublicTable, protocol: Protocol) -> list[Spectrum]:
+    """A public table among folded sketches. Each key is in every hash row, with no noise."""
+    k, g, amounts = protocol.k, protocol.g, table.amounts
+    counts, step = np.zeros((len(amounts), k, g)), CHUNK // max(len(table.rows), 1) + 1
+    for first in range(0, k, step):
+        rows = min(step, k - first)
+        folded = np.zeros((rows, len(table.rows)), np.uint64)
+        for name, keys in zip(table.names, table.keys, strict=True):
+            seeds = row_seeds(protocol.seed, name, k)[first : first + step, None]
+            folded ^= mix(keys.view(np.uint64) * GAMMA + seeds)
+        cells = (signed_bucket(folded, 1, g) + np.arange(rows)[:, None] * g).ravel()
+        for out, each in zip(counts, amounts, strict=True):
+            sums = np.bincount(cells, np.tile(each, rows), rows * g)
+            out[first : first + step] = sums.reshape(rows, g)
+    return [
+        Spectrum(table.names, hadamard(each)[:, 1:], 0, 2**62, 0, 0, float(x.max(initial=0)))
+        for each, x in zip(counts, amounts, strict=True)
+    ]
 
 
 class Frequencies:
@@ -134,13 +119,13 @@ class Frequencies:
         part = spectrum(sketch, group)
         self._terms = part.values.shape[1]
         # The term that the spectrum leaves out, character 0 or column 0, comes back as zero.
-        missing = int(protocol.g > 2 or protocol.phase == 2)
+        missing = int(protocol.g > 2 or protocol.stage.by_frequency)
         table = hadamard(np.pad(part.values, ((0, 0), (missing, 0)))) / self._terms
         if protocol.g == 2:
             table = np.stack([table, -table], axis=2).reshape(protocol.k, -1)
         self.table: Floats = np.ascontiguousarray(table)
         self._energy, self._floor = float((part.values**2).mean()), part.noise
-        self._grain = part.grain / protocol.k
+        self._per_row = part.per_row / protocol.k
 
     def _rows(self, keys: Fingerprints) -> Iterator[Floats]:
         """The estimates of a few hash rows at a time, as [row, key]."""
@@ -178,7 +163,7 @@ class Frequencies:
         """
         counts = np.maximum(counts, 0)
         others = np.maximum(self._energy - counts**2, self._floor) / self._terms
-        errors: Floats = np.sqrt(others / self._protocol.k + counts * self._grain)
+        errors: Floats = np.sqrt(others / self._protocol.k + counts * self._per_row)
         return errors
 
     def noise_floor(self, candidates: float) -> float:

@@ -1,22 +1,61 @@
 """Counts while they are summed: of reports, or of rows."""
 
 import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ldp_udfs.core.grain import Counted
-from ldp_udfs.core.sketch import Cells, narrowest
+Cells = NDArray[np.uint32]
 
 _BATCH, _LARGE = 1 << 21, 1 << 17
 _NUMPY_2 = np.lib.NumpyVersion(np.__version__) >= "2.0.0"  # its sort and add.at are quick
 
 
-def _runs(cells: Cells) -> Counted:
+def narrowest(counts: NDArray[np.integer]) -> NDArray[np.integer]:
+    """The counts in the fewest little-endian bytes that hold them, signed only if need be."""
+    least, most = int(counts.min(initial=0)), int(counts.max(initial=0))
+    width = np.min_scalar_type(min(least, -most - 1) if least < 0 else most)
+    return counts.astype(width.newbyteorder("<"))
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The rows in each of some places. They are as secret as the table."""
+
+    places: Cells
+    counts: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, counts: NDArray[np.integer]) -> "Histogram":
+        places = np.flatnonzero(counts != 0)
+        return cls(places.astype(np.uint32), counts.take(places).astype(np.int64))
+
+    def lots(self, most: int) -> Iterator["Histogram"]:
+        """The same rows, up to `most` at a time. A large count spans several lots."""
+        ends = np.cumsum(self.counts)
+        for start in range(0, total := int(ends[-1]) if len(ends) else 0, most):
+            stop = min(start + most, total)
+            first, last = np.searchsorted(ends, [start, stop - 1], "right")
+            own = slice(first, last + 1)
+            yield Histogram(self.places[own], np.diff(np.minimum(ends[own], stop), prepend=start))
+
+    def parted(self, chosen: NDArray[np.bool_]) -> tuple["Histogram", "Histogram"]:
+        """The `chosen` rows and the others, with a flag for each row in the order of the places."""
+        before = np.searchsorted(np.flatnonzero(chosen), np.cumsum(self.counts))
+        taken = np.diff(before, prepend=0)
+        some = taken > 0
+        return Histogram(self.places[some], taken[some]), Histogram(
+            self.places, self.counts - taken
+        )
+
+
+def _runs(cells: Cells) -> Histogram:
     """It sorts `cells` in place."""
     cells.sort()
     ends = np.flatnonzero(np.r_[cells[1:] != cells[:-1], len(cells) > 0])
-    return Counted(cells.take(ends), np.diff(ends, prepend=-1))
+    return Histogram(cells.take(ends), np.diff(ends, prepend=-1))
 
 
 class Tally:
@@ -101,10 +140,10 @@ class Tally:
     def counts(self) -> NDArray[np.int64]:
         return self._counted().astype(np.int64)
 
-    def occupied(self) -> Counted:
+    def occupied(self) -> Histogram:
         if self._counts is None and self._waiting < self.size // 4:
             return _runs(self._cells())
-        return Counted.of(self._counted())
+        return Histogram.of(self._counted())
 
     def to_bytes(self) -> bytes:
         """Two letters for the counts' type, such as u1, or `at` for a list of cells; then data.

@@ -15,16 +15,17 @@ from ldp_udfs.api.joins import join_size
 from ldp_udfs.api.reports import aggregate
 from ldp_udfs.api.sketches import sketch
 from ldp_udfs.client import Client
-from ldp_udfs.core.cells import cells_of
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.measure import Measure, Side
-from ldp_udfs.core.protocol import FrequentSet, Protocol
+from ldp_udfs.core.projection import cells_of
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
 from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, first_round, lower_bound, stored
 from ldp_udfs.formats.wire import Report
-from ldp_udfs.methods.base import Progress
+from ldp_udfs.methods.roles import Progress
 
 EPSILONS = (0.5, 1.0, 4.0)
 _FEWEST_REPORTS = 60_000

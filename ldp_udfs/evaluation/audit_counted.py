@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 
 from ldp_udfs.api.contribution import Contribution
-from ldp_udfs.core.mechanism import Block
+from ldp_udfs.core.projection import CellHash, cells_of
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.randomness import Noise, Slice
+from ldp_udfs.core.published import MOST_CELLS
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.evaluation.bounds import ENGINES, Row, lower_bound, reported
-from ldp_udfs.methods.base import Role
-from ldp_udfs.methods.lookup import Lookup, Pilot
-from ldp_udfs.methods.lookup_rounds import Guess, Probe, probe_kind
+from ldp_udfs.methods.lookup.encoders import Probe, probe_kind
+from ldp_udfs.methods.lookup.method import Lookup, after_pilot
+from ldp_udfs.methods.lookup.publishing import Guess
+from ldp_udfs.methods.roles import Role
 
 _ROWS: Sequence[Row] = [{"key": 1}, {"key": 2}, {"key": np.nan}]
 
@@ -22,22 +25,23 @@ _ROWS: Sequence[Row] = [{"key": 1}, {"key": 2}, {"key": np.nan}]
 class _AfterPilot(Contribution):
     """One table's part in a whole run, under a protocol that the attacker chooses."""
 
-    def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
+    def _report(self, role: Role) -> Sketch:
         protocol = self.protocol
         cells = replace(protocol, seed=protocol.table.seed) if protocol.table else protocol
-        ((pilot, rest),) = Pilot.of([role], cells).samples
-        return Lookup().report(role, protocol, Guess(role.epsilon), rest, pilot)
+        (rest,), _ = after_pilot([role], cells)
+        if protocol.table:
+            return Lookup().answer(rest, protocol, Guess(role.epsilon))
+        return Lookup().contribute(rest, "round 1", protocol)
 
 
 def _probing(second: Protocol) -> Protocol:
     """Most rows go to the probe, which a pilot shares. Keys 1 and 2 differ in both of its rows."""
     assert second.table is not None
-    block, cells = Block((np.array([1, 1, 2, 2]),)), np.array([0, 2, 0, 2], np.uint32)
+    rows = Rows.of([cells_of(np.array([1, 1, 2, 2]), second.table.seed, MOST_CELLS)])
+    cells, reads = np.array([0, 2, 0, 2], np.uint32), (CellHash(0, second.table.seed, MOST_CELLS),)
     for seed in range(100_000):
         kind = Kind(protocol := replace(second, seed=seed, sample_rate=0.9), second.epsilon)
-        symbols, _ = Probe(probe_kind(kind), kind.measure, second.table.seed).encode(
-            block, cells, Noise()
-        )
+        symbols, _ = Probe(probe_kind(kind), kind.measure, reads=reads).encode(rows, cells, Noise())
         if np.all((symbols[:2] ^ symbols[2:]) & 1):
             return protocol
     raise AssertionError("the hash never separates two keys")

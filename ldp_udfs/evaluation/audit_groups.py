@@ -13,13 +13,12 @@ import pandas as pd
 from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.joins import join_size
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.randomness import Slice
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation.audit_holder import PERSON, SIDES, binned
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, reported, stored
-from ldp_udfs.methods.base import Role
-from ldp_udfs.methods.lookup import Lookup
-from ldp_udfs.methods.lookup_rounds import Guess
+from ldp_udfs.methods.lookup.method import Lookup
+from ldp_udfs.methods.lookup.publishing import Guess
+from ldp_udfs.methods.roles import Role
 
 _GROUPS = 50_000
 # Two groups, a value in no group, and a blank. All have one value in the public column.
@@ -37,11 +36,11 @@ _SHAPES: dict[str, dict[str, Any]] = {
 }
 
 
-class _Hub(Contribution):
+class _RoundTwo(Contribution):
     """Round 2 alone, so that the attacker chooses the table and sees all the counts."""
 
-    def _report(self, role: Role, part: Slice | None = None, others: int = 0) -> Sketch:
-        return Lookup().report(role, self.protocol, Guess(role.epsilon), None, None)
+    def _report(self, role: Role) -> Sketch:
+        return Lookup().answer(role, self.protocol, Guess(role.epsilon))
 
 
 def _sums(epsilon: float, route: str, side: Row, count: int) -> Counts:
@@ -65,7 +64,9 @@ def attacks(
     """From ε and a risk to a lower bound. `second` is round 2's, and `reports` sizes a sample."""
 
     def on_rows(shape: Mapping[str, Any], epsilon: float, risk: float) -> float:
-        sample = partial(reported, _Hub, route, protocol=replace(second, epsilon=epsilon), **shape)
+        sample = partial(
+            reported, _RoundTwo, route, protocol=replace(second, epsilon=epsilon), **shape
+        )
         return lower_bound(sample, _ROWS, reports(epsilon, risk), risk)
 
     def on_sums(epsilon: float, risk: float) -> float:

@@ -17,9 +17,9 @@ from ldp_udfs.api.files import inspect
 from ldp_udfs.api.joins import join_size
 from ldp_udfs.api.protocols import plan, refine
 from ldp_udfs.api.sketches import estimate, sketch
-from ldp_udfs.core.cells import cells_of
 from ldp_udfs.core.holder import grid_of, seed_of
 from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.projection import cells_of
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, bound, lower_bound, stored
 from ldp_udfs.formats import sketches
 

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.hashing import CHUNK, hash_keys, parity, signed_bucket
 from ldp_udfs.core.intervals import Floats
-from ldp_udfs.core.keys import Fingerprints
 from ldp_udfs.core.spectrum import hadamard
 
 Codes = NDArray[np.int64]  # positions in the public domain

@@ -13,14 +13,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ldp_udfs.core.errors import log
+from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.hashing import mix
-from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.engines.local.table import LocalTable
 from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.inputs.files import FileDataset
 from ldp_udfs.inputs.options import ReadOptions
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.files import FileDataset
-from ldp_udfs.local.keys import fingerprints
-from ldp_udfs.methods.selection import Selection
+from ldp_udfs.keys.arrow import fingerprints
 
 
 def name_counts() -> pa.Table:
@@ -102,9 +103,9 @@ def first_names() -> Pair:
 def _keys(path: str | Path, names: Sequence[str], read: ReadOptions) -> Fingerprints:
     dataset = FileDataset(describe(str(path), read, wanted=names))
     selection = Selection((("key", tuple(map(dataset.resolve, names))),))
-    for doubt in dataset.doubts(selection):
+    for doubt in dataset.first_look(selection):
         log.warning(doubt)
-    return dataset.table(selection).rows().block.keys[0]
+    return LocalTable(dataset, selection).columns()["k0"]
 
 
 def from_files(

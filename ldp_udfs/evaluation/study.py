@@ -13,15 +13,15 @@ from typing import Any
 import pandas as pd
 
 from ldp_udfs.api.joins import join_size
+from ldp_udfs.core.epsilon import checked_epsilon
 from ldp_udfs.core.errors import InputError, log
-from ldp_udfs.core.protocol import checked_epsilon
 from ldp_udfs.evaluation import experiments, extras, summary
 from ldp_udfs.evaluation.contenders import ASKED_AS, CONTENDERS, HOLDER_LOOKUP, chosen
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment
 from ldp_udfs.evaluation.journal import Journal
 from ldp_udfs.evaluation.trials import Outcome, OwnJoin, Setting
-from ldp_udfs.methods.base import Progress
+from ldp_udfs.methods.roles import Progress
 
 NOT_PRIVATE = "Not private: this simulation read the raw keys. Do not share it as a private result."
 

@@ -12,19 +12,19 @@ import pandas as pd
 from ldp_udfs.api.joins import join_size, overlap, sql
 from ldp_udfs.api.protocols import plan
 from ldp_udfs.api.sketches import estimate, sketch
-from ldp_udfs.core.keys import BLANK, Fingerprints
+from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.protocol import (
     PAPER_K,
     PAPER_M,
     PLUS_SAMPLE_RATE,
     PLUS_THRESHOLD,
-    SCHEMES,
     Protocol,
 )
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies
+from ldp_udfs.engines.local.table import LocalTable
 from ldp_udfs.evaluation import competitors
 from ldp_udfs.evaluation.competitors import Codes, Counted, Oracle
 from ldp_udfs.evaluation.contenders import (
@@ -44,11 +44,12 @@ from ldp_udfs.evaluation.contenders import (
     VOC,
 )
 from ldp_udfs.evaluation.datasets import Pair
-from ldp_udfs.local.frames import FrameDataset
-from ldp_udfs.methods.base import Chunk, Method, Role, Wishes
+from ldp_udfs.inputs.frames import FrameDataset
+from ldp_udfs.inputs.selection import Selection
+from ldp_udfs.methods.base import Chunk, Method, MethodOptions
+from ldp_udfs.methods.registry import METHODS, reader_of
 from ldp_udfs.methods.result import Result
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.roles import Role
 
 
 @dataclass(frozen=True)
@@ -117,25 +118,19 @@ class Domain:
     def roles(self, epsilon: float, seed: int) -> list[Role]:
         """The product's own tables. The simulation seeds their noise."""
         selection, randomness = Selection((("key", ("key",)),)), Randomness(seed)
-        tables = (FrameDataset(frame, "").table(selection) for frame in self.frames)
-        return [
-            _Unsigned("", table, epsilon, randomness, position=i) for i, table in enumerate(tables)
-        ]
-
-
-class _Unsigned(Role):
-    def _labels(self) -> tuple[object, ...]:
-        # The position tells the two tables apart, so their contents need not be hashed.
-        return (self.position,)
+        tables = (LocalTable(FrameDataset(frame, ""), selection) for frame in self.frames)
+        return [Role("", table, epsilon, randomness, position=i) for i, table in enumerate(tables)]
 
 
 def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list[Sketch]:
-    wishes = Wishes()
+    options = MethodOptions()
     if method.name in SHAPED:
-        rate = setting.rate if SCHEMES[method.name].phased else None
-        wishes = Wishes(setting.k, setting.m, rate, threshold=setting.threshold, candidates=data)
-    protocol = method.protocol(setting.epsilon, Randomness(seed).word(), wishes)
-    return method.collect(data.roles(setting.epsilon, seed), protocol, wishes)
+        rate = setting.rate if method.name == "plus" else None
+        options = MethodOptions(
+            setting.k, setting.m, rate, threshold=setting.threshold, candidates=data
+        )
+    protocol = method.protocol(setting.epsilon, Randomness(seed).word(), options)
+    return method.collect(data.roles(setting.epsilon, seed), protocol, options)
 
 
 def _oracle(
@@ -152,7 +147,9 @@ def _by_rows(method: Method, data: Domain, setting: Setting, seed: int) -> Outco
     with outcome.timing("offline"):
         sketches = _sketches(method, data, setting, seed)
     with outcome.timing("online"):
-        interval = method.read(sketches, Wishes(), 0.95).estimate.interval
+        interval = (
+            reader_of(sketches).read(sketches, ["left", "right"], MethodOptions()).total.interval
+        )
     kind = max((each.kind for each in sketches), key=lambda kind: kind.cells)
     # One signed counter serves both symbols of g = 2. Method plus keeps phase 1's sketch too.
     counters = kind.cells // 2 if kind.protocol.g == 2 else kind.cells
@@ -245,7 +242,7 @@ def frequency_trial(method: str, data: Domain, setting: Setting, seed: int) -> O
             planned = plan(setting.epsilon, purpose="frequency", **sizes).protocol  # type: ignore[arg-type]
             protocol = Protocol(setting.epsilon, planned.k, 1, planned.g, hashes)
         roles = data.roles(setting.epsilon, seed)[:1]
-        table = Frequencies(METHODS[method].collect(roles, protocol, Wishes(fixed=True))[0])
+        table = Frequencies(METHODS[method].collect(roles, protocol, MethodOptions(fixed=True))[0])
         found = np.concatenate([table.mean(keys) for keys, _ in data.chunks(Rule())])
     return Outcome(mse=float(np.mean((found - data.counts[0]) ** 2)))
 

@@ -15,12 +15,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.grain import Counted
 from ldp_udfs.core.hashing import CHUNK, hash_keys
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Kind, Sketch
+from ldp_udfs.core.tally import Histogram
 from ldp_udfs.formats import fields, protocols
 
 VERSION = 2
@@ -120,7 +120,7 @@ class Batch:
 
     def __init__(self, sketch: Sketch, randomness: Randomness) -> None:
         (batch,), source = sketch.streams - sketch.sources, min(sketch.sources, default=None)
-        kind, counted = sketch.kind, Counted.of(sketch.counts.ravel())
+        kind, counted = sketch.kind, Histogram.of(sketch.counts.ravel())
         files = max(-(-sketch.reports // REPORTS_PER_FILE), 1)
         self.names = [f"reports-{batch[:8]}-{file:05}.parquet" for file in range(files)]
         self._kind, self._total, self._silent = kind, sketch.reports, sketch.rows - sketch.reports

@@ -9,9 +9,18 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import MAX_TABLES
-from ldp_udfs.core.holder import MOST_WIDTH, Answer, HolderSketch, lanes_of, noise_of
+from ldp_udfs.core.holder import (
+    MOST_WIDTH,
+    HolderSketch,
+    HubAnswer,
+    check_spokes,
+    held,
+    lanes_of,
+    noise_of,
+)
 from ldp_udfs.core.protocol import Protocol
-from ldp_udfs.core.sketch import Kind, narrowest
+from ldp_udfs.core.sketch import Kind
+from ldp_udfs.core.tally import narrowest
 from ldp_udfs.formats import fields
 
 _PLAIN = ("noise", "epsilon", "fold_case", "match", "hashed")
@@ -33,9 +42,9 @@ def pack(sketch: HolderSketch) -> tuple[dict[str, Any], bytes]:
     return _header(sketch, counts.dtype), zlib.compress(counts.tobytes(), 1)
 
 
-def _answer(stored: dict[str, Any]) -> Answer:
+def _answer(stored: dict[str, Any]) -> HubAnswer:
     totals, errors = (tuple(map(float, stored[name])) for name in ("totals", "errors"))
-    return Answer(totals, errors, float(stored["scale"]))
+    return HubAnswer(totals, errors, float(stored["scale"]))
 
 
 def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protocol) -> HolderSketch:
@@ -82,7 +91,8 @@ def _head(protocol: Protocol) -> dict[str, Any]:
 
 
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
-    packed = map(pack, protocol.checked_spokes().spokes)
+    check_spokes(protocol)
+    packed = map(pack, held(protocol.spokes))
     spokes = [header | {"counts": base64.b64encode(data).decode()} for header, data in packed]
     return _head(protocol) | {"spokes": spokes}
 
@@ -95,6 +105,7 @@ def protocol_from(stored: dict[str, Any]) -> Protocol:
         raise InputError(f"It has too many spokes: a hub takes up to {MAX_TABLES - 1}.")
     for header in map(dict, stored["spokes"]):
         spokes.append(unpack(header, base64.b64decode(header.pop("counts"), validate=True), first))
-    protocol = replace(first, spokes=tuple(spokes)).checked_spokes()
+    protocol = replace(first, spokes=tuple(spokes))
+    check_spokes(protocol)
     fields.check_equal(stored, _head(protocol) | {"spokes": stored["spokes"]})
     return protocol

@@ -4,9 +4,11 @@ import base64
 import json
 from typing import Any
 
+from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.measure import Side
-from ldp_udfs.core.protocol import FrequentSet, Protocol, checked_epsilon, keep_threshold
+from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import MOST_CELLS, Published, Scale
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats import fields, holder

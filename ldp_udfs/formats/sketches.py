@@ -11,7 +11,8 @@ import numpy as np
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.protocol import MAX_CELLS, Protocol
-from ldp_udfs.core.sketch import Sketch, narrowest
+from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.tally import narrowest
 from ldp_udfs.formats import fields, holder, protocols
 
 VERSION = 2

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.inputs.columns import type_of
+from ldp_udfs.keys.arrow import type_of
 from ldp_udfs.storage.listing import FileEntry
 
 PIECE_ROWS = 2_000_000

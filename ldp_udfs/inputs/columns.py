@@ -1,4 +1,4 @@
-"""Columns' names, as users type them, and their types, in the words of `core/keys.py`."""
+"""Columns' names, as users type them."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -8,15 +8,6 @@ import pyarrow as pa
 from ldp_udfs.core.errors import InputError
 
 _LISTED = 40
-
-_TESTS = {
-    "integer": pa.types.is_integer,
-    "decimal": pa.types.is_decimal,
-    "float": pa.types.is_float32,
-    "double": pa.types.is_floating,
-    "date": pa.types.is_date,
-    "boolean": pa.types.is_boolean,
-}
 
 
 def fold(name: str) -> str:
@@ -45,20 +36,6 @@ def resolve_column(name: str, columns: Sequence[str], table: str, *, quotable: b
     listed = ", ".join(repr(column) for column in columns[:_LISTED]) or "none"
     more = f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else ""
     raise InputError(f"{table} has no column {name!r}. Its columns are: {listed}{more}.")
-
-
-def type_of(kind: pa.DataType) -> str | None:
-    if pa.types.is_dictionary(kind):
-        return type_of(kind.value_type)
-    if pa.types.is_timestamp(kind):
-        return "instant" if kind.tz else "timestamp"
-    if getattr(kind, "extension_name", None) == "arrow.uuid":
-        return "uuid"
-    # By name, since older releases lack the tests for view types.
-    for word, name in (("string", "text"), ("binary", "bytes")):
-        if word in str(kind).partition("<")[0]:
-            return name
-    return next((name for name, test in _TESTS.items() if test(kind)), None)
 
 
 def is_padded(field: pa.Field) -> bool:

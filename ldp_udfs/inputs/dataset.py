@@ -6,7 +6,8 @@ Inputs that may share rows split ε, so doubt counts as yes.
 import os
 import re
 import typing
-from collections.abc import Iterable, Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from ldp_udfs.inputs.columns import resolve_column
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.spelling import ColumnProfile
 from ldp_udfs.storage.listing import FileEntry
 from ldp_udfs.storage.local import inode
@@ -24,6 +26,9 @@ from ldp_udfs.storage.paths import file_identity
 _UNIQUE_NAME = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[^/]*$")
 
 Version = list[tuple[str, int]]
+# Batches, each with the position of its first row. A key has its `KeyColumn.alias`.
+Batches = Generator[tuple[int, pa.RecordBatch], None, None]
+ROWS_A_PART = 1 << 18  # of a table in memory
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ def origins_of_folders(paths: Iterable[str]) -> Origins:
     return Origins(folders=frozenset(f"{file_identity(path).rstrip('/')}/" for path in paths))
 
 
-def table_of(path: str) -> str:
+def table_folder(path: str) -> str:
     """What one table's files have in common, as far as their paths show it."""
     return re.sub(r"/[^/=]+=.*|/part-[^/]*$", "", _UNIQUE_NAME.sub("", path))
 
@@ -154,10 +159,29 @@ class Dataset(typing.Protocol):
         return resolve_column(name, self.columns, self.label)
 
     def types(self, column: str) -> set[str]:
-        """What a column holds, in the words of `core/keys.py`."""
+        """What a column holds, in the words of `keys/scalar.py`."""
 
     def profile(self, column: str) -> ColumnProfile:
         """How its first values are written. That comes from raw data, so no result may hold it."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows that one thread reads. `size` is relative, and `origin` numbers their file."""
+
+    read: Callable[[], Batches]
+    size: int = 1
+    origin: int = 0
+
+
+class ReadableDataset(Dataset):
+    """An input that this process can read."""
+
+    padded: tuple[str, ...] = ()  # its CHAR(n) columns
+    signature: str | None = None  # tells it from other inputs, if that takes no reading
+
+    @abstractmethod
+    def parts(self, selection: Selection) -> list[Part]: ...
 
 
 def memory_of(values: Any) -> Iterator[tuple[int, int]]:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import MOMENTS, NUMERIC, TEXTUAL
-from ldp_udfs.core.rules import BASE64_DIGEST, HEX_DIGEST, MISSING_TOKENS, Rule
-from ldp_udfs.inputs.columns import type_of
+from ldp_udfs.core.rules import MISSING_TOKENS, Rule
+from ldp_udfs.keys.arrow import type_of
+from ldp_udfs.keys.scalar import MOMENTS, NUMERIC, TEXTUAL
+from ldp_udfs.keys.scalar_rules import BASE64_DIGEST, HEX_DIGEST
 
 _TIME = r"([ T]\d{1,2}:\d\d.*)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from ldp_udfs.core.planner import best_shape, lookup_error, standard_error
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
-from ldp_udfs.methods.base import Finding, Role, Wishes
+from ldp_udfs.methods.base import MethodOptions
 from ldp_udfs.methods.folded import Folded
-from ldp_udfs.methods.lookup import Lookup, Pilot
-from ldp_udfs.methods.public import grouped_role
+from ldp_udfs.methods.lookup.method import Lookup, after_pilot
+from ldp_udfs.methods.roles import Role, grouped_role
 
 _LOOKUP = Lookup()
 # Up to this ε the planner never prefers the folded sketch, so the pilot need not keep the keys.
@@ -19,33 +18,23 @@ ALWAYS_LOOKUP = 10
 
 class Auto(Folded):
     name = "auto"
+    looks_up = True
 
-    def looks_up(self, wishes: Wishes) -> bool:
-        return True
-
-    def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
-        if not roles[0].table.selection.keys or grouped_role(roles) is not None:
-            return _LOOKUP.collect(roles, protocol, wishes)
-        if len(roles) != 2 or wishes.exact:
-            return super().collect(roles, protocol, wishes)
+    def collect(
+        self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
+    ) -> list[Sketch]:
+        if not roles[0].selection.keys or grouped_role(roles) is not None:
+            return _LOOKUP.collect(roles, protocol, options)
+        if len(roles) != 2 or options.public:
+            return super().collect(roles, protocol, options)
         if all(x.epsilon <= ALWAYS_LOOKUP for x in roles) or not all(
             x.table.divisible for x in roles
         ):
-            return _LOOKUP.collect(roles, protocol, wishes)
-        pilot = Pilot.of(roles, protocol, by_cell=False)
-        loads = (role.table.selection.measure.load for role in roles)
-        folded = [replace(x, load=load) for x, load in zip(pilot.profiles, loads, strict=True)]
-        if lookup_error(pilot.profiles) <= standard_error(folded):
-            return _LOOKUP.after_pilot(roles, pilot, protocol, wishes)
+            return _LOOKUP.collect(roles, protocol, options)
+        rest, profiles = after_pilot(roles, protocol, by_cell=False)
+        loads = (role.selection.measure.load for role in roles)
+        folded = [replace(x, load=load) for x, load in zip(profiles, loads, strict=True)]
+        if lookup_error(profiles) <= standard_error(folded):
+            return _LOOKUP.planned_rounds(rest, profiles, protocol, options)
         k, g = best_shape(folded)
-        return self.after_pilot(roles, pilot.samples, replace(protocol, k=k, g=g))
-
-    def read(self, sketches: Sequence[Sketch], wishes: Wishes, confidence: float) -> Finding:
-        if sketches[0].kind.protocol.round:
-            return _LOOKUP.read(sketches, wishes, confidence)
-        return super().read(sketches, wishes, confidence)
-
-    def details(
-        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
-    ) -> dict[str, Any]:
-        return _LOOKUP.details(sketches, labels, wishes) if sketches[0].kind.protocol.round else {}
+        return [self.contribute(role, "reports", replace(protocol, k=k, g=g)) for role in rest]

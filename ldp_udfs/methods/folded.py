@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ldp_udfs.core.graph import MAX_TABLES
-from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
+from ldp_udfs.core.mechanism import Encoder, Symbols
 from ldp_udfs.core.planner import MIN_K, PILOT_RATE, best_shape, pilot_shape, profile
 from ldp_udfs.core.protocol import PAPER_K, Protocol
-from ldp_udfs.core.randomness import Noise, Slice
-from ldp_udfs.core.sketch import CENSUS_SHARE, Cells, Kind, Sketch
-from ldp_udfs.methods.base import Method, Role, Wishes, exact_profile
+from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rows import Mask, Rows
+from ldp_udfs.core.sketch import CENSUS_SHARE, Kind, Sketch
+from ldp_udfs.core.tally import Cells
+from ldp_udfs.methods.base import Method, MethodOptions, public_profile
+from ldp_udfs.methods.roles import Role
 
 _EXACT_HASHES = 10**9  # a public table is hashed into every row of the sketch, on the driver
 
@@ -19,8 +22,8 @@ _EXACT_HASHES = 10**9  # a public table is hashed into every row of the sketch, 
 class _Census(Encoder):
     """Beyond the first k hash rows, the symbol is 1 for a blank and 0 for any key."""
 
-    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
-        symbols, speaks = super().encode(block, cells, noise)
+    def encode(self, rows: Rows, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
+        symbols, speaks = super().encode(rows, cells, noise)
         asked = self.in_second_group(cells)
         np.copyto(symbols, ~speaks, where=asked)
         return symbols, speaks | asked
@@ -30,43 +33,32 @@ class Folded(Method):
     name = "folded"
     most_tables = MAX_TABLES
     plans_shape = True
-    takes_exact = True
+    has_pilot = True
+    takes_public = True
 
-    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
+    def protocol(self, epsilon: float, seed: int, options: MethodOptions) -> Protocol:
         """Its shape is still to be planned."""
-        k, m = PAPER_K if wishes.k is None else wishes.k, 1 if wishes.m is None else wishes.m
-        return Protocol(epsilon, k, m, 2, seed, "folded", sample_rate=wishes.sample_rate)
+        k, m = PAPER_K if options.k is None else options.k, 1 if options.m is None else options.m
+        return Protocol(epsilon, k, m, 2, seed, "folded", sample_rate=options.sample_rate)
 
     def encoder(self, kind: Kind) -> Encoder:
         return _Census(kind) if kind.census else Encoder(kind)
 
-    def rounds(self, wishes: Wishes) -> int:
-        return 1 if wishes.fixed else 2
-
-    def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
-        """One role is a self-join, whose pilot also counts the blanks."""
-        if wishes.fixed:
-            return super().collect(roles, protocol, wishes)
-        seed, alone = roles[0].randomness.word("pilot"), len(roles) + len(wishes.exact) == 1
-        slices = [role.slice(PILOT_RATE * (1 + CENSUS_SHARE * alone)) for role in roles]
-        pilots = []
-        for role, part in zip(roles, slices, strict=True):
-            k, g = pilot_shape(role.epsilon)
-            kind = replace(role.kind(replace(protocol, k=k, g=g, seed=seed), part), census=alone)
-            pilots.append(role.sample("pilot", self.encoder(kind), part))
-        profiles = [profile(pilot) for pilot, _ in pilots]
-        profiles += [exact_profile(table, protocol.epsilon) for table in wishes.exact]
-        keys = sum(len(table.keys[0]) * len(table.keys) for table in wishes.exact)
-        most = max(_EXACT_HASHES // max(keys, 1), MIN_K)
-        k, g = best_shape(profiles * 2 if alone else profiles, wishes.k, most)
-        return self.after_pilot(roles, pilots, replace(protocol, k=k, g=g))
-
-    def after_pilot(
-        self, roles: Sequence[Role], pilots: Sequence[tuple[Sketch, Slice]], protocol: Protocol
+    def collect(
+        self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
     ) -> list[Sketch]:
-        sketches = []
-        for role, (pilot, rest) in zip(roles, pilots, strict=True):
-            encoder = self.encoder(role.kind(protocol, rest))
-            sketch = role.report("reports", encoder, rest, pilot.reports)
-            sketches.append(replace(sketch, pilot=pilot))
-        return sketches
+        """One role is a self-join, whose pilot also counts the blanks."""
+        if options.fixed:
+            return super().collect(roles, protocol, options)
+        seed, alone = roles[0].randomness.word("pilot"), len(roles) + len(options.public) == 1
+        rate, pilots = PILOT_RATE * (1 + CENSUS_SHARE) if alone else PILOT_RATE, []
+        for role in roles:
+            k, g = pilot_shape(role.epsilon)
+            kind = replace(role.kind(replace(protocol, k=k, g=g, seed=seed)), census=alone)
+            pilots.append(role.split("pilot", self.encoder(kind), rate))
+        profiles = [profile(pilot) for pilot, _ in pilots]
+        profiles += [public_profile(table, protocol.epsilon) for table in options.public]
+        keys = sum(len(table.keys[0]) * len(table.keys) for table in options.public)
+        most = max(_EXACT_HASHES // max(keys, 1), MIN_K)
+        k, g = best_shape(profiles * 2 if alone else profiles, options.k, most)
+        return super().collect([rest for _, rest in pilots], replace(protocol, k=k, g=g), options)

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ldp_udfs.core.cells import CellCounts
 from ldp_udfs.core.errors import InputError, log, naming_memory
+from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.intervals import normal_margin
-from ldp_udfs.core.keys import BLANK, Fingerprints
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
+from ldp_udfs.keys.scalar_rules import fingerprint_under
 from ldp_udfs.methods.base import Candidates, Chunk
-from ldp_udfs.methods.holder_result import HolderCounts
+from ldp_udfs.methods.holder.estimates import HolderCounts
 from ldp_udfs.methods.result import SEEDED, limits_of, unit_words
 
 _HASHES_A_SECOND = 1e8
@@ -29,7 +31,7 @@ _FALSE_ALARM = 0.05
 
 
 @dataclass(frozen=True)
-class Integers:
+class KeyRange:
     """A range of integer keys."""
 
     keys: range
@@ -45,14 +47,17 @@ class Integers:
         for start in range(0, len(self.keys), CHUNK):
             part = self.keys[start : start + CHUNK]
             if rule.respells:
-                yield np.array(list(map(rule.fingerprint, part)), np.int64), part.__getitem__
+                yield (
+                    np.array(list(map(partial(fingerprint_under, rule), part)), np.int64),
+                    part.__getitem__,
+                )
             else:
                 yield np.arange(len(part)) * part.step + part.start, part.__getitem__
 
 
 def check_effort(candidates: Candidates | None, hashes: int) -> None:
     """Say how long a long range will take at so many `hashes` a key, and refuse a hopeless one."""
-    if not isinstance(candidates, Integers):
+    if not isinstance(candidates, KeyRange):
         return
     seconds = len(candidates.keys) * hashes / _HASHES_A_SECOND
     minutes, hours = seconds / _MINUTE, seconds / _HOUR

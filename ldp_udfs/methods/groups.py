@@ -1,23 +1,21 @@
-"""The public list of a GROUP BY's groups, and how a row finds its own."""
+"""The public list of a GROUP BY's groups."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ldp_udfs.core.cells import Indexes
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import BLANK, Fingerprints, combine
+from ldp_udfs.core.fingerprints import Fingerprints, combine_groups
+from ldp_udfs.core.projection import GroupIndex
+from ldp_udfs.core.rows import Indexes
 
 MOST_GROUPS = 100_000
 MOST_APART = 1000  # where each group takes a product of sketches
 FIGURES = ("estimate", "low", "high", "swamped", "unclipped", "exact")  # beside a group's labels
-CLASH = BLANK + 2  # in a group's column, for a distinct key whose rows are in several groups
 
-Columns = Mapping[int, Fingerprints]  # by their places in GROUP BY
 Labels = dict[tuple[int, ...], tuple[object, ...]]  # some columns' values, by their fingerprints
 
 
@@ -30,13 +28,8 @@ def check_size(size: int, most: int = MOST_GROUPS, where: str = "") -> None:
         )
 
 
-def joined(columns: Sequence[Fingerprints]) -> Fingerprints:
-    """NULL is a group like any other, so it must not blank the other columns."""
-    return combine([np.where(each == BLANK, BLANK + 1, each) for each in columns])
-
-
 @dataclass(frozen=True)
-class Axis:
+class GroupAxis:
     """Columns whose values are listed together. The groups are the product of the axes.
 
     It is `clear` if they are public columns of the hub, so that a row may say where it belongs.
@@ -49,39 +42,11 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Sorter:
-    """What executors need of the list: each axis's columns, sorted keys, and their numbers.
-
-    A group's number is its part times `size / parts`, plus what the private axes add.
-    """
-
-    axes: tuple[tuple[tuple[int, ...], Fingerprints, Indexes], ...]
-    size: int
-    parts: int
-
-    def __call__(self, columns: Columns) -> tuple[Indexes, NDArray[np.bool_]]:
-        """Each row's group, and whether it has one. Its part follows from public columns alone."""
-        groups, listed = np.zeros(1, np.intp), np.ones(1, bool)
-        for positions, keys, numbers in self.axes:
-            own = [columns[each] for each in positions]
-            if any((each == CLASH).any() for each in own):
-                raise InputError(
-                    "A key has rows in several groups. Where each key counts once, it must lie in "
-                    "one group. Keep one row for each key, or make the group's column a part of "
-                    "the key with another --on."
-                )
-            slots = np.searchsorted(keys, wanted := joined(own)).clip(max=len(keys) - 1)
-            found = keys.take(slots) == wanted
-            groups, listed = groups + numbers.take(slots) * found, listed & found
-        return groups, listed
-
-
-@dataclass(frozen=True)
 class Groups:
     """`titles` name the columns, and `axes` are in the order of their first ones."""
 
     titles: tuple[str, ...]
-    axes: tuple[Axis, ...]
+    axes: tuple[GroupAxis, ...]
 
     def __post_init__(self) -> None:
         check_size(self.size)
@@ -97,13 +62,13 @@ class Groups:
             stride *= size
         return [numbers[index] for index in range(len(self.axes))]
 
-    def sorter(self) -> Sorter:
+    def index(self) -> GroupIndex:
         axes = []
         for axis, numbers in zip(self.axes, self._numbers(), strict=True):
-            order = np.argsort(keys := joined(axis.keys))
+            order = np.argsort(keys := combine_groups(axis.keys))
             axes.append((axis.positions, keys[order], numbers[order]))
         parts = math.prod(len(axis.labels) for axis in self.axes if axis.clear)
-        return Sorter(tuple(axes), self.size, parts)
+        return GroupIndex(tuple(axes), self.size, parts)
 
     def __iter__(self) -> Iterator[tuple[int, dict[str, object], dict[int, int]]]:
         """In the order of the result: each group's number, its labels and its fingerprints."""

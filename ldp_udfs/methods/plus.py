@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ldp_udfs.core.errors import InputError, naming_memory
-from ldp_udfs.core.mechanism import Block, Encoder, Mask, Symbols
-from ldp_udfs.core.protocol import PLUS_SAMPLE_RATE, PLUS_THRESHOLD, FrequentSet, Protocol
+from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.mechanism import Encoder, Symbols
+from ldp_udfs.core.protocol import PLUS_SAMPLE_RATE, PLUS_THRESHOLD, Protocol
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rows import Mask, Rows
 from ldp_udfs.core.rules import Rule
-from ldp_udfs.core.sketch import Cells, Kind, Sketch, check_alike, check_one_protocol
+from ldp_udfs.core.sketch import Kind, Sketch, check_alike, check_one_protocol
 from ldp_udfs.core.spectrum import Frequencies, population
-from ldp_udfs.methods.base import Candidates, Method, Role, Wishes
+from ldp_udfs.core.tally import Cells
+from ldp_udfs.methods.base import Candidates, Estimates, Method, MethodOptions
 from ldp_udfs.methods.frequent import check_effort
 from ldp_udfs.methods.paper import paper_shape
+from ldp_udfs.methods.roles import Role
 
 _MOST_ITEMS = 1 << 21
 
@@ -32,12 +35,12 @@ def _listed(tested: FrequentSet, candidates: Candidates, rule: Rule) -> Frequent
 class _FrequencyAware(Encoder):
     """Algorithm 4. The second group is mode H, whose targets are the frequent keys."""
 
-    def encode(self, block: Block, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
-        symbols, speaks = super().encode(block, cells, noise)
+    def encode(self, rows: Rows, cells: Cells, noise: Noise) -> tuple[Symbols, Mask]:
+        symbols, speaks = super().encode(rows, cells, noise)
         frequent, columns = self.kind.protocol.frequent, self.kind.shape[1]
         assert frequent is not None
         # A non-target encodes H[r, l] for a random r: that is +1 at l = 0, and else a fair coin.
-        target = frequent.holds(block.keys[0]) == self.in_second_group(cells)
+        target = frequent.holds(rows.keys[0]) == self.in_second_group(cells)
         symbols *= target
         return symbols, speaks & (target | ((cells & np.uint32(2 * columns - 2)) == 0))
 
@@ -46,41 +49,33 @@ class Plus(Method):
     name = "plus"
     most_tables = 2
 
-    def protocol(self, epsilon: float, seed: int, wishes: Wishes) -> Protocol:
-        rate = PLUS_SAMPLE_RATE if wishes.sample_rate is None else wishes.sample_rate
-        return Protocol(epsilon, *paper_shape(wishes), seed, self.name, sample_rate=rate)
+    def protocol(self, epsilon: float, seed: int, options: MethodOptions) -> Protocol:
+        rate = PLUS_SAMPLE_RATE if options.sample_rate is None else options.sample_rate
+        return Protocol(epsilon, *paper_shape(options), seed, self.name, sample_rate=rate)
 
-    def check(self, kinds: Sequence[Kind], wishes: Wishes) -> None:
-        super().check(kinds, Wishes(bound=wishes.bound))
-        check_effort(wishes.candidates, kinds[0].protocol.k)
+    def check(self, kinds: Sequence[Kind], options: MethodOptions) -> None:
+        super().check(kinds, MethodOptions(bound=options.bound))
+        check_effort(options.candidates, kinds[0].protocol.k)
 
     def encoder(self, kind: Kind) -> Encoder:
         return _FrequencyAware(kind) if kind.protocol.frequent else Encoder(kind)
 
-    def rounds(self, wishes: Wishes) -> int:
-        return 2
-
-    def collect(self, roles: Sequence[Role], protocol: Protocol, wishes: Wishes) -> list[Sketch]:
+    def collect(
+        self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
+    ) -> list[Sketch]:
         """Each role's phase-2 sketch, which holds both modes."""
-        slices = [role.slice(protocol.share) for role in roles]
-        firsts = [
-            role.sample("phase 1", self.encoder(role.kind(protocol, part)), part)
-            for role, part in zip(roles, slices, strict=True)
-        ]
+        firsts = [x.split("phase 1", self.encoder(x.kind(protocol)), protocol.share) for x in roles]
         samples = [sample for sample, _ in firsts]
         roles[0].progress("Frequent keys", 0.0)
         second = self.refine(
-            samples, [x.name for x in roles], wishes, roles[0].randomness.word("phase 2")
+            samples, [x.name for x in roles], options, roles[0].randomness.word("phase 2")
         )
         roles[0].progress("Frequent keys", 1.0)
-        return [
-            role.report("phase 2", self.encoder(role.kind(second, rest)), rest, sample.reports)
-            for role, (sample, rest) in zip(roles, firsts, strict=True)
-        ]
+        return [self.contribute(rest, "phase 2", second) for _, rest in firsts]
 
     @naming_memory()
     def refine(
-        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes, seed: int
+        self, sketches: Sequence[Sketch], labels: Sequence[str], options: MethodOptions, seed: int
     ) -> Protocol:
         """Phase 2's protocol, with the keys that are frequent in any of the phase-1 sketches.
 
@@ -92,12 +87,12 @@ class Plus(Method):
                 raise InputError(f"{label} is not from phase 1. Start with plan --method plus.")
         check_one_protocol(sketches, labels)
         check_alike([{"keys": x.kind.keys} for x in sketches], labels, "Give the key one name.")
-        first, candidates = sketches[0].kind.protocol, wishes.candidates
+        first, candidates = sketches[0].kind.protocol, options.candidates
         # Without candidates every key in the tables is tested: at most as many as there are rows.
         tried = sum(sketch.rows for sketch in sketches)
         if candidates:
             tried = sum(len(keys) for keys, _ in candidates.chunks(first.rule))
-        asked, thresholds, votes = wishes.threshold or PLUS_THRESHOLD, [], []
+        asked, thresholds, votes = options.threshold or PLUS_THRESHOLD, [], []
         for sketch in sketches:
             frequencies, rows = Frequencies(sketch), population(sketch)
             thresholds.append(max(asked, frequencies.noise_floor(tried) / rows))
@@ -111,9 +106,11 @@ class Plus(Method):
             frequent = _listed(frequent, candidates, first.rule)
         return replace(first, seed=seed, frequent=frequent)
 
-    def details(
-        self, sketches: Sequence[Sketch], labels: Sequence[str], wishes: Wishes
-    ) -> dict[str, Any]:
-        if not (frequent := sketches[0].kind.protocol.frequent):
-            return {}
-        return {"threshold": max(frequent.thresholds), "frequent_items": frequent.size}
+    def read(
+        self, sketches: Sequence[Sketch], labels: Sequence[str], options: MethodOptions
+    ) -> Estimates:
+        found = super().read(sketches, labels, options)
+        if not (frequent := found.protocol.frequent):
+            return found
+        details = {"threshold": max(frequent.thresholds), "frequent_items": frequent.size}
+        return replace(found, details=details)

@@ -9,12 +9,10 @@ from typing import Any
 
 from ldp_udfs.core.errors import escaped_controls
 from ldp_udfs.core.intervals import Interval
-from ldp_udfs.core.keys import spelled
 from ldp_udfs.core.measure import MEASURES, Measure
 from ldp_udfs.core.protocol import TRUSTED, Protocol
+from ldp_udfs.keys.scalar import spelled
 
-TOO_SMALL = "The data is too small"
-NEAR_ZERO = "The answer may be near 0, as it is when the tables spell their keys differently."
 SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
 
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}

@@ -11,18 +11,19 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.hashing import CHUNK
-from ldp_udfs.core.keys import Fingerprints, common_reading
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of, origins_of_files
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import Piece, read_piece
+from ldp_udfs.inputs.selection import KeyColumn, Selection
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.spelling import mismatch
 from ldp_udfs.inputs.text.files import Form
 from ldp_udfs.inputs.text.values import as_keys
+from ldp_udfs.keys.scalar import common_reading
 from ldp_udfs.methods.groups import FIGURES, check_size
-from ldp_udfs.methods.selection import Hashed, Selection
 from ldp_udfs.query.options import Options
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import is_remote, local_path, split_query
@@ -56,7 +57,7 @@ class By:
         """The values that are not NULL, or those of one `kind`, in the one column `value`."""
         import pandas as pd
 
-        from ldp_udfs.local.frames import FrameDataset
+        from ldp_udfs.inputs.frames import FrameDataset
 
         values = [x for x in self.values or () if x is not None and kind in (None, type(x))]
         column = pd.Series(values, dtype=object)
@@ -76,10 +77,10 @@ class By:
         # Only a decimal holds both 0.1 and a large integer.
         return {"decimal"} if types == {"integer", "double"} else types
 
-    def hashed(self, dataset: Dataset, selection: Selection, zone: str) -> Hashed:
+    def hashed(self, dataset: Dataset, selection: Selection, zone: str) -> KeyColumn:
         """A group's column meets its list as two joined columns do. A key keeps its own rule."""
         key = (x for parts in selection.parts for x in parts if not x.rule.digests)
-        part = next((x for x in key if x.column == self.column), Hashed(self.column))
+        part = next((x for x in key if x.column == self.column), KeyColumn(self.column))
         types = dataset.types(self.column)
         if self.values is not None and "mixed" in types:
             # One value more or less would give it a type, and so change how the list is read.
@@ -89,11 +90,11 @@ class By:
         reading = common_reading(types, zone) if part.rule.is_default and len(types) > 1 else None
         return replace(part, reading=reading or part.reading)
 
-    def fingerprints(self, part: Hashed) -> Fingerprints:
+    def fingerprints(self, part: KeyColumn) -> Fingerprints:
         import pandas as pd
 
-        from ldp_udfs.local.frames import key_array
-        from ldp_udfs.local.rules import matched
+        from ldp_udfs.keys.arrow_rules import matched
+        from ldp_udfs.keys.pandas_columns import key_array
 
         column = pd.Series(self.values, dtype=object)
         if self.delimited and (texts := column.map(type).eq(str)).any():
@@ -103,7 +104,7 @@ class By:
             column = column.map(lambda x: repr(float(x)) if isinstance(x, float) else x, "ignore")
         return matched(key_array(column, part.rule, part.reading), part.rule, part.reading)
 
-    def doubt(self, dataset: Dataset, part: Hashed) -> str | None:
+    def doubt(self, dataset: Dataset, part: KeyColumn) -> str | None:
         """A warning for the holder, if the list seems to be spelled unlike the column."""
         if self.values is None or not part.rule.is_default:
             return None
@@ -182,7 +183,7 @@ def _listings(given: Any, names: Sequence[str], read: ReadOptions) -> Iterator[_
     """`names` are those of the columns of GROUP BY."""
     import pandas as pd
 
-    from ldp_udfs.local.frames import FrameDataset
+    from ldp_udfs.inputs.frames import FrameDataset
 
     if isinstance(given, list):
         yield from (found for each in given for found in _listings(each, names, read))

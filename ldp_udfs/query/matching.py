@@ -5,14 +5,15 @@ from dataclasses import replace
 from itertools import combinations
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.keys import TEXTUAL, Reading, common_reading
+from ldp_udfs.core.rules import Reading
 from ldp_udfs.inputs.spelling import hashed_alone, mismatch, mismatch_apart, under_rule
-from ldp_udfs.query.question import Place
+from ldp_udfs.keys.scalar import TEXTUAL, common_reading
+from ldp_udfs.query.question import JoinedTable
 
-_End = tuple[Place, str]  # a table, and its column
+_End = tuple[JoinedTable, str]  # a table, and its column
 
 
-def _joined(places: Sequence[Place]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
+def _joined(places: Sequence[JoinedTable]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
     """Each equality, with its join key's name and its place in that key."""
     for one, other in combinations(places, 2):
         theirs = dict(other.selection.keys)
@@ -21,7 +22,7 @@ def _joined(places: Sequence[Place]) -> Iterator[tuple[tuple[str, int], _End, _E
                 yield (name, index), (one, pair[0]), (other, pair[1])
 
 
-def _name(place: Place, column: str) -> str:
+def _name(place: JoinedTable, column: str) -> str:
     return f"{column!r} of {place.name}"
 
 
@@ -40,7 +41,7 @@ def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
     return common_reading(found[0] | found[1], zone)
 
 
-def _with_person(place: Place, places: Sequence[Place]) -> Place:
+def _with_person(place: JoinedTable, places: Sequence[JoinedTable]) -> JoinedTable:
     """A person's column is cleaned too if it is a join key in any role of its table.
 
     Otherwise one key could bring L rows for each of its spellings. Under row noise --ignore-case
@@ -55,19 +56,19 @@ def _with_person(place: Place, places: Sequence[Place]) -> Place:
     return place
 
 
-def _with_groups(place: Place, zone: str) -> Place:
+def _with_groups(place: JoinedTable, zone: str) -> JoinedTable:
     parts = tuple(by.hashed(place.dataset, place.selection, zone) for by in place.by)
     return replace(place, selection=replace(place.selection, groups=parts, zone=zone))
 
 
-def matched(places: Sequence[Place], zone: str) -> list[Place]:
+def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[JoinedTable]:
     """The places, with each key read as the type of the column that it is joined to."""
     places = [_with_person(place, places) for place in places]
     if not places[0].selection.rule.is_default:
         return [_with_groups(place, zone) for place in places]
     readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
 
-    def with_readings(place: Place) -> Place:
+    def with_readings(place: JoinedTable) -> JoinedTable:
         own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
         selection = replace(place.selection, readings=own)
         if selection.measure.distinct and any(x != selection.parts[0] for x in selection.parts):
@@ -81,7 +82,7 @@ def matched(places: Sequence[Place], zone: str) -> list[Place]:
     return list(map(with_readings, places))
 
 
-def doubts(places: Sequence[Place]) -> list[str]:
+def spelling_warnings(places: Sequence[JoinedTable]) -> list[str]:
     """Warnings for the holder. They come from raw data, so no result may hold them."""
     said, rule = list[str | None](), places[0].selection.rule
     ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]

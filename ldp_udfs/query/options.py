@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from ldp_udfs.core.epsilon import checked_epsilon
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Plan
@@ -14,14 +15,14 @@ from ldp_udfs.core.protocol import (
     check_fraction,
     check_method,
     check_noise,
-    checked_epsilon,
 )
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.base import Candidates, Progress, Wishes, no_progress
-from ldp_udfs.methods.frequent import Integers
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.base import Candidates, MethodOptions
+from ldp_udfs.methods.frequent import KeyRange
+from ldp_udfs.methods.registry import METHODS
+from ldp_udfs.methods.roles import Progress, no_progress
 from ldp_udfs.storage.paths import PathLike
 
 Key = str | Sequence[str] | Mapping[str, str | Sequence[str]]
@@ -52,8 +53,8 @@ def as_candidates(keys: CandidateKeys, column: str | None, read: ReadOptions | N
     if not isinstance(keys, str | os.PathLike):
         warn_of_no_file(column, read)
     if isinstance(keys, range):
-        return Integers(keys)
-    from ldp_udfs.local.candidates import FileCandidates, ListedCandidates
+        return KeyRange(keys)
+    from ldp_udfs.query.candidates import FileCandidates, ListedCandidates
 
     if isinstance(keys, str | os.PathLike):
         listed = FileCandidates(os.fspath(keys), column, read or ReadOptions())
@@ -187,9 +188,11 @@ class Options:
         """For files of groups or candidates. The other options describe the tables alone."""
         return ReadOptions(null_values=self.read.null_values)
 
-    def wishes(self) -> Wishes:
+    def for_method(self) -> MethodOptions:
         keys = self.candidates
         read = self.read_lists if isinstance(keys, str | os.PathLike) else None
         candidates = None if keys is None else as_candidates(keys, self.column, read)
         shape, fixed = (self.k, self.m, self.sample_rate), self.protocol is not None
-        return Wishes(*shape, fixed, self.bound, self.threshold, candidates)
+        return MethodOptions(
+            *shape, fixed, self.bound, self.threshold, candidates, confidence=self.confidence
+        )

@@ -11,7 +11,7 @@ from ldp_udfs.core.sketch import DEFAULT_KEY, check_key_names
 from ldp_udfs.expressions.tree import Condition, Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
-from ldp_udfs.methods.selection import Hashed, Selection
+from ldp_udfs.inputs.selection import KeyColumn, Selection
 from ldp_udfs.query import groups
 from ldp_udfs.query.groups import By
 from ldp_udfs.query.options import Key, On, Options
@@ -130,7 +130,7 @@ class Scope:
 
 
 @dataclass(frozen=True)
-class Place:
+class JoinedTable:
     """One table in one role. A `public` one has no protection, and is read exactly.
 
     `by` has its columns in GROUP BY, in the order of the selection's. It is `disjoint` if the user
@@ -144,7 +144,7 @@ class Place:
     by: tuple[By, ...] = ()
     disjoint: bool = False
 
-    def may_share_rows(self, other: "Place") -> bool:
+    def may_share_rows(self, other: "JoinedTable") -> bool:
         """A frame of unknown source may be a filtered copy of any table with its columns."""
         mine, theirs = self.dataset, other.dataset
         shared = set(map(fold, mine.columns)) & set(map(fold, theirs.columns))
@@ -153,7 +153,7 @@ class Place:
 
 
 # A call's tables and question, as their places. It is told how keys match.
-Ask = Callable[[Opener, Options, Rule], list[Place]]
+Query = Callable[[Opener, Options, Rule], list[JoinedTable]]
 
 
 @dataclass(frozen=True)
@@ -324,7 +324,7 @@ def _grouped(scope: Scope, keys: Keys, asked: Reference | str, public: set[int])
     return scope.find(scope.read(asked))
 
 
-def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Place]:
+def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[JoinedTable]:
     options, public = question.options, scope.public(question.options)
     shown = {column for text in options.listed("public") for column in scope.every(text)}
     filters = _filters(scope, question, shown, public)
@@ -363,10 +363,10 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Pla
             row_id=None if person else row_ids.get(index),
             private_filter=filters.get((index, False)),
             public_filter=filters.get((index, True)),
-            groups=tuple(Hashed(each.column) for each in own),
+            groups=tuple(KeyColumn(each.column) for each in own),
         )
         _check_row_id(selection)
-        found.append(Place(alias, dataset, selection, index in public, own, options.disjoint))
+        found.append(JoinedTable(alias, dataset, selection, index in public, own, options.disjoint))
     return found
 
 
@@ -384,7 +384,7 @@ def _pairs(on: On) -> list[tuple[str, str]]:
 
 def two_tables(
     left: object, right: object, on: On, opener: Opener, options: Options, rule: Rule
-) -> list[Place]:
+) -> list[JoinedTable]:
     pairs, question, sides = _pairs(on), Question.of(options), ["left", "right"]
     joined = [(side, name) for pair in pairs for side, name in zip(sides, pair, strict=True)]
     references = [*joined, *question.references()]
@@ -396,7 +396,9 @@ def two_tables(
     return places(scope, keys, question, rule)
 
 
-def one_table(table: object, key: Key, opener: Opener, options: Options, rule: Rule) -> list[Place]:
+def one_table(
+    table: object, key: Key, opener: Opener, options: Options, rule: Rule
+) -> list[JoinedTable]:
     named = key if isinstance(key, Mapping) else {DEFAULT_KEY: key}
     keys = {name: tuple(x) if isinstance(x, list | tuple) else (x,) for name, x in named.items()}
     if not all(columns and all(isinstance(x, str) for x in columns) for columns in keys.values()):

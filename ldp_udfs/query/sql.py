@@ -30,8 +30,8 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.question import (
     Column,
+    JoinedTable,
     Opener,
-    Place,
     Question,
     Reference,
     Scope,
@@ -70,7 +70,7 @@ class Using:
 
 
 @dataclass(frozen=True)
-class Query:
+class ParsedSql:
     """`summed` is the (table or None, column) of a SUM or an AVG.
 
     `counted` says that the arguments of COUNT are not NULL, and `distinct` has those of
@@ -256,7 +256,7 @@ def _selected(select: exp.Select) -> tuple[Any, list[Any], list[Any]]:
     return calls[0], shown, by
 
 
-def parse_query(text: str) -> Query:
+def parse_query(text: str) -> ParsedSql:
     """Raises InputError, quoting the part, for anything that the estimate could not honour."""
     with shallow():
         select = parse(text)
@@ -296,7 +296,7 @@ def parse_query(text: str) -> Query:
                 raise unsupported(name, "That table is known only inside its sub-query.")
         if not tables or len(tables) + len(inner) < 2:
             raise unsupported(select, "The query must join at least two tables.")
-        return Query(
+        return ParsedSql(
             (*tables, *inner),
             tuple(reader.using),
             tuple(found),
@@ -327,7 +327,7 @@ def _input_for(table: Named, given: Mapping[str, Any], options: Options) -> Any:
 
 
 def _open(
-    query: Query,
+    query: ParsedSql,
     question: Question,
     given: Mapping[str, Any],
     opener: Opener,
@@ -353,7 +353,7 @@ def _open(
     )
 
 
-def _group_by(query: Query, scope: Scope) -> list[tuple[Reference, str | None]]:
+def _group_by(query: ParsedSql, scope: Scope) -> list[tuple[Reference, str | None]]:
     """Its columns, first those of SELECT in their order. A real column wins over an alias."""
     shown = {scope.find(reference): alias for reference, alias in query.shown}
     aliased = {fold(alias): column for column, alias in shown.items() if alias}
@@ -369,7 +369,7 @@ def _group_by(query: Query, scope: Scope) -> list[tuple[Reference, str | None]]:
 
 def queried(
     text: str, tables: Mapping[str, Any] | None, opener: Opener, options: Options, rule: Rule
-) -> list[Place]:
+) -> list[JoinedTable]:
     query = parse_query(text)
     if not isinstance(tables, Mapping | None):
         raise InputError("tables= takes a dict from names to DataFrames or paths.")

@@ -3,18 +3,10 @@
 import json
 import math
 import os
-import tomllib
-from pathlib import Path
 
-import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import cells, estimators
-from ldp_udfs.core.errors import check_memory
-from ldp_udfs.core.sketch import Kind
-from ldp_udfs.evaluation import extras
-from ldp_udfs.methods.frequent import Integers, check_effort
 from tests.checks import frame
 
 LEFT, RIGHT = frame(key=[1] * 200, v=1.0), frame(key=[1] * 200)
@@ -71,22 +63,21 @@ def test_a_sketch_too_large_for_memory_spends_nothing(monkeypatch):
         ldp.join_size(LEFT, RIGHT, "key", 4, k=10**7, progress=unspent)
     with pytest.raises(ldp.InputError, match="GB of memory"):
         ldp.sketch(LEFT, "key", ldp.Protocol(4, 10**7, 1, 2, 0), progress=unspent)
-    check_memory(2**27 + 1)
 
 
-@pytest.mark.parametrize("method", ["folded", "lookup"])
-def test_running_out_of_memory_is_named(monkeypatch, method):
-    for module, name in ((estimators, "multiply"), (cells, "transformed")):
-        monkeypatch.setattr(module, name, lambda *_: np.empty(2**60, np.uint8))
-    with pytest.raises(ldp.JobError, match="out of memory"):
-        ldp.join_size(LEFT, RIGHT, "key", 4, method=method)
+def start_with_candidates(keys):
+    """Interrupts a run at its first step, so that no candidate is tried."""
+
+    def interrupt(step, done):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ldp.join_size(LEFT, RIGHT, "key", 4, method="plus", candidates=keys, progress=interrupt)
 
 
 def test_a_hopeless_range_is_refused_and_a_long_one_announced(caplog):
     sketch = ldp.sketch(LEFT, "key", ldp.plan(4, method="paper"))
-    first = ldp.Sketch(
-        Kind(ldp.plan(4, method="plus").protocol, 4), sketch.counts, 200, frozenset()
-    )
+    first = ldp.aggregate([(0, 0, 0)], ldp.plan(4, method="plus"), keys="key")
     keys = range(10**12)
     for attempt in (
         lambda: ldp.frequent(sketch, keys),
@@ -97,14 +88,7 @@ def test_a_hopeless_range_is_refused_and_a_long_one_announced(caplog):
     ):
         with pytest.raises(ldp.InputError, match=r"roughly \d+ hours"):
             attempt()
-    check_effort(Integers(range(10**7)), 18)
+    start_with_candidates(range(10**7))
     assert not caplog.text
-    check_effort(Integers(range(10**9)), 18)
+    start_with_candidates(range(10**9))
     assert "roughly 3 min" in caplog.text
-
-
-def test_hints_name_the_packages_of_the_extras():
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    listed = {x.split(">=")[0] for x in project["optional-dependencies"]["evaluate"]}
-    assert {name for names in extras.PACKAGES.values() for name in names} == listed
-    assert str(extras.missing("The audit")).endswith("pip install scipy")

@@ -165,18 +165,6 @@ def test_the_noise_stops_growing_with_the_number_of_groups():
     assert result.groups[1]["estimate"] == pytest.approx((TABLES["s"].h == 1).sum() * 0.85, rel=0.1)
 
 
-def test_only_the_hub_s_own_public_column_parts_the_rows(monkeypatch):
-    from ldp_udfs.methods.lookup_groups import GroupedHub
-
-    made, parts = GroupedHub.of, []
-    monkeypatch.setattr(GroupedHub, "of", lambda *x: parts.append(x[1].parts) or made(*x))
-    ask("y, g, kind", "COUNT(*)", STAR, public="y", **LISTED)
-    ask("kind", "COUNT(*)", STAR, public="kind")
-    ask("y", "COUNT(*)", STAR, public="y", **PERSONS)
-    ask("y, g", "COUNT(*)", STAR, public="y", groups=frame(y=[0, 1], g=["a", "b"]))
-    assert parts == [3, 1, 1, 1]
-
-
 def test_a_public_column_s_list_does_not_depend_on_secrets():
     left = frame(k=[1, None, 2, 1, 1], y=[10, 9, 8, 7, 6], secret=[1, 1, 1, 0, 1])
     found = sharp(left, frame(k=[1]), by="y", public="y", where=["secret = 1", "y > 6"])

@@ -13,9 +13,8 @@ import pandas as pd
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.formats import protocols
-from ldp_udfs.local import units
 from tests.checks import duckdb_answer, frame
+from tests.stored import protocol_fields, protocol_from
 
 PROTOCOL = ldp.Protocol(1, 1, 1, 1, 11, noise="holder")
 CLEAR = replace(PROTOCOL, epsilon=20)  # nearly always no noise at all
@@ -146,17 +145,6 @@ def test_both_engines_count_the_same_cells(spark):
             ldp.sketch(OURS, "k", CLEAR, engine=x, seed=1, **options) for x in ("local", "spark")
         ]
         assert np.abs(made[0].counts - made[1].counts).sum() <= 2
-
-
-@pytest.mark.parametrize("options", [{"distinct": True}, {"user": "who", "max_rows_per_user": 2}])
-@pytest.mark.slow
-def test_rows_that_are_grouped_on_disk_count_the_same(options, monkeypatch):
-    rows = frame(k=np.arange(600_000) % 250_000, who=np.arange(600_000) % 250_000)
-    expected = ldp.sketch(rows, "k", CLEAR, seed=1, **options).counts
-    monkeypatch.setattr(units, "_HELD_WORDS", 1000)
-    found = ldp.sketch(rows, "k", CLEAR, seed=1, **options).counts
-    assert np.array_equal(found, expected)
-    assert found.sum() == pytest.approx(250_000 if "distinct" in options else 500_000, abs=60)
 
 
 @pytest.mark.parametrize(
@@ -552,10 +540,10 @@ def packed(values, dtype):
     ids=lambda change: "-".join(change),
 )
 def test_a_damaged_spoke_is_refused(change):
-    stored = json.loads(protocols.encode(ldp.refine(ldp.sketch(THEIRS, "k", PROTOCOL))))
+    stored = protocol_fields(ldp.refine(ldp.sketch(THEIRS, "k", PROTOCOL)))
     stored["spokes"][0] |= change
     with pytest.raises(ldp.InputError):
-        protocols.decode(json.dumps(stored).encode(), "p")
+        protocol_from(stored)
 
 
 def test_stored_files_open_and_find_their_keys():

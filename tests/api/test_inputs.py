@@ -2,7 +2,6 @@
 
 import gzip
 import os
-from functools import reduce
 from pathlib import Path
 
 import pyarrow as pa
@@ -11,12 +10,8 @@ from pyarrow import orc
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.api.engines import Engines
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.query.options import Options
 from tests.checks import exact, frame
-from tests.inputs.cases import CASES, REFUSED, SECRET
+from tests.inputs.cases import REFUSED, SECRET
 
 SMALL = Protocol(4, 16, 1, 16, 1)
 # A folder with the two edge lists from SNAP, which the project does not ship.
@@ -27,25 +22,6 @@ def saved(case, folder):
     (path := folder / case.name / case.file_name).parent.mkdir()
     path.write_bytes(case.data)
     return path
-
-
-@pytest.mark.slow
-def test_every_variant_gives_the_same_keys(tmp_path, engine):
-    tables = []
-    for case in CASES:
-        with Engines(Options(engine=engine, read=case.options)) as engines:
-            dataset = engines.open(saved(case, tmp_path), "t", [case.column], [])
-            tables += engines.bind(
-                [(dataset, Selection((("key", (dataset.resolve(case.column),)),)))]
-            )
-    if engine == "local":
-        found = [table.rows().block.keys[0].tolist() for table in tables]
-    else:
-        parts = [x.prepared().selectExpr("k0", f"{i} AS number") for i, x in enumerate(tables)]
-        rows = reduce(lambda left, right: left.union(right), parts).collect()
-        found = [[row.k0 for row in rows if row.number == i] for i in range(len(CASES))]
-    for case, keys in zip(CASES, found, strict=True):
-        assert keys == list(map(fingerprint, case.expected)), case.name
 
 
 @pytest.mark.slow

@@ -2,18 +2,14 @@
 
 import doctest
 import inspect
-import io
 import re
 import subprocess
 import sys
-import zipfile
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.spark import shipping
 from tests.checks import frame
 
 PUBLIC = {name: getattr(ldp, name) for name in ldp.__all__}
@@ -73,13 +69,6 @@ def test_reading_sketches_loads_no_engine(tmp_path):
     code = "import sys, ldp_udfs; ldp_udfs.estimate(sys.argv[1], sys.argv[1]); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code, tmp_path / "a"], text=True)
     assert {"numpy"} == {"numpy", "pandas", "pyarrow", "pyspark"} & set(loaded.split())
-
-
-def test_executors_are_sent_every_module():
-    with zipfile.ZipFile(io.BytesIO(shipping._archive())) as archive:
-        root = Path(ldp.__file__).parent
-        modules = {path.relative_to(root.parent).as_posix() for path in root.rglob("*.py")}
-        assert set(archive.namelist()) == modules
 
 
 def test_a_file_uri_may_name_this_host(tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -14,7 +15,6 @@ from scipy import stats
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError
-from ldp_udfs.core.shuffling import amplified, fewest_reports
 from tests.checks import frame
 
 TABLE = frame(id=range(200), k=[1, 2] * 100, year=[1, 1, 2, 2] * 50)
@@ -304,8 +304,14 @@ def clones_delta(local, reports, epsilon):
 @pytest.mark.parametrize("local", [0.1, 1, 4, 8])
 @pytest.mark.parametrize("delta", [0.3, 1e-9])
 def test_the_bound_holds_down_to_its_condition(local, delta):
-    reports = math.ceil(fewest_reports(local, delta))
-    epsilon = amplified(local, reports, delta)
+    def central(rows):
+        made = ldp.sketch(frame(k=np.zeros(rows, int)), "k", ldp.Protocol(local, 2, 1, 2, 0))
+        return ldp.inspect(made, delta=delta)["central"]
+
+    needed = re.search(r"needs ([\d,]+) reports", central(1)["reason"])[1]
+    reports = int(needed.replace(",", ""))
+    assert central(reports - 1)["epsilon"] is None
+    epsilon = central(reports)["epsilon"]
     assert clones_delta(local, reports, epsilon) <= delta
     assert delta > 0.1 or clones_delta(local, reports, epsilon / 5) > delta
 

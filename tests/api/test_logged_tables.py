@@ -1,6 +1,7 @@
 """Delta, Iceberg, streaming sinks and Databricks' commits: only live rows report."""
 
 import json
+import sys
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,7 +9,7 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from tests.checks import exact, frame
+from tests.checks import exact, frame, spark_setting
 
 ROWS = pa.table({"id": range(100), "k": [n % 10 for n in range(100)], "year": [1, 2] * 50})
 KEYS = frame(k=range(10))
@@ -126,7 +127,7 @@ def test_a_collated_column_of_delta_is_refused(tmp_path):
 
 
 def test_without_the_library_the_error_names_it(delta, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.foreign.can_open", lambda source: False)
+    monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(InputError, match="pip install 'deltalake"):
         exact(delta, KEYS, "k", engine="local")
 
@@ -166,9 +167,8 @@ def test_a_streaming_sink(spark, remote, tmp_path):
     reader = spark.readStream.schema("k long, year long").option("maxFilesPerTrigger", 1)
     writer = reader.parquet(str(tmp_path / "in")).writeStream.partitionBy("year")
     writer.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
-    from ldp_udfs.spark.session import settings
 
-    with settings(spark, {"spark.sql.streaming.fileSink.log.compactInterval": "2"}):
+    with spark_setting(spark, "spark.sql.streaming.fileSink.log.compactInterval", "2"):
         writer.start(str(sink := tmp_path / "sink")).awaitTermination()
     pq.write_table(ROWS.select(["k"]), sink / "year=1" / "part-00000-of-a-failed-batch.parquet")
     assert rows_in(sink) == rows_in(remote(sink)) == spark.read.parquet(str(sink)).count() == 300
@@ -212,11 +212,9 @@ def test_other_tables_with_dead_rows(tmp_path, files, words):
 def test_a_bare_path_on_the_clusters_file_system_stays_bare(remote, tmp_path, spark, monkeypatch):
     from pyspark.sql import DataFrameReader
 
-    from ldp_udfs.spark.session import settings
-
     (tmp_path / "_delta_log").mkdir()
     bare, asked = remote(tmp_path).removeprefix("viewfs://remote"), []
     monkeypatch.setattr(DataFrameReader, "load", lambda _, path: asked.append(path))
-    with settings(spark, {"fs.defaultFS": "viewfs://remote"}), pytest.raises(InputError):
+    with spark_setting(spark, "fs.defaultFS", "viewfs://remote"), pytest.raises(InputError):
         rows_in(bare)
     assert asked == [bare]

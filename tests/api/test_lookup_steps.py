@@ -8,16 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ldp_udfs as ldp
 from ldp_udfs import Client, InputError
-from ldp_udfs.core.measure import Measure
-from ldp_udfs.evaluation.bounds import first_round
-from ldp_udfs.formats import protocols
 from tests.checks import assert_follows, assert_sound, frame, from_devices
 from tests.lookups import FIRST, KEYS, chances, second
+from tests.stored import protocol_fields
 
 SPOKE = frame(key=np.arange(20_000) % 40, v=np.arange(20_000) % 10)
 HUB = frame(key=np.arange(4000) % 80, v=np.arange(4000) % 4 - 1)
@@ -112,7 +110,7 @@ def test_frequent_reads_round_1_and_marks_candidates_that_share_a_cell():
     assert "share theirs" in many.warnings[0]
 
 
-STORED = protocols.protocol_fields(second())
+STORED = protocol_fields(second())
 
 
 @pytest.mark.parametrize(
@@ -140,16 +138,16 @@ def test_a_malformed_table_is_refused_before_any_row_is_read(change, cause, tmp_
         ldp.sketch(tmp_path / "no table", "key", path)
 
 
+@settings(deadline=None)
 @given(
     st.lists(st.integers(-(2**15), 2**15 - 1), min_size=32, max_size=32),
     st.sets(st.integers(-(2**15), 2**15 - 1), max_size=60),
 )
 def test_no_accepted_table_fails_on_any_key(entries, points):
     points = tuple(sorted({*points, min(0, *entries), max(1, *entries)}))
-    table = replace(second().table, entries=np.array(entries, "<i2").tobytes(), levels=points)
     with np.errstate(all="raise"):
-        protocol = replace(second(), table=table)
-        assert ldp.sketch(HUB[:160], "key", protocol, agreed=first_round(protocol)).reports == 160
+        protocol = second(entries=entries, levels=points)
+        assert ldp.sketch(HUB[:160], "key", protocol, agreed=FIRST).reports == 160
 
 
 @pytest.mark.parametrize("protocol", [FIRST, second()])
@@ -191,10 +189,8 @@ def test_a_survey_under_plus_has_one_phase_2(tmp_path):
 
 
 def test_a_spoke_s_words_cannot_forge_a_line_of_the_result():
-    table = second().table
-    spoke = replace(table.spoke, measure=Measure(unit="u\x1b[2J\nPrivacy \ud800"))
-    protocol = replace(second(), table=replace(table, spoke=spoke))
-    result = ldp.estimate(ldp.sketch(HUB, "key", protocol, agreed=first_round(protocol)))
+    protocol = second(unit="u\x1b[2J\nPrivacy \ud800")
+    result = ldp.estimate(ldp.sketch(HUB, "key", protocol, agreed=FIRST))
     assert all(text.isprintable() for text in (result.unit, *result.privacy))
 
 

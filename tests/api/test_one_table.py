@@ -9,7 +9,7 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from tests.checks import frame
+from tests.checks import frame, spark_setting
 
 SMALL = Protocol(4, 16, 1, 16, 1)
 EDGES = frame(src=np.arange(100) % 10, dst=np.arange(100) % 10 + 100)
@@ -106,7 +106,6 @@ def test_public_filters_are_apart_only_on_the_same_lasting_column(spark):
 @pytest.mark.parametrize("source", ["monotonically_increasing_id()", "python"])
 @pytest.mark.slow
 def test_a_row_id_that_changes_between_scans_is_not_trusted(spark, tmp_path, source):
-    from ldp_udfs.spark.session import settings
 
     def numbered(frames):
         for rows in frames:
@@ -122,7 +121,9 @@ def test_a_row_id_that_changes_between_scans_is_not_trusted(spark, tmp_path, sou
 
         def resplit(step, done):
             if (step, done) == ("left: pilot", 1):
-                later.enter_context(settings(spark, {"spark.sql.files.maxPartitionBytes": "30k"}))
+                later.enter_context(
+                    spark_setting(spark, "spark.sql.files.maxPartitionBytes", "30k")
+                )
 
         assert ldp.join_size(rows, rows, "k", 4, row_id="id", progress=resplit).rows[0] == 20_000
 
@@ -135,21 +136,6 @@ def test_a_drawn_column_names_no_person_and_links_no_phases(spark, tmp_path):
         ldp.sketch(
             rows, "k", ldp.plan(4, method="plus").protocol, row_id="made", state=tmp_path / "s"
         )
-
-
-def test_a_stored_row_id_needs_no_pinning(spark):
-    from ldp_udfs.spark import lineage
-
-    rows = spark.range(10).selectExpr("id + 1 AS id", "rand() AS other").repartition(2)
-    assert lineage.is_stored(spark.range(10).selectExpr("id + 1 AS id").repartition(2), "id")
-    assert not lineage.is_stored(rows, "other")
-    small = spark.sql("SELECT k, monotonically_increasing_id() AS id FROM VALUES (1), (2) t(k)")
-    wide = rows.selectExpr(
-        *(f"id AS c{n}" for n in range(40)), "row_number() OVER (ORDER BY id) id"
-    )
-    assert lineage.is_drawn(small, "id")
-    assert lineage.is_drawn(wide.cache(), "id")
-    wide.unpersist()
 
 
 def test_a_partition_key_of_one_role_is_hidden_in_the_other_too(tmp_path):

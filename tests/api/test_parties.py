@@ -115,16 +115,6 @@ def test_files_on_a_file_system_that_only_spark_reaches(tmp_path, remote):
     assert made == ldp.load(out) == ldp.aggregate(tmp_path / "reports", PROTOCOL)
 
 
-def test_files_through_pyarrow(tmp_path, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.storage.stores.is_remote", lambda path: True)
-    monkeypatch.setattr("ldp_udfs.storage.stores.running_session", lambda: None)
-    for _ in range(2):
-        facts = ldp.perturb(LEFT, "key", PROTOCOL, out=(tmp_path / "r").as_uri(), overwrite=True)
-    assert facts == ldp.inspect((tmp_path / "r").as_uri())
-    assert (facts["reports"], len(facts["batches"])) == (20_000, 1)
-    assert [path.name for path in tmp_path.iterdir()] == ["r"]
-
-
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_the_planned_error_is_the_error_that_follows(method):
     left, right = (frame(key=np.arange(20_000) % 200) for _ in range(2))

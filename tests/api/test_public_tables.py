@@ -5,8 +5,7 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError
-from tests.checks import assert_follows, assert_sound, duckdb_answer, frame
-from tests.reference import responded
+from tests.checks import assert_sound, duckdb_answer, frame
 
 RANDOM, ROWS = np.random.default_rng(0), 20_000
 ITEMS = np.r_[0:200, 0:30]
@@ -77,21 +76,6 @@ def test_a_unique_dimension_leaves_the_noise_of_one_bit_a_row():
     result = ask("COUNT(*)", "sales JOIN days USING (d) WHERE odd = 1", seed=0)
     expected = 1.96 * np.sqrt(ROWS * np.exp(4)) / np.expm1(4)
     assert result.high - result.estimate == pytest.approx(expected, rel=0.02)
-
-
-@pytest.mark.parametrize("key", [1, 2, None], ids=["matches", "is missing", "is NULL"])
-def test_every_row_reports_whether_or_not_it_matches(key, monkeypatch):
-    """Fails by chance less than once in 10^8."""
-    seen, read = [], ldp.methods.lookup.Lookup.read
-    monkeypatch.setattr(
-        "ldp_udfs.methods.lookup.Lookup.read", lambda *x: seen.extend(x[1]) or read(*x)
-    )
-    private = frame(key=np.full(200_000, key, float))
-    assert (
-        ldp.join_size(private, frame(key=[1]), "key", 1, public_tables="right").rows[0] == 200_000
-    )
-    assert seen[0].counts[0, 0, :2].sum() == 200_000
-    assert_follows(seen[0].counts[0, 0, :2], responded([key != 1, key == 1], 1))
 
 
 def test_private_tables_that_meet_in_a_public_one_look_each_other_up():

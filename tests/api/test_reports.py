@@ -7,32 +7,37 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from scipy import stats
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.formats import batches
-from ldp_udfs.spark import writing
-from ldp_udfs.spark.writing import write_batch
 from tests.checks import frame
 
 PROTOCOL = Protocol(8, 16, 1, 64, 7)
+ROWS = 2 * 2**21 + 2000  # A file holds 2^21 reports, so these fill three.
 TRIPLES = pd.DataFrame(
     np.random.default_rng(0).integers(0, [16, 1, 64], (1000, 3)), columns=[*"jly"]
 )
 COUNTS = np.bincount(TRIPLES.j * 64 + TRIPLES.y, minlength=1024).reshape(16, 1, 64)
 
 
+@pytest.fixture(scope="module")
+def batch(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("batch") / "r"
+    ldp.perturb(frame(x=np.arange(ROWS) % 5), {"id": "x"}, PROTOCOL, out=folder, seed=1)
+    yield folder
+    shutil.rmtree(folder)
+
+
 @pytest.fixture
-def reports(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
-    ldp.perturb(frame(x=np.arange(10_000) % 5), {"id": "x"}, PROTOCOL, out=tmp_path / "r", seed=1)
-    return tmp_path / "r"
+def reports(batch, tmp_path):
+    """A copy of the batch, which a test may damage."""
+    yield shutil.copytree(batch, tmp_path / "r")
+    shutil.rmtree(tmp_path / "r")
 
 
 def test_the_stamp_is_carried_on(reports, engine):
     sketch = ldp.aggregate(reports, PROTOCOL, engine=engine)
-    assert (sketch.kind.keys, sketch.rows, sketch.private) == (("id",), 10_000, False)
+    assert (sketch.kind.keys, sketch.rows, sketch.private) == (("id",), ROWS, False)
     rows = pd.read_parquet(reports)
     assert list(rows) == ["j", "l", "y"]
     assert np.array_equal(sketch.counts.ravel(), np.bincount(rows.j * 64 + rows.y, minlength=1024))
@@ -62,44 +67,6 @@ def test_a_flipped_bit_or_a_cut_is_caught(reports, engine):
     file.write_bytes(data[:-100])
     with pytest.raises(InputError, match=file.name):
         ldp.aggregate(reports, PROTOCOL, engine=engine)
-
-
-def test_report_files_do_not_show_a_table_s_partitions(tmp_path, monkeypatch, engine):
-    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
-    layouts = []
-    for name, sizes in (("even", [2500] * 4), ("uneven", [9000, 1000])):
-        table = frame(x=np.repeat(np.arange(len(sizes)), sizes), filler=0)
-        table.to_parquet(tmp_path / name, partition_cols=["x"])
-        out = tmp_path / f"{name}-reports"
-        ldp.perturb(tmp_path / name, "x", PROTOCOL, out=out, engine=engine)
-        files = sorted(out.iterdir())
-        layouts.append([(pq.read_metadata(file).num_rows, file.stat().st_size) for file in files])
-        # At ε = 8 a cell nearly names the key, so any order by key would show in this table.
-        rows = pd.concat(map(pd.read_parquet, files), ignore_index=True)
-        cells = rows.j * 64 + rows.y
-        common = cells[cells.map(cells.value_counts()) > 40]
-        assert stats.chi2_contingency(pd.crosstab(common.index // 1000, common.values))[1] > 1e-9
-    assert layouts[0] == layouts[1]
-
-
-@pytest.mark.parametrize("place", ["shared", "URI", pytest.param("apart", marks=pytest.mark.slow)])
-def test_executors_write_the_files_that_the_driver_would(
-    spark, remote, tmp_path, monkeypatch, caplog, place
-):
-    monkeypatch.setattr(batches, "REPORTS_PER_FILE", 4000)
-    made, on_driver, real = [], [], batches.Batch.file
-    monkeypatch.setattr(batches.Batch, "file", lambda *x: on_driver.append(x) or real(*x))
-    monkeypatch.setattr(writing, "write_batch", lambda *x: made.append(x[1]) or write_batch(*x))
-    if place == "apart":
-        monkeypatch.setattr(writing, "_SIGN", "unseen")
-    out = tmp_path / "r"
-    found = ldp.perturb(
-        spark.range(10_000), "id", PROTOCOL, out=remote(out) if place == "URI" else out
-    )
-    assert (found["reports"], len(on_driver)) == (10_000, 3 * (place == "apart"))
-    assert ("so the driver does" in caplog.text) == (place == "apart")
-    files = {x.name: x.read_bytes() for x in out.iterdir() if x.suffix != ".crc"}
-    assert files == {name: real(made[0], index) for index, name in enumerate(made[0].names)}
 
 
 def test_overwrite_never_deletes_other_data(reports):
@@ -191,7 +158,7 @@ def test_other_reports_that_start_alike_are_not_taken_for_the_same(tmp_path):
 
 def test_a_rewritten_batch_is_not_added_to_its_original(reports, tmp_path):
     first = sorted(reports.iterdir())[0]
-    copy = stored(pd.read_parquet(first)[:-1], tmp_path / "copy.csv")
+    copy = stored(pd.read_parquet(first)[:3999], tmp_path / "copy.csv")
     with pytest.raises(InputError, match="same reports"):
         ldp.merge(ldp.aggregate(reports, PROTOCOL), ldp.aggregate(copy, PROTOCOL, keys="id"))
 

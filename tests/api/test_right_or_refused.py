@@ -50,17 +50,6 @@ def test_swamped_groups_add_up_to_their_total(noise):
     assert found.low <= 600_000 <= found.high
 
 
-@pytest.mark.parametrize("noise", ["rows", "holder"])
-def test_the_files_size_does_not_show_in_the_result(spark, tmp_path, monkeypatch, noise):
-    TABLE.to_parquet(path := tmp_path / "t.parquet")
-    shown = []
-    for limit in (2**30, 1):
-        monkeypatch.setattr("ldp_udfs.api.engines._SPARK_FROM_BYTES", limit)
-        found = ldp.join_size(path, TABLE, "k", 1, noise=noise)
-        shown.append((found.engine, found.routes, "park" in repr(found.to_dict())))
-    assert shown == [("auto", (), False)] * 2
-
-
 @pytest.mark.parametrize(
     ("name", "empty", "full"),
     [

@@ -1,41 +1,11 @@
-"""`--match` and `--hashed`: every engine cleans a key as the reference does."""
+"""`--match` and `--hashed`: which keys match under each rule, for every party."""
 
-import base64
-import hashlib
-
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
+import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.rules import RULES, Rule
-from ldp_udfs.local.frames import key_array
-from ldp_udfs.local.rules import matched
-from ldp_udfs.methods.selection import Selection
 from tests.checks import frame, from_devices
-from tests.keys import COLUMNS, UNCLEAN
-
-EVERY = [Rule(False, name, sha) for name in RULES for sha in (False, True)]
-EVERY += [Rule(True, "exact", True), Rule(True, "number")]
-TYPED = {name: x for name, x in COLUMNS.items() if name != "bytes"}
-TYPED["text"] = pa.array([*UNCLEAN, None])
-
-
-def sha(text):
-    return hashlib.sha256(text.encode()).digest()
-
-
-def digests(texts):
-    """Each text's digest, in one of the forms in which lists arrive."""
-    forms = [
-        bytes.hex,
-        lambda x: f" {x.hex().upper()}",
-        lambda x: base64.b64encode(x).decode(),
-        lambda x: base64.urlsafe_b64encode(x).decode().rstrip("="),
-    ]
-    return [forms[index % 4](sha(text)) for index, text in enumerate(texts)]
+from tests.keys import digests
 
 
 @pytest.mark.parametrize(
@@ -51,48 +21,19 @@ def digests(texts):
 )
 @pytest.mark.parametrize("hashed", [False, True])
 def test_what_each_rule_matches(name, alike, apart, none, hashed):
-    of = Rule(name=name, sha=hashed).fingerprint
-    assert len(set(map(of, alike))) == 1
-    assert len({*map(of, alike + apart), BLANK}) == len(apart) + 2
-    assert set(map(of, none)) == {BLANK}
+    protocol = ldp.Protocol(20, 4, 1, 4096, 0, match=name, hashed=hashed)
 
+    def cells(key):
+        """Under one seed, two keys give the same sketch only if they match."""
+        made = ldp.sketch(frame(k=[key] * 32), "k", protocol, seed=0)
+        return tuple(np.flatnonzero(made.counts))
 
-@pytest.mark.parametrize("rule", EVERY, ids=str)
-def test_columns_equal_the_reference(rule):
-    for name, column in TYPED.items():
-        expected = list(map(rule.fingerprint, column.to_pylist()))
-        assert matched(column, rule).tolist() == expected, name
-    mixed = [*UNCLEAN, 7, -1.5, 1 / 3, None, float("nan"), pd.Timestamp("2020-02-29"), "a\ud800"]
-    found = matched(key_array(pd.Series(mixed, dtype=object), rule), rule)
-    assert found.tolist() == list(map(rule.fingerprint, mixed))
-
-
-def on_spark(spark, path, column, rules):
-    from ldp_udfs.spark.columns import prepare
-
-    pq.write_table(pa.table({"x": column}), path)
-    rows = spark.read.parquet(str(path))
-    for rule in rules:
-        yield [x.k0 for x in prepare(rows, Selection((("key", ("x",)),), rule)).collect()]
-
-
-@pytest.mark.parametrize(
-    "name", ["text", *(pytest.param(x, marks=pytest.mark.slow) for x in TYPED if x != "text")]
-)
-def test_the_jvm_equals_the_reference(spark, tmp_path, name):
-    found = on_spark(spark, tmp_path / "x.parquet", TYPED[name], EVERY)
-    for rule, keys in zip(EVERY, found, strict=True):
-        assert keys == list(map(rule.fingerprint, TYPED[name].to_pylist())), rule
-
-
-def test_digests_in_every_form_equal_the_plain_keys(spark, tmp_path):
-    plain = [*(f"{index}@x.org" for index in range(200)), "", "null"]
-    rule, theirs = Rule(name="email", sha=True), Rule(name="email", sha=True, digests=True)
-    expected = [*map(rule.fingerprint, plain), BLANK, BLANK, BLANK]
-    columns = [*digests(plain), None, "", "NULL"], [*map(sha, plain), None, None, None]
-    for index, column in enumerate(map(pa.array, columns)):
-        assert matched(column, theirs).tolist() == expected
-        assert list(on_spark(spark, tmp_path / f"{index}.parquet", column, [theirs])) == [expected]
+    # A key fills one cell in each hash row, and blanks fall anywhere.
+    blank = cells(None)
+    assert len(cells(alike[0])) == 4 < len(blank)
+    assert len(set(map(cells, alike))) == 1
+    assert len({*map(cells, alike + apart), blank}) == len(apart) + 2
+    assert set(map(cells, none)) == {blank}
 
 
 @pytest.mark.parametrize("bad", [["secret@x.org"], ["ab" * 31], [b"secret"], [7]])

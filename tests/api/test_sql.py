@@ -199,13 +199,16 @@ def test_a_row_never_spends_more_than_epsilon_over_three_roles():
         ldp.sql(query, TABLES, 6, user="p.x", max_rows_per_user=1)
 
 
-def test_explain_reads_no_row(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.files.read_piece", lambda *_, **__: pytest.fail("read"))
-    TABLES["a"].to_parquet(tmp_path / "a.parquet")
+def test_explain_reads_no_row(cli, tmp_path):
+    # Only the footer of this file is left, so reading any row of it fails.
+    data = TABLES["a"].to_parquet()
+    footer = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    (tmp_path / "a.parquet").write_bytes(b"PAR1" + bytes(footer - 4) + data[footer:])
     query = "SELECT COUNT(*) FROM a p JOIN a q ON p.k = q.x WHERE p.year > 5"
     flags = ["--table", f"a={tmp_path / 'a.parquet'}", "--epsilon", 4]
     outcome = cli("sql", query, *flags, "--explain")
     for words in ("p.k = q.x", "q (", "spends ε = 2 for each row", "private filter on year"):
         assert words in " ".join(outcome.out.split())
+    assert outcome.code == 0 and cli("sql", query, *flags).code == 2
     refused = cli("sql", query + " LIMIT 1", *flags)
     assert (refused.code, refused.err.splitlines()[0]) == (2, "Error: Not supported: LIMIT 1")

@@ -111,12 +111,15 @@ def test_a_broken_job_file(cli, content, said):
 @pytest.mark.parametrize(
     ("command", "settings"), [("join", JOIN), ("sql", QUERY + 'table = ["a=a.csv", "b=b.csv"]')]
 )
-def test_out_is_checked_before_any_row_reports(job, monkeypatch, command, settings):
+def test_out_is_checked_before_any_row_reports(job, command, settings):
     out = ["--out", "new/result.json"]
     assert "Join size" in job(command, settings, *out).out
     printed = job(command, settings, *out, "--overwrite", "--json").out
-    monkeypatch.setattr("ldp_udfs.api.engines.Engines.open", lambda *_: pytest.fail("It read."))
-    for path, said in [(out[1], "--overwrite"), ("a.csv/result.json", "Cannot write")]:
+    # A run that opened either table would now fail with another message.
+    for name in ("a.csv", "b.csv"):
+        Path(name).unlink()
+    assert "a.csv does not exist" in job(command, settings, "--out", "other.json").err
+    for path, said in [(out[1], "--overwrite"), ("c.csv/result.json", "Cannot write")]:
         outcome = job(command, settings, "--out", path)
         assert outcome.code == 2 and said in outcome.err
     assert [path.read_text() for path in Path("new").iterdir()] == [printed]

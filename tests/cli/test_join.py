@@ -59,11 +59,15 @@ def test_a_large_epsilon_draws_a_warning(join):
         (["--epsilon", 4, "--on", "key="], "LEFT_COL=RIGHT_COL"),
     ],
 )
-def test_mistakes_exit_2_before_spark_starts(join, monkeypatch, flags, message):
-    monkeypatch.setattr("ldp_udfs.api.engines.Engines.spark", lambda *_: pytest.fail("JVM"))
+def test_mistakes_exit_2_before_spark_starts(join, no_session, flags, message):
     outcome = join("--on", "key", "--engine", "spark", *flags)
     assert (outcome.code, outcome.out) == (2, "")
     assert message in outcome.err
+
+
+def test_without_a_mistake_spark_starts(spark, join, no_session):
+    with pytest.raises(pytest.fail.Exception, match="Spark was started"):
+        join("--on", "key", "--engine", "spark", "--epsilon", 4)
 
 
 def test_a_missing_file(tmp_path):
@@ -82,11 +86,7 @@ def test_a_missing_file(tmp_path):
     assert done.stderr == "Error: no.csv does not exist or matches no file. Check the path.\n"
 
 
-def test_the_demo_without_java(cli, monkeypatch):
-    for module in ("api.engines", "storage.stores"):
-        monkeypatch.setattr(f"ldp_udfs.{module}.running_session", lambda: None)
-    monkeypatch.setattr("shutil.which", lambda *_, **__: None)
-    monkeypatch.delenv("PYSPARK_GATEWAY_PORT", raising=False)
+def test_the_demo_without_java(cli, no_java):
     outcome = cli("demo")
     assert "12,172,266,110" in outcome.out and "exact    12,211" in outcome.out
     assert "in process, because Java was not found" in outcome.out

@@ -13,8 +13,8 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from ldp_udfs.engines.spark.session import settings
 from ldp_udfs.formats import batches
-from ldp_udfs.spark.session import settings
 
 HOME = Path.cwd()
 ROWS, PARTS = 80_000, 8

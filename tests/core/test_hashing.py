@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core import hashing
+from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.hashing import hash_strings
-from ldp_udfs.core.keys import BLANK, fingerprint
 from ldp_udfs.core.randomness import Slice
+from ldp_udfs.keys.scalar import fingerprint
 from tests import reference
 
 WORDS = st.integers(0, 2**64 - 1)

@@ -9,13 +9,12 @@ import pytest
 
 from ldp_udfs import Protocol, Sketch
 from ldp_udfs.core import cells, levels
+from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.grouped import Channel
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import Asker, Block, perturb
+from ldp_udfs.core.mechanism import HubEncoder, perturb_keys
 from ldp_udfs.core.randomness import Noise, Slice
 from ldp_udfs.core.sketch import Kind
-from ldp_udfs.methods.lookup_rounds import Hub
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.registry import METHODS
 from tests import reference
 from tests.checks import assert_follows, assert_within_epsilon
 from tests.lookups import FIRST, KEYS, chances, second
@@ -29,9 +28,9 @@ PROTOCOLS = [
 
 def sample(protocol, key, rows=1_000_000):
     kind = Kind(protocol, protocol.epsilon)
-    block = Block((np.full(rows, BLANK if key is None else key),))
+    keys = [np.full(rows, BLANK if key is None else key)]
     return np.bincount(
-        perturb(METHODS["lookup"].encoder(kind), block, Noise()), minlength=kind.cells
+        perturb_keys(METHODS["lookup"].encoder(kind), keys, Noise()), minlength=kind.cells
     )
 
 
@@ -55,7 +54,10 @@ def test_the_same_checks_reject_an_epsilon_30_percent_too_large(protocol):
 
 
 def test_an_answer_out_of_range_is_no_leak(monkeypatch):
-    monkeypatch.setattr(Hub, "answer", lambda _, block, noise: block.keys[0].astype(np.uint32))
+    def the_key_itself(question, rows, noise):
+        return np.uint32(0), rows.keys[0].astype(np.uint32)
+
+    monkeypatch.setattr("ldp_udfs.methods.lookup.encoders._Entry.ask", the_key_itself)
     assert_within_epsilon([sample(second(), key) for key in (0, 4, 10**6)], 1)
 
 
@@ -135,16 +137,16 @@ def test_a_grouped_report_follows_its_stated_chances(width):
     """Group 7 is the third of part 1. Its value lies a quarter of the way from 0 to 100."""
     channel, rows = Channel(1, 2, 5, 1, (-100, 0, 100), width), 400_000
 
-    class Fixed(Asker):
+    class Fixed(HubEncoder):
         probe, questions = None, property(lambda self: [(question, 1)])
 
     question = SimpleNamespace(
         answers=channel.answers,
-        cells=channel.cells,
+        size=channel.size,
         ask=lambda x, noise: channel.ask(np.full(len(x), 7), np.full(len(x), 25.0), None, noise),
     )
-    cells = perturb(Fixed(Kind(Protocol(1, 2, 1, 2, 0), 1)), Block((np.zeros(rows),)), Noise())
-    counts = np.bincount(cells, minlength=channel.cells).reshape(2, width, -1)
+    cells = perturb_keys(Fixed(Kind(Protocol(1, 2, 1, 2, 0), 1)), [np.zeros(rows)], Noise())
+    counts = np.bincount(cells, minlength=channel.size).reshape(2, width, -1)
     true = np.zeros((width, channel.answers))
     true[:, -1] = 0.75
     for column in range(width):

@@ -12,12 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldp_udfs import Protocol
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
-from ldp_udfs.core.protocol import keep_threshold, share
+from ldp_udfs.core.epsilon import keep_threshold, share
+from ldp_udfs.core.fingerprints import BLANK
+from ldp_udfs.core.mechanism import Encoder, perturb
 from ldp_udfs.core.randomness import Noise, Randomness
+from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.sketch import Kind
-from ldp_udfs.methods.table import METHODS
+from ldp_udfs.methods.registry import METHODS
 from tests import reference
 from tests.checks import assert_follows, assert_within_epsilon
 
@@ -32,7 +33,7 @@ PROTOCOLS = [
 def sample(protocol, key, rows=1_000_000):
     kind = Kind(protocol, protocol.epsilon)
     return np.bincount(
-        perturb(Encoder(kind), Block((np.full(rows, key),)), Noise()), minlength=kind.cells
+        perturb(Encoder(kind), Rows.of([np.full(rows, key)]), Noise()), minlength=kind.cells
     )
 
 
@@ -57,7 +58,7 @@ def test_the_same_checks_reject_an_epsilon_30_percent_too_large(protocol):
 @pytest.mark.parametrize("g", [2, 16])
 def test_a_census_of_blanks_keeps_the_promise(g):
     kind = Kind(Protocol(1, 4, 1, g, 11), 1, census=True)
-    blocks = [Block((np.full(1_000_000, key),)) for key in [*KEYS, BLANK]]
+    blocks = [Rows.of([np.full(1_000_000, key)]) for key in [*KEYS, BLANK]]
     samples = [
         np.bincount(perturb(METHODS["auto"].encoder(kind), x, Noise()), minlength=kind.cells)
         for x in blocks
@@ -86,7 +87,7 @@ def test_shares_of_epsilon_never_add_up_to_more(epsilon, roles):
 
 
 def test_a_32_bit_device_sends_the_same_reports(monkeypatch):
-    kind, block = Kind(PROTOCOLS[0], 0.5), Block((np.arange(101),))
+    kind, block = Kind(PROTOCOLS[0], 0.5), Rows.of([np.arange(101)])
     expected = perturb(Encoder(kind), block, Noise(b"seed"))
     monkeypatch.setattr(np, "intp", np.int32)
     np.testing.assert_array_equal(perturb(Encoder(kind), block, Noise(b"seed")), expected)

@@ -10,8 +10,9 @@ from scipy import stats
 from ldp_udfs import InputError, Protocol
 from ldp_udfs.core import estimators, planner
 from ldp_udfs.core.intervals import Floor, student_margin, summarise
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.mechanism import Encoder, perturb
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.core.spectrum import hadamard, spectrum
 from ldp_udfs.core.tally import Tally
@@ -46,7 +47,7 @@ def test_the_fast_code_equals_algorithms_1_and_2():
 
 
 def test_the_fast_client_feeds_algorithm_2():
-    cells = perturb(Encoder(Kind(PAPER, 2)), Block((np.full(50_000, 77),)), Noise(b"1"))
+    cells = perturb(Encoder(Kind(PAPER, 2)), Rows.of([np.full(50_000, 77)]), Noise(b"1"))
     reports = [(1 - 2 * (cell & 1), cell >> 5, (cell >> 1) & 15) for cell in cells.tolist()]
     slow = reference.algorithm_2(PAPER, reports)
     np.testing.assert_allclose(matrix(sketch_of(reports)), slow, rtol=1e-8, atol=1e-8)

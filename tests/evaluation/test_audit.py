@@ -4,17 +4,15 @@ under 0.9 ε with less."""
 import numpy as np
 import pytest
 
-from ldp_udfs.core import grouped, mechanism
-from ldp_udfs.core.keys import BLANK
+from ldp_udfs.core import grouped, mechanism, units
+from ldp_udfs.core.epsilon import keep_threshold
 from ldp_udfs.core.laplace import Laplace
-from ldp_udfs.core.protocol import keep_threshold
 from ldp_udfs.core.randomness import Noise, Stream
 from ldp_udfs.core.sketch import Kind
+from ldp_udfs.engines.local.table import LocalTable
 from ldp_udfs.evaluation import audit, audit_holder
 from ldp_udfs.formats import sketches
-from ldp_udfs.local import units
-from ldp_udfs.local.table import LocalTable
-from ldp_udfs.methods import holder
+from ldp_udfs.methods.holder.releases import Budget
 
 RISK = 1e-8
 MECHANISMS = audit.mechanisms()
@@ -62,10 +60,10 @@ def test_it_catches_a_skipped_flip(monkeypatch):
 def test_it_catches_a_blank_sent_as_a_constant(monkeypatch):
     sound = mechanism._perturb_chunk
 
-    def leaky(encoder, block, noise, cells):
+    def leaky(encoder, rows, noise, cells):
         kind = encoder.kind
-        sound(encoder, block, noise, cells)
-        cells[:] = np.where(block.keys[0] == BLANK, cells - cells % kind.protocol.g, cells)
+        sound(encoder, rows, noise, cells)
+        cells[:] = np.where(~rows.live, cells - cells % kind.protocol.g, cells)
 
     monkeypatch.setattr(mechanism, "_perturb_chunk", leaky)
     assert audit.attack(MECHANISMS["filter"], 1, "local", RISK) > 5
@@ -134,13 +132,13 @@ def test_a_hub_and_the_figures_beside_the_counts():
 
 @pytest.mark.slow
 def test_it_catches_empty_cells_without_noise(monkeypatch):
-    spend = holder._Budget.spend
+    spend = Budget.spend
 
     def sparse(budget, share, reach, exact):
         noisy, law = spend(budget, share, reach, exact)
         return noisy * (np.asarray(exact) != 0), law
 
-    monkeypatch.setattr(holder._Budget, "spend", sparse)
+    monkeypatch.setattr(Budget, "spend", sparse)
     assert HOLDER["holder, row"](1, RISK) > 3
 
 
@@ -156,16 +154,22 @@ def test_it_catches_noise_scaled_without_the_rows_of_a_person(monkeypatch):
 
 @pytest.mark.slow
 def test_it_catches_a_person_or_a_key_that_counts_too_often(monkeypatch):
-    monkeypatch.setattr(units, "_cut", lambda records, *_: records)
-    monkeypatch.setattr(units, "_distinct", lambda records: records)
+    monkeypatch.setattr(units, "some_rows_of_each_person", lambda most, rows, noise: rows)
+    monkeypatch.setattr(units, "each_key_once", lambda rows, noise: rows)
+    monkeypatch.setattr("ldp_udfs.engines.local.grouping._distinct", lambda records: records)
     assert HOLDER["holder, person"](4, RISK) > 5
     assert HOLDER["holder, key"](4, RISK) > 4
 
 
 @pytest.mark.slow
 def test_it_catches_an_exact_row_count(monkeypatch):
-    total, head, rows = LocalTable.total, sketches._holder_head, []
-    monkeypatch.setattr(LocalTable, "total", lambda x, *y: rows.append(x.count()) or total(x, *y))
+    reduce, head, rows = LocalTable.reduce, sketches._holder_head, []
+
+    def counting(table, *given):
+        rows.append(len(table.columns()["k0"]))
+        return reduce(table, *given)
+
+    monkeypatch.setattr(LocalTable, "reduce", counting)
     monkeypatch.setattr(sketches, "_holder_head", lambda x: head(x) | {"note": f"{rows[-1]} read"})
     assert HOLDER["holder, figures"](0.5, 1e-4) > 1
 
@@ -181,7 +185,7 @@ def test_a_private_group_costs_its_epsilon_and_no_more(name):
 
 @pytest.mark.slow
 def test_it_catches_a_group_that_is_sent_in_the_clear_or_gets_no_noise(monkeypatch):
-    ask, spend = grouped.Channel.ask, holder._Budget.spend
+    ask, spend = grouped.Channel.ask, Budget.spend
 
     def telling(channel, groups, *rest):
         tags, answers = ask(channel, groups, *rest)
@@ -192,6 +196,6 @@ def test_it_catches_a_group_that_is_sent_in_the_clear_or_gets_no_noise(monkeypat
         return noisy * (np.asarray(exact) != 0), law
 
     monkeypatch.setattr(grouped.Channel, "ask", telling)
-    monkeypatch.setattr(holder._Budget, "spend", sparse)
+    monkeypatch.setattr(Budget, "spend", sparse)
     assert GROUPS["groups, part public"](1, RISK) > 3
     assert GROUPS["holder, groups"](1, RISK) > 3

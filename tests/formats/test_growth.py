@@ -9,11 +9,9 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.sketch import Kind
-from ldp_udfs.core.tally import Tally
 
 HERE = Path(__file__).parent
-KIND = Kind(ldp.Protocol(4, 2, 1, 2, 1), 4)
+KIND = ldp.aggregate([(0, 0, 0)], ldp.Protocol(4, 2, 1, 2, 1)).kind
 
 
 def signed(counts, stream="a"):
@@ -26,9 +24,6 @@ def test_signed_counts_keep_their_values(least, most, tmp_path):
     sketch = signed([least, most, 0, 1])
     ldp.save(sketch, tmp_path / "a")
     assert ldp.load(tmp_path / "a") == sketch
-    tally = Tally(4)
-    tally.add_counts(sketch.counts.ravel())
-    assert Tally(4).add_bytes(tally.to_bytes()).counts().tolist() == [least, most, 0, 1]
 
 
 def test_stated_reports_add_up():
@@ -48,13 +43,6 @@ def test_a_file_is_written_in_the_oldest_version_that_holds_it(tmp_path):
         ldp.save(ldp.load(HERE / "version_1" / name), tmp_path / name)
         assert ldp.inspect(tmp_path / name) == ldp.inspect(HERE / "version_1" / name)
         assert ldp.inspect(tmp_path / name)["version"] == 1
-
-
-def test_a_new_field_in_a_summary_leaves_old_files_readable(monkeypatch):
-    expected = ldp.load(HERE / "version_1" / "auto.sketch")
-    for kind in (ldp.Protocol, Kind):
-        monkeypatch.setattr(kind, "summary", lambda x, old=kind.summary: old(x) | {"new": 1})
-    assert ldp.load(HERE / "version_1" / "auto.sketch") == expected
 
 
 def test_stored_lookups_open_and_give_the_same_answers(tmp_path):

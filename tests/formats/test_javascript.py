@@ -1,124 +1,23 @@
-"""docs/vectors.json binds the package and clients/client.mjs, and their reports work together."""
+"""clients/client.mjs fits docs/vectors.json, and its reports work with the package."""
 
-import datetime as dt
 import json
 import math
-import random
-import shutil
-import struct
-import subprocess
-import uuid
 from dataclasses import replace
-from decimal import Decimal
-from pathlib import Path
 
 import numpy as np
 import pytest
+import xxhash
 
 import ldp_udfs as ldp
 from ldp_udfs import Protocol
-from ldp_udfs.core.cells import cells_of, symbols_of
-from ldp_udfs.core.hashing import SYMBOL_SHIFT, hash_keys, row_seeds
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.protocol import FrequentSet, keep_threshold
-from ldp_udfs.core.rules import RULES, Rule
-from ldp_udfs.core.sketch import Kind
-from ldp_udfs.formats.protocols import protocol_fields, protocol_from
-from ldp_udfs.formats.wire import Report
 from tests import lookups, reference
 from tests.checks import assert_follows, assert_within_epsilon, frame
-from tests.keys import UNCLEAN
-
-HERE = Path(__file__).parent
-VECTORS = json.loads((HERE.parents[1] / "docs" / "vectors.json").read_text("utf-8"))
-SECTIONS = ["fingerprints", "hashes", "thresholds", "membership", "reports", "cells", "entries"]
-TYPES = {
-    "text": str,
-    "integer": int,
-    "float": float,
-    "decimal": Decimal,
-    "boolean": bool,
-    "bytes": bytes.fromhex,
-    "date": dt.date.fromisoformat,
-    "timestamp": dt.datetime.fromisoformat,
-    "uuid": uuid.UUID,
-}
+from tests.javascript import SECTIONS, VECTORS, node, vectors
+from tests.stored import device_digest, keep_threshold, phase_2, protocol_fields, protocol_from
 
 PAPER = Protocol(1, 3, 4, 2, 5, "paper")
 PHASE_1 = Protocol(1, 3, 4, 2, 6, "plus", sample_rate=0.25)
-FREQUENT = FrequentSet(PHASE_1.digest, "key", 6, 3, 4, (0.1, 0.1), items=struct.pack(">q", 5))
-PHASE_2 = replace(PHASE_1, seed=7, frequent=FREQUENT)
-
-
-def node(task, entries):
-    if not shutil.which("node"):
-        pytest.skip("node is not installed")
-    request = json.dumps([task, entries], default=protocol_fields)
-    command = ["node", HERE / "driver.mjs"]
-    done = subprocess.run(command, input=request, capture_output=True, encoding="utf-8", timeout=60)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def typed(key):
-    if key is None or isinstance(key, list):
-        return key and tuple(map(typed, key))
-    ((name, value),) = key.items()
-    return TYPES[name](value)
-
-
-def words(texts):
-    return np.array([int(text, 16) for text in texts], np.uint64).view(np.int64)
-
-
-def python(section, entry):
-    """The package's answers for one vector."""
-    if section == "fingerprints":
-        rule = Rule(entry.get("fold_case", False), entry.get("match", "exact"), "hashed" in entry)
-        word = rule.fingerprint(typed(entry["key"]))
-        assert "text" not in entry or fingerprint(entry["text"]) == word
-        return {"fingerprint": f"{word % 2**64:016x}"}
-    if section == "hashes":
-        seeds = row_seeds(int(entry["seed"], 16), entry["name"], entry["j"] + 1)
-        z = int(hash_keys(words([entry["fingerprint"]]), seeds[-1])[0])
-        symbol = (z >> int(SYMBOL_SHIFT)) % entry["g"]
-        return {"z": f"{z:016x}", "bucket": z % entry["m"], "symbol": symbol}
-    if section == "thresholds":
-        return {"keep_threshold": keep_threshold(entry["epsilon"], entry["g"])}
-    if section == "cells":
-        m, g = entry["m"], entry["g"]
-        cell = cells_of(words([entry["fingerprint"]]), int(entry["seed"], 16), m * g)
-        return {
-            "cell": int(cell[0]),
-            "y": int(symbols_of(cell, np.array([entry["l"]]), m, g)[0]) % g,
-        }
-    protocol = protocol_from(entry["protocol"])
-    if section == "entries":
-        table = protocol.table
-        (cell,) = cells_of(words([entry["fingerprint"]]), table.seed, table.cells)
-        return {"entries": table.tables[:, cell].tolist()}
-    if section == "membership":
-        texts = np.array(entry["frequent"] + entry["rare"])
-        held = protocol.frequent.holds(words(texts))
-        return {"frequent": texts[held].tolist(), "rare": texts[~held].tolist()}
-    kind = Kind(protocol, protocol.epsilon, tuple(entry["keys"]))
-    report = Report.of(kind, int(np.ravel_multi_index(entry["report"], kind.shape)))
-    return {"kind_digest": kind.digest, "bytes": report.hex()}
-
-
-def vectors(section):
-    return [
-        entry | {"protocol": VECTORS["protocols"][entry["protocol"]]}
-        if "protocol" in entry
-        else entry
-        for entry in VECTORS[section]
-    ]
-
-
-@pytest.mark.parametrize("section", SECTIONS)
-def test_the_package_fits_the_vectors(section):
-    for entry in vectors(section):
-        assert entry | python(section, entry) == entry
+PHASE_2 = phase_2(PHASE_1, seed=7, keys=[5], thresholds=[0.1, 0.1])
 
 
 def test_the_package_writes_the_protocols_of_the_vectors():
@@ -132,30 +31,6 @@ def test_javascript_fits_the_vectors(section):
     entries = vectors(section)
     for entry, answer in zip(entries, node(section, entries), strict=True):
         assert answer and entry | answer == entry
-
-
-def test_both_agree_beyond_the_vectors():
-    draw = random.Random(0)
-    keys = [{"bytes": draw.randbytes(size).hex()} for size in range(130)]
-    keys += [{"text": "".join(draw.choices("aZ-01É🙂\ud800", k=n % 9))} for n in range(500)]
-    for _ in range(3000):
-        digits = draw.randrange(10 ** draw.randint(1, 17)) * draw.choice([1, -1])
-        keys.append({"float": f"{digits}e{draw.randint(-30, 30)}"})
-    for _ in range(500):
-        since = dt.timedelta(milliseconds=draw.randrange(3 * 10**14) // 10**3 * 10**3)
-        since += dt.timedelta(milliseconds=draw.choice([0, 1, 10, 100, 120, 999]))
-        keys.append({"timestamp": (dt.datetime(1, 1, 1, tzinfo=dt.UTC) + since).isoformat()})
-    budgets = [(draw.uniform(0.001, 20), 2 ** draw.randint(1, 16)) for _ in range(500)]
-    for section, entries in {
-        "fingerprints": [{"key": key, "fold_case": draw.random() < 0.5} for key in keys],
-        "cells": [
-            {"seed": f"{draw.getrandbits(64):016x}", "fingerprint": f"{draw.getrandbits(64):016x}"}
-            | {"m": 2**bits, "g": 2 ** min(bits, 20 - bits), "l": draw.getrandbits(bits)}
-            for bits in [*range(1, 20)] * 20
-        ],
-        "thresholds": [{"epsilon": epsilon, "g": g} for epsilon, g in budgets],
-    }.items():
-        assert node(section, entries) == [python(section, entry) for entry in entries]
 
 
 @pytest.mark.parametrize("columns", ["j,l,y", "report"])
@@ -190,7 +65,9 @@ def sampled(protocol, values, keys=("key",), devices=12_000):
 def test_reports_and_blanks_follow_their_distribution(protocol):
     """Fails by chance less than once in 10^8."""
     samples = sampled(protocol, [5, "x", None])
-    for counts, keys in zip(samples, [{"key": 5}, {"key": fingerprint("x")}, None], strict=True):
+    for counts, keys in zip(
+        samples, [{"key": 5}, {"key": xxhash.xxh64(b"x", seed=42).intdigest()}, None], strict=True
+    ):
         assert_follows(counts, reference.chances(protocol, keys))
     assert_within_epsilon(samples, protocol.epsilon)
 
@@ -266,7 +143,7 @@ def test_a_device_takes_part_in_one_phase_whichever_it_meets_first():
 
 def test_a_retry_sends_the_same_report():
     wide = Protocol(1, 2**16, 1, 1024, 0)
-    steps, name = [[wide, value] for value in "aab"], f"ldpjoin:{Kind(wide, 1).digest}"
+    steps, name = [[wide, value] for value in "aab"], f"ldpjoin:{device_digest(wide)}"
     account = {"ldpjoin:spent": json.dumps({name[8:]: [1, 35189]})}
     memories = [{}, {name: "35189"}, {name: "junk"}, {name: str(2**26)}, account | {name: "3518"}]
     kept, bare, *damaged = node("device", [{"steps": steps, "stored": x} for x in memories])
@@ -330,18 +207,6 @@ def test_javascript_refuses_what_it_cannot_trust():
     entries = [{"steps": [[file, 7]], "stored": {}, "options": given} for file, given, _ in cases]
     for answer, (*_, message) in zip(node("device", entries), cases, strict=True):
         assert message in answer["error"]
-
-
-@pytest.mark.parametrize("hashed", [False, True])
-def test_every_rule_cleans_alike(hashed):
-    keys = [{"text": x} for x in UNCLEAN + ["x" * size for size in range(50, 130)]]
-    keys += [{"float": str(x)} for x in (7.0, -1.5, 1 / 3, 1e19)] + [{"integer": "-12"}, None]
-    entries = [
-        {"key": key, "match": name} | ({"hashed": True} if hashed else {})
-        for key in keys
-        for name in RULES
-    ]
-    assert node("fingerprints", entries) == [python("fingerprints", x) for x in entries]
 
 
 def test_a_device_follows_the_rule_of_its_protocol():

@@ -10,11 +10,11 @@ import re
 import pytest
 
 import ldp_udfs as ldp
+from ldp_udfs.engines.spark import lines
 from ldp_udfs.inputs import reading
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.text import splitting
-from ldp_udfs.spark import lines
 
 # Each looks like rows, or like the end of a field, to a reader that starts inside it.
 TRAPS = [
@@ -139,7 +139,7 @@ def test_a_state_file_keeps_to_the_rows_places_in_the_whole_file(tmp_path, monke
 @pytest.mark.parametrize("route", ["direct", "URI"])
 def test_spark_splits_large_files(spark, remote, tmp_path, monkeypatch, route):
     """The large file is above the 16 MB that may hold a header, and is not UTF-8."""
-    from ldp_udfs.spark.session import settings
+    from ldp_udfs.engines.spark.session import settings
 
     monkeypatch.setattr(reading, "TEXT_PART", 4 << 20)
     monkeypatch.setattr(lines, "_LARGE", 1 << 20)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.rules import Rule
-from ldp_udfs.local.frames import key_array
-from ldp_udfs.local.keys import fingerprints
+from ldp_udfs.keys.arrow import fingerprints
+from ldp_udfs.keys.pandas_columns import key_array
+from ldp_udfs.keys.scalar import fingerprint
 from tests.keys import COLUMNS
 
 

@@ -7,14 +7,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from ldp_udfs import InputError, Protocol, sketch
-from ldp_udfs.local.threads import each_piece, read_ahead
+from ldp_udfs.engines.local.threads import each_piece, read_ahead
 
 WAIT = 60  # only a failing test waits this long
 
 
 @pytest.fixture(autouse=True)
 def three_cores(monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.threads.cores", lambda: 3)
+    monkeypatch.setattr("ldp_udfs.engines.local.threads.cores", lambda: 3)
 
 
 def test_every_core_takes_a_piece_and_results_keep_their_order():
@@ -67,7 +67,7 @@ def test_the_error_of_the_first_bad_piece_wins_over_a_quicker_one():
 
 
 def test_a_failed_scan_leaves_no_thread(tmp_path, monkeypatch):
-    monkeypatch.setattr("ldp_udfs.local.files.cores", lambda: 3)
+    monkeypatch.setattr("ldp_udfs.engines.local.table.cores", lambda: 3)
     pq.write_table(pa.table({"key": [[1], [2]]}), tmp_path / "lists.parquet")
     before = set(threading.enumerate())
     with pytest.raises(InputError) as held:

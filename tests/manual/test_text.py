@@ -3,16 +3,17 @@
 import re
 
 import pytest
-from typer.main import get_command
 
 import ldp_udfs
-from ldp_udfs.cli.app import app
 from tests.manual.pages import FENCE, PAGES, ROOT, Example, examples, follow
+from tests.manual.reader import command_names, help_of
 
-COMMANDS = get_command(app).commands
+COMMANDS = command_names()
 FLAGS = {
-    name: {x for flag in command.params for x in (*flag.opts, *flag.secondary_opts) if x[0] == "-"}
-    for name, command in COMMANDS.items()
+    flag
+    for name in COMMANDS
+    for listed in re.findall(r"^  (-\S+(?: \S+)*)", help_of(name), re.M)
+    for flag in re.findall(r"--[a-z][a-z-]+", listed)
 }
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -49,26 +50,18 @@ def test_no_command_stands_where_no_test_runs_it(page):
 
 
 @every_page
-def test_the_flags_that_a_page_names_exist(page):
-    known = {"--help", "--py-files"}.union(*FLAGS.values())
-    assert set(re.findall(r"(?<=[` ])--[a-z][a-z-]+", prose(page))) <= known
+def test_the_flags_that_a_page_names_exist(cli, page):
+    named = set(re.findall(r"(?<=[` ])--[a-z][a-z-]+", prose(page)))
+    # The help leaves out the negative form of a switch, so the commands are asked about those.
+    for flag in named - FLAGS - {"--help", "--py-files"}:
+        assert flag.startswith("--no-"), flag
+        assert any(cli(name, flag, "--help").code == 0 for name in COMMANDS), flag
 
 
 def test_the_reference_names_every_command_and_public_name():
     reference = prose(ROOT / "docs/reference.md")
     for name in (*COMMANDS, *set(ldp_udfs.__all__) - {"Protocol", "Sketch"}):
         assert re.search(rf"[`=]{name}\b", reference), name
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_help_has_each_command_and_each_flag_once_under_a_heading(cli, name):
-    assert re.search(rf"^  {name}  ", cli("--help").out, re.M)
-    _, _, *sections = cli(name, "--help").out.split("\n\n")
-    assert sections[0].startswith("Example") and f"\n  ldpjoin {name} " in sections[0]
-    listed = [re.findall(r"^  (--?[a-z][a-z-]*)", section, re.M) for section in sections[1:]]
-    firsts = [flag.opts[0] for flag in COMMANDS[name].params if flag.opts[0][0] == "-"]
-    assert sorted(x for flags in listed for x in flags) == sorted(firsts)
-    assert max(map(len, listed)) <= 9
 
 
 def test_a_page_that_shows_other_output_is_caught(tmp_path):

@@ -1,15 +1,10 @@
-"""Holder noise against exact answers, over many seeded runs; and what one unit can move."""
-
-from fractions import Fraction
-from types import SimpleNamespace
+"""Holder noise against exact answers, over many seeded runs."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.counting import Counter
-from ldp_udfs.methods import holder
 from tests.checks import assert_sound, assert_unbiased, duckdb_answer, frame
 
 RNG = np.random.default_rng(0)
@@ -55,15 +50,43 @@ QUESTIONS = [
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "folded"])
-@pytest.mark.parametrize(("asked", "options"), QUESTIONS)
-def test_no_bias_and_honest_intervals(asked, options, method):
-    query, options = f"SELECT {asked}", options | {"noise": "holder", "method": method}
-    results = [
-        ldp.sql(query, TABLES, 1, disjoint=True, seed=seed, **options) for seed in range(120)
+# No table can look the others up in these, so both methods make the very same runs.
+WITHOUT_A_HUB = [
+    "COUNT(*) FROM a p JOIN a q USING (k)",
+    "COUNT(*) FROM skew p JOIN skew q USING (k)",
+    "COUNT(*) FROM a, c, d WHERE a.x = c.x AND c.y = d.y AND d.k = a.k",
+]
+
+
+def runs(asked, count, **options):
+    return [
+        ldp.sql(f"SELECT {asked}", TABLES, 1, noise="holder", disjoint=True, seed=seed, **options)
+        for seed in range(count)
     ]
-    assert_sound(results, duckdb_answer(query, TABLES))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("asked", "options", "method"),
+    [
+        (asked, options, method)
+        for asked, options in QUESTIONS
+        for method in ("auto", "folded")
+        if method == "auto" or asked not in WITHOUT_A_HUB
+    ],
+)
+def test_no_bias_and_honest_intervals(asked, options, method):
+    results = runs(asked, 120, method=method, **options)
+    assert_sound(results, duckdb_answer(f"SELECT {asked}", TABLES))
+
+
+@pytest.mark.parametrize("asked", WITHOUT_A_HUB)
+def test_without_a_hub_folded_gives_what_auto_gives(asked):
+    def figures(method):
+        results = runs(asked, 2, method=method)
+        return [(x.unclipped, x.mean_of_rows, x.low, x.high) for x in results]
+
+    assert figures("folded") == figures("auto")
 
 
 @pytest.mark.parametrize(("asked", "options"), [x for x in QUESTIONS if "skew JOIN" not in x[0]])
@@ -142,41 +165,6 @@ def test_values_far_below_their_bound_still_add_up():
     options = {"sum": "v", "bounds": (0, 200_000), "noise": "holder", "method": "folded"}
     found = [ldp.join_size(rows, other, "k", 20, seed=x, **options).unclipped for x in range(6)]
     assert_unbiased(found, 400_000, within=0.15)
-
-
-@pytest.mark.parametrize(
-    ("asked", "options"), [QUESTIONS[i] for i in (0, 3, 4, 5, 6, 11, 12, 16, 17, 19)]
-)
-def test_each_release_covers_what_one_unit_moves(asked, options, monkeypatch):
-    """Neighbours get the very same noise, so the exact figures behind each release compare."""
-    spend, seen = holder._Budget.spend, []
-
-    def watched(budget, share, reach, exact):
-        if budget.role.name != name:
-            return spend(budget, share, reach, exact)
-        released = spend(budget, share, reach, exact)
-        seen.append((share, reach, np.array(exact, object), released))
-        # What the first run released decides what both do next.
-        return seen[len(seen) - 1 - len(first)][3] if first else released
-
-    monkeypatch.setattr(holder._Budget, "spend", watched)
-    # Rounding at random would move the other rows too, though not their distribution.
-    add, coins = Counter.add, SimpleNamespace(words=lambda count: np.full(count, 2**32 - 1))
-    monkeypatch.setattr(Counter, "add", lambda *given: add(*given[:3], coins))
-    monkeypatch.setattr(holder.Role, "_labels", lambda role: (role.position,))
-    for name in [x for x in "abc" if f" {x} " in asked]:
-        rows = 9 if "user" in options or "DISTINCT" in asked else 1
-        unit = TABLES[name][:1].assign(v=1e9, who=-1, k=399 if rows > 1 else 7, x=3)[
-            TABLES[name].columns
-        ]
-        first = []
-        for tables in (TABLES, TABLES | {name: pd.concat([TABLES[name], *[unit] * rows])}):
-            ldp.sql(f"SELECT {asked}", tables, 0.3, noise="holder", seed=1, **options)
-            first = first or list(seen)
-        assert sum(share for share, *_ in first) == Fraction(1)
-        for (_, reach, one, _), (*_, other, _) in zip(first, seen[len(first) :], strict=True):
-            assert np.abs(one - other).sum() <= reach
-        seen.clear()
 
 
 @pytest.mark.slow

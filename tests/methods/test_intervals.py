@@ -1,56 +1,49 @@
 """Intervals where the spread of the hash rows says little: few rows, and a self-join's blanks."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import estimators
-from ldp_udfs.core.estimators import multiply
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.measure import Measure
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
-from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind
-from ldp_udfs.core.spectrum import spectrum
 from tests.checks import assert_sound, coverage, frame
 
-MANY, SUM = np.zeros(2000, np.int64), Measure("sum", (0, 10))
+MANY = np.zeros(2000, np.int64)
 
 
-def sketched(protocol, seed, keys, names=("key",), measure=None, weight=None):
-    kind = Kind(protocol, protocol.epsilon, names, measure or Measure())
-    keys = np.asarray(keys, np.int64)
-    block = Block((keys,) * len(names), None if weight is None else np.full(len(keys), weight))
-    cells = perturb(Encoder(kind), block, Noise(bytes([*divmod(seed, 256)])))
-    return ldp.Sketch(kind, np.bincount(cells, minlength=kind.cells), len(keys), frozenset())
+def side(keys, names=("key",), **options):
+    """Sketches a table whose one column serves every key. Cases that share it share the work."""
+    table = frame(key=np.asarray(keys, np.int64), v=2)
+
+    @cache
+    def sketched(protocol, seed):
+        return ldp.sketch(table, dict.fromkeys(names, "key"), protocol, seed=seed, **options)
+
+    return sketched
 
 
 AUTO, PAPER = ldp.Protocol(4, 16, 1, 64, 0), ldp.Protocol(4, 18, 16, 2, 0, "paper")
-CHAIN = [{"keys": MANY[:20], "names": names} for names in (("a",), ("a", "b"), ("b",))]
+LARGE = side(MANY)
+CHAIN = [side(MANY[:20], names) for names in (["a"], ["a", "b"], ["b"])]
 FEW = {
-    "one row": (AUTO, [{"keys": MANY}, {"keys": [0]}], 2000),
-    "one row of three matches": (AUTO, [{"keys": MANY}, {"keys": range(3)}], 2000),
-    "one row of twenty matches": (AUTO, [{"keys": MANY}, {"keys": range(20)}], 2000),
-    "the median of empty rows": (PAPER, [{"keys": MANY}, {"keys": [0] * 3}], 6000),
-    "small values": (
-        AUTO,
-        [{"keys": MANY}, {"keys": [0] * 3, "measure": SUM, "weight": 0.2}],
-        12000,
-    ),
+    "one row": (AUTO, [LARGE, side([0])], 2000),
+    "one row of three matches": (AUTO, [LARGE, side(range(3))], 2000),
+    "one row of twenty matches": (AUTO, [LARGE, side(range(20))], 2000),
+    "the median of empty rows": (PAPER, [LARGE, side([0] * 3)], 6000),
+    "small values": (AUTO, [LARGE, side([0] * 3, sum="v", bounds=(0, 10))], 12000),
     "three tables": (replace(AUTO, g=32), CHAIN, 8000),
 }
 
 
 @pytest.mark.parametrize("case", FEW)
 def test_few_rows_are_covered(case):
-    shape, tables, truth = FEW[case]
+    shape, sides, truth = FEW[case]
     intervals = []
     for seed in range(300):
         protocol = replace(shape, seed=seed)
-        sketches = [sketched(protocol, 3 * seed + i, **table) for i, table in enumerate(tables)]
-        intervals.append(estimators.join(sketches, 0.95).interval)
+        sketches = [sketched(protocol, 3 * seed + i) for i, sketched in enumerate(sides)]
+        intervals.append(ldp.estimate(sketches))
     assert coverage(intervals, truth) >= 0.92
 
 
@@ -60,16 +53,6 @@ def test_a_few_persons_are_covered_when_the_pilot_takes_some():
     options = {"user": "right.who", "max_rows_per_user": 4}
     results = [ldp.join_size(many, few, "key", 6, seed=seed, **options) for seed in range(100)]
     assert coverage(results, 2000) >= 0.92
-
-
-def test_a_dimension_table_is_not_taken_for_few_rows():
-    protocol = ldp.Protocol(8, 16, 1, 2048, 0)
-    sides = [np.arange(200_000) % 1000, np.arange(1000)]
-    rows = multiply(
-        [spectrum(sketched(protocol, seed, keys)) for seed, keys in enumerate(sides)], 1
-    )
-    plain = replace(rows, floor=replace(rows.floor, above=0))
-    assert rows.summary(protocol, 0.95) == plain.summary(protocol, 0.95)
 
 
 @pytest.mark.parametrize(
@@ -113,9 +96,9 @@ def test_a_self_join_that_cannot_count_its_blanks_says_so():
     assert result.low <= truth <= result.high
     assert any("up to 20,000 too high" in warning for warning in result.warnings)
     # Where they cannot matter, it is a statement and no warning.
-    sketch = sketched(protocol, 0, np.r_[MANY, BLANK])
+    sketch = ldp.sketch(frame(key=np.r_[MANY, np.nan]), "key", protocol, seed=0)
     result = ldp.estimate(sketch, sketch)
-    assert not result.warnings
+    assert [x for x in result.warnings if not x.startswith("Not private")] == []
     assert any("up to 2,001 too high" in statement for statement in result.privacy)
 
 

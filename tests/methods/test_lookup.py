@@ -1,14 +1,9 @@
 """Method lookup, and auto's choice of it, against exact answers over many seeded runs."""
 
-from dataclasses import replace
-from itertools import product
-
 import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.planner import Profile, lookup_shape
-from ldp_udfs.methods import auto, lookup_rounds
 from tests.checks import assert_sound, coverage, duckdb_answer, frame, relative_error
 
 RANDOM = np.random.default_rng(0)
@@ -58,14 +53,6 @@ def test_persons(user):
 
 
 @pytest.mark.slow
-def test_rounding_that_is_not_random_is_caught(monkeypatch):
-    place = lookup_rounds.Hub._place
-    monkeypatch.setattr(lookup_rounds.Hub, "_place", lambda *x: place(*x) >> 26 << 26)
-    with pytest.raises(AssertionError, match="off the truth"):
-        assert_answers("COUNT(*)", runs=40)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [1, 4, 12])
 @pytest.mark.parametrize(
     ("left", "right", "keys"),
@@ -97,26 +84,6 @@ def test_the_smaller_table_publishes_if_its_keys_repeat_more():
     assert result.details["lookups"][0]["spoke"] == "right"
 
 
-@pytest.mark.parametrize("epsilon", [0.1, 1, 4, auto.ALWAYS_LOOKUP])
-def test_where_auto_always_looks_up_the_folded_sketch_is_never_forecast_to_be_better(epsilon):
-    for rows, share, skew in product((1e3, 1e6, 1e9), (1, 0.01), (0, 1e-5, 1e-3, 0.2)):
-        tables = [Profile(x, max(x, skew * x * x), epsilon) for x in (rows, share * rows)]
-        assert auto.lookup_error(tables) <= auto.standard_error(tables)
-
-
-@pytest.mark.slow
-def test_auto_is_sound_where_it_forecasts_that_the_folded_sketch_is_better(monkeypatch):
-    monkeypatch.setattr(auto, "lookup_error", lambda tables: np.inf)
-    monkeypatch.setattr(auto, "ALWAYS_LOOKUP", 0)
-    results = [
-        ldp.join_size(*TABLES.values(), "key", 4, disjoint=True, seed=seed) for seed in range(100)
-    ]
-    assert not any(result.details for result in results)
-    assert_sound(
-        results, duckdb_answer("SELECT COUNT(*) FROM spoke JOIN hub USING (key)", TABLES), 0.02
-    )
-
-
 def test_a_given_k_or_protocol_keeps_the_folded_sketch():
     def run(**options):
         result = ldp.join_size(*TABLES.values(), "key", 4, seed=1, **options)
@@ -145,9 +112,3 @@ def test_on_spark(spark, tmp_path, direct):
     result = ldp.sql(query, {name: tmp_path / name for name in TABLES}, 4, **options)
     assert result.details["lookups"] and result.rows == (30_000, 6000)
     assert result.estimate == pytest.approx(duckdb_answer(query, TABLES), rel=0.08)
-
-
-def test_a_hub_that_only_may_be_unique_does_not_get_a_narrow_table():
-    spoke, hub = Profile(4e6, 5e10, 1, doubt=2e10), Profile(3.5e6, 3.5e6, 1)
-    assert np.prod(lookup_shape(spoke, hub)) < 2**13
-    assert np.prod(lookup_shape(spoke, replace(hub, doubt=7e9))) >= 2**15

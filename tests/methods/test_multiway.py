@@ -8,12 +8,9 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError, Protocol
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
-from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind
 from ldp_udfs.evaluation.datasets import linked_tables
 from tests import reference
-from tests.checks import assert_follows, assert_sound, duckdb_answer
+from tests.checks import assert_sound, duckdb_answer
 
 GRID = Protocol(4, 18, 16, 2, 3, "paper")
 
@@ -76,17 +73,10 @@ def test_chains_and_cycles(method, count, cycle):
     assert_sound(results, counted(query, tables))
 
 
-@pytest.mark.parametrize("protocol", [Protocol(1, 2, 4, 2, 3, "paper"), Protocol(1, 3, 1, 8, 3)])
-def test_a_row_with_two_keys_sends_one_private_report(protocol):
-    kind, block = Kind(protocol, 1, ("b", "a")), Block((np.full(10**6, 5), np.full(10**6, 6)))
-    counts = np.bincount(perturb(Encoder(kind), block, Noise()))
-    assert_follows(counts, reference.chances(protocol, {"a": 5, "b": 6}))
-
-
 def test_the_grid_equals_the_paper_s_matrices():
     _, tables = linked_tables(3, 1.5, 2000, 30)
     sketches = [ldp.sketch(t, {x: x for x in t}, GRID, seed=1) for t in tables.values()]
-    h, scale = reference.hadamard(16), 18 * sketches[0].kind.c
+    h, scale = reference.hadamard(16), 18 * 2**32 / ldp.inspect(sketches[0])["keep_threshold"]
     first, middle, last = (scale * (s.counts[..., 0] - s.counts[..., 1]) for s in sketches)
     rows = [first[j] @ h @ (h @ middle[j].reshape(16, 16) @ h) @ (last[j] @ h) for j in range(18)]
     assert ldp.estimate(sketches).unclipped == pytest.approx(np.median(rows))

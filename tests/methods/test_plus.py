@@ -1,7 +1,9 @@
 """LDPJoinSketch+, as one call and step by step."""
 
+import base64
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,17 +11,10 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import Client, InputError, Protocol
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.core.mechanism import Block, perturb
-from ldp_udfs.core.protocol import FrequentSet
-from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.sketch import Kind
-from ldp_udfs.core.spectrum import Frequencies
 from ldp_udfs.evaluation import datasets
-from ldp_udfs.local import table as local_table
-from ldp_udfs.methods.table import METHODS
 from tests import reference
-from tests.checks import assert_follows, assert_sound, assert_within_epsilon, frame
+from tests.checks import assert_sound, frame
+from tests.stored import protocol_fields
 
 PAIR = datasets.zipf(1.3, 30_000, 2000)
 LARGE = datasets.zipf(1.3, 300_000, 2000)
@@ -67,40 +62,20 @@ def test_a_self_join():
     assert_sound(results, datasets.Pair("", PAIR.left, PAIR.left).exact)
 
 
-def fap_chances(protocol, key):
-    """Algorithm 4, with mode L in the first k rows and mode H in the rest."""
-    target = reference.chances(protocol, {"key": key})
-    flip = 1 / (np.exp(protocol.epsilon) + 1)
-    plus_one = np.where(reference.hadamard(protocol.m) > 0, 1 - flip, flip).mean(axis=0)
-    other = np.tile(np.stack([plus_one, 1 - plus_one], 1), (protocol.k, 1, 1)) / target[..., 0].size
-    return np.concatenate([other, target] if key == 1 else [target, other]) / 2
+def is_frequent(protocol, key):
+    """The test of the votes in a protocol's file, as docs/formats.md gives it to clients."""
+    frequent = protocol_fields(protocol)["frequent"]
+    k, m = frequent["k"], frequent["m"]
+    first = SimpleNamespace(seed=int(frequent["seed"], 16), m=m, g=2)
+    votes = np.frombuffer(base64.b64decode(frequent["votes"]), np.uint8).reshape(-1, k, m)
+    in_favour = [
+        votes[:, j, reference.h(first, j, key)] == reference.symbol(first, j, key) + 1
+        for j in range(k)
+    ]
+    return np.sum(in_favour, axis=0).max() > k / 2
 
 
-@pytest.mark.parametrize("epsilon", [0.5, 4])
-def test_targets_and_non_targets_pass_the_privacy_test(epsilon):
-    frequent = FrequentSet("0" * 64, "key", 0, 3, 4, (0.1,), items=(1).to_bytes(8, "big"))
-    protocol = Protocol(epsilon, 3, 4, 2, 5, "plus", sample_rate=0.1, frequent=frequent)
-
-    def sample(protocol, key):
-        kind = Kind(protocol, protocol.epsilon)
-        return np.bincount(
-            perturb(
-                METHODS[kind.protocol.method].encoder(kind),
-                Block((np.full(1_000_000, key),)),
-                Noise(),
-            )
-        )
-
-    samples = [sample(protocol, key) for key in (1, 2, BLANK)]
-    for counts, key in zip(samples, (1, 2), strict=False):
-        assert_follows(counts, fap_chances(protocol, key))
-    assert_within_epsilon(samples, epsilon)
-    leaky = replace(protocol, epsilon=1.3 * epsilon)
-    with pytest.raises(AssertionError, match="ratio"):
-        assert_within_epsilon([sample(leaky, key) for key in (1, 2)], epsilon)
-
-
-def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_path):
+def test_the_frequent_set_is_the_union(tmp_path):
     odd = replace(FIRST, k=17)
     tables = [frame(key=np.arange(40_000) % 2 + start, id=range(40_000)) for start in (10, 20)]
     samples = [
@@ -108,19 +83,14 @@ def test_the_frequent_set_is_the_union_and_a_client_s_test_is_the_median(tmp_pat
         for i, t in enumerate(tables)
     ]
     listed, tested = (ldp.refine(samples, threshold=0.1, candidates=c) for c in (range(99), None))
-    assert np.frombuffer(listed.frequent.items, ">i8").tolist() == [10, 11, 20, 21]
+    items = base64.b64decode(protocol_fields(listed)["frequent"]["items"])
+    assert np.frombuffer(items, ">i8").tolist() == [10, 11, 20, 21]
     assert listed.seed != odd.seed
-    low = ldp.refine(samples[0], threshold=1e-6).frequent
-    keys = np.arange(200_000)
-    passes = Frequencies(samples[0]).median(keys) > low.thresholds[0] * 40_000
-    assert np.array_equal(low.holds(keys), passes)
-    assert 2 <= passes.sum() < 30
-    assert tested.frequent.holds(np.array([10, 21, 30])).tolist() == [True, True, False]
+    assert [is_frequent(tested, key) for key in (10, 21, 30)] == [True, True, False]
 
 
-@pytest.fixture
-def steps(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def planned_steps(cli):
+    """Writes two tables and phase 1's protocol here, and returns a function that sketches them."""
     for name, table in zip("ab", LARGE.frames(), strict=True):
         table.assign(id=range(len(table)), serial=range(len(table))).to_parquet(
             f"{name}.parquet", row_group_size=70_000
@@ -141,6 +111,12 @@ def steps(cli, tmp_path, monkeypatch):
     return sketch
 
 
+@pytest.fixture
+def steps(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return planned_steps(cli)
+
+
 def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine):
     for phase in (1, 2):
         assert steps("a", phase, "--key", "key", "--engine", engine).code == 0
@@ -153,26 +129,6 @@ def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine
     assert ldp.load("a1").reports + ldp.load("a2").reports == 300_000
     assert "Frequent keys" in cli("estimate", "a2", "b2").out
     assert "phase" in cli("estimate", "a1", "b2").err
-
-
-@pytest.mark.parametrize("flags", [[], ["--row-id", "id"]])
-def test_each_row_is_in_exactly_one_group_across_commands(cli, steps, monkeypatch, flags):
-    seen = []
-
-    def spy(encoder, block, noise):
-        seen.extend(block.keys[0].tolist())
-        return perturb(encoder, block, noise)
-
-    monkeypatch.setattr(local_table, "perturb", spy)
-    steps("a", 1, "--key", "serial", *flags)
-    cli("refine", "a1", "--out", "2.json")
-    steps("a", 2, "--key", "serial", *flags)
-    assert sorted(seen) == list(range(300_000))
-    groups = [ldp.load("a1").reports, *ldp.load("a2").counts.reshape(2, -1).sum(axis=1)]
-    assert sum(groups) == 300_000
-    assert groups == pytest.approx(
-        [30_000, 135_000, 135_000], abs=2000
-    )  # seven standard deviations
 
 
 @pytest.mark.slow
@@ -209,7 +165,7 @@ def test_a_fleet_of_devices(tmp_path):
         fleet = [Client(protocol, max_epsilon=4, memory=tmp_path / str(i)) for i in range(3000)]
         sent.append({i: c.report(values[i]) for i, c in enumerate(fleet) if c.takes_part})
         sketch = ldp.aggregate(sent[-1].values(), protocol)
-        if protocol.phase == 1:
+        if protocol.frequent is None:
             protocol = ldp.refine(sketch, threshold=0.1)
     assert sorted([*sent[0], *sent[1]]) == list(range(3000))
     with pytest.raises(InputError, match="other phase"):

@@ -7,10 +7,11 @@ from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
 from ldp_udfs.core.errors import JobError
-from ldp_udfs.core.grain import ByCell, Grain
+from ldp_udfs.core.projection import CellHash, Projection
+from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.spark import dense, shipping, tasks
-from ldp_udfs.spark.table import SparkTable
+from ldp_udfs.engines.spark import dense, feeds, shipping, tasks
+from ldp_udfs.engines.spark.pieces import PieceTable
 from tests.counting import QUESTIONS
 
 ROWS = 60_000
@@ -23,12 +24,14 @@ def keyed(spark, partitions=3):
 
 @pytest.fixture
 def counted(monkeypatch):
-    """The rows, grain and vectors of each count in the JVM."""
+    """The rows, projection and vectors of each count in the JVM."""
     calls, real = [], dense.vectors
 
-    def spy(rows, grain, spread):
-        calls.append((rows, grain, real(rows, grain, spread)))
-        return calls[-1][2]
+    def spy(rows, projection, spread):
+        vectors = real(rows, projection, spread)
+        if projection.size > 2:  # and not just a count of the rows
+            calls.append((rows, projection, vectors))
+        return vectors
 
     monkeypatch.setattr(dense, "vectors", spy)
     return calls
@@ -43,10 +46,10 @@ def test_the_jvm_counts_as_numpy_does(spark, counted, name):
     found = ldp.sql(query, tables, 8, engine="spark", **options)
     # A table with both a private partner and public weights has too many places for the JVM.
     assert (found.rows[: len(sizes)], len(counted)) == (sizes, 2 if name == "pair" else 1)
-    for rows, grain, vectors in counted:
+    for rows, projection, vectors in counted:
         keys = tuple(np.array(rows.collect(), np.int64).T.copy())
-        found = tasks.Vectors(grain).counted([vectors.toPandas()])
-        expected = np.unique(grain.places(keys), return_counts=True)
+        found = next(feeds.Vectors(projection.size).batches([vectors.toPandas()]))
+        expected = np.unique(projection.places(Rows.of(keys)), return_counts=True)
         np.testing.assert_array_equal((found.places, found.counts), expected)
 
 
@@ -71,8 +74,8 @@ def test_each_table_is_scanned_once(spark, counted, noise):
 def test_files_are_decoded_once(spark, tmp_path, monkeypatch):
     for name in "ab":
         pd.DataFrame({"key": np.arange(ROWS) % 6}).to_parquet(tmp_path / name)
-    scans, real = [], SparkTable._inputs
-    monkeypatch.setattr(SparkTable, "_inputs", lambda *x: scans.append(x) or real(*x))
+    scans, real = [], PieceTable._feed
+    monkeypatch.setattr(PieceTable, "_feed", lambda *x: scans.append(x) or real(*x))
     found = ldp.join_size(tmp_path / "a", tmp_path / "b", "key", 8, engine="spark")
     assert (found.routes, found.rows, len(scans)) == (("direct path",) * 2, (ROWS, ROWS), 2)
     assert found.estimate == pytest.approx(TRUTH, rel=0.2)
@@ -104,7 +107,7 @@ def test_a_session_that_refuses_pinning_and_settings_runs_without_a_pilot(
     def refuse(*_):
         raise RuntimeError("[CONFIG_NOT_AVAILABLE]")
 
-    monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+    monkeypatch.setattr("ldp_udfs.engines.spark.table.pinner", lambda *_: None)
     monkeypatch.setattr(type(spark.conf), "set", refuse)
     found = ldp.join_size(keyed(spark), keyed(spark), "key", 8)
     assert (found.rows, len(counted)) == ((ROWS, ROWS), 2)
@@ -126,11 +129,16 @@ def test_where_the_jvm_cannot_count_the_rows_go_to_python(spark, counted, monkey
 def test_a_vector_under_another_hash_is_refused(spark):
     other = F.expr("count_min_sketch(id, 0.45D, 0.25D, 1)")
     with pytest.raises(JobError, match="not laid out"):
-        tasks.dense_counts(spark.range(5).agg(other).collect()[0][0], 5)
+        feeds.dense_counts(spark.range(5).agg(other).collect()[0][0], 5)
 
 
 def test_no_row_of_counts_is_larger_than_a_slice(spark):
-    grain, rows = Grain((ByCell(0, 1, 2**20),)), keyed(spark, 2000).toDF("k0")
-    vectors = dense.vectors(rows, grain, False).toPandas()
+    projection, rows = (
+        Projection((0,), cells=(CellHash(0, 1, 2**20),)),
+        keyed(spark, 2000).toDF("k0"),
+    )
+    vectors = dense.vectors(rows, projection, False).toPandas()
     assert vectors["counts"].map(len).max() < 2**18
-    assert tasks.Vectors(grain).counted([vectors]).counts.tolist() == [ROWS // 6] * 6
+    assert (
+        next(feeds.Vectors(projection.size).batches([vectors])).counts.tolist() == [ROWS // 6] * 6
+    )

@@ -8,15 +8,17 @@ import pyarrow.parquet as pq
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core.keys import fingerprint
-from ldp_udfs.core.mechanism import Encoder
+from ldp_udfs.core.mechanism import Encoder, Randomiser
+from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.sketch import Kind
+from ldp_udfs.engines.spark.datasets import bind
 from ldp_udfs.evaluation.datasets import Pair, zipf_keys
+from ldp_udfs.inputs.files import FileDataset
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark.datasets import bind
+from ldp_udfs.keys.scalar import fingerprint
 from tests import reference
 from tests.checks import (
     assert_follows,
@@ -50,7 +52,9 @@ def test_both_slices_report_with_the_stated_probabilities(spark, tmp_path, proto
         assert table.route == "direct path"
         stream = Randomness().stream()
         parts = [
-            table.scan(Encoder(kind), stream, x, lambda _: None).counts()
+            table.only(x)
+            .reduce(Scan(Projection((0,)), Randomiser(Encoder(kind)), stream), None)
+            .counts()
             for x in (pilot, pilot.rest)
         ]
         for counts in parts:

@@ -7,13 +7,13 @@ import pytest
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from ldp_udfs.engines.spark import lineage
+from ldp_udfs.engines.spark.datasets import bind
+from ldp_udfs.engines.spark.session import BATCH_BYTES, BATCH_ROWS, settings
+from ldp_udfs.engines.spark.shipping import merge
+from ldp_udfs.inputs.files import FileDataset
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark import lineage
-from ldp_udfs.spark.datasets import bind
-from ldp_udfs.spark.session import BATCH_BYTES, BATCH_ROWS, settings
-from ldp_udfs.spark.shipping import merge
 from ldp_udfs.storage.paths import escaped_uri
 
 PROTOCOL = ldp.Protocol(4, 16, 1, 16, 1)
@@ -30,7 +30,7 @@ def test_a_scan_of_all_rows_reads_the_key_and_no_metadata(spark, stored):
     with ExitStack() as cleanup:
         dataset = FileDataset(describe(stored.inputFiles()[0].replace("%20", " ")))
         table = bind(spark, dataset, Selection((("key", ("id",)),)), cleanup, direct=False)
-        rows, _ = table._feed(None)
+        rows, _ = table._feed()
     assert table.positions
     scan = rows._jdf.queryExecution().executedPlan().collectLeaves().head()
     assert scan.output().size() == 1
@@ -41,7 +41,9 @@ def test_batches_are_large_during_a_scan_and_as_before_after(spark, stored, monk
         return spark.conf.get(BATCH_ROWS, None), spark.conf.get(BATCH_BYTES, None)
 
     seen = []
-    monkeypatch.setattr("ldp_udfs.spark.table.merge", lambda *x: seen.append(now()) or merge(*x))
+    monkeypatch.setattr(
+        "ldp_udfs.engines.spark.table.merge", lambda *x: seen.append(now()) or merge(*x)
+    )
     with settings(spark, {BATCH_ROWS: "77"}):
         assert ldp.sketch(stored, "id", PROTOCOL).reports == 1000
         assert now() == ("77", None)

@@ -4,11 +4,11 @@ import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
 
-from ldp_udfs.core.keys import fingerprint
 from ldp_udfs.core.rules import Rule
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark.columns import prepare
-from ldp_udfs.spark.session import settings
+from ldp_udfs.engines.spark.columns import prepare
+from ldp_udfs.engines.spark.session import settings
+from ldp_udfs.inputs.selection import Selection
+from ldp_udfs.keys.scalar import fingerprint
 from tests.keys import COLUMNS
 
 

@@ -12,12 +12,12 @@ from pyarrow import orc
 
 from ldp_udfs import InputError
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.core.keys import BLANK
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.query.matching import matched
+from ldp_udfs.core.fingerprints import BLANK
+from ldp_udfs.engines.spark.session import settings
+from ldp_udfs.inputs.selection import Selection
+from ldp_udfs.query.matching import with_readings_of_keys
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import Place
-from ldp_udfs.spark.session import settings
+from ldp_udfs.query.question import JoinedTable
 from tests.checks import exact, frame
 
 pytestmark = pytest.mark.slow
@@ -79,13 +79,15 @@ def join_sizes(left, right, columns, options):
     """What each column's join would count, from the fingerprints that would report."""
     selection = Selection(tuple((name, (name,)) for name in columns))
     with Engines(options) as engines:
-        places = [Place("", engines.open(x, "t", columns, []), selection) for x in (left, right)]
-        places = matched(places, engines.time_zone([x.dataset for x in places]))
+        places = [
+            JoinedTable("", engines.open(x, "t", columns, []), selection) for x in (left, right)
+        ]
+        places = with_readings_of_keys(places, engines.time_zone([x.dataset for x in places]))
         tables = engines.bind([(place.dataset, place.selection) for place in places])
         sides = [
             zip(*table.prepared().collect(), strict=True)
             if engines.name == "spark"
-            else table.rows().block.keys
+            else table.columns().values()
             for table in tables
         ]
     counts = ([Counter(column) for column in side] for side in sides)

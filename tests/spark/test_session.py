@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from ldp_udfs.core.errors import JobError
-from ldp_udfs.spark.session import _start_quietly
+from ldp_udfs.engines.spark.session import _start_quietly
 
 
 def test_a_failed_start_shows_both_what_python_and_what_the_jvm_said():

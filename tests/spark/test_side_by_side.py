@@ -9,7 +9,7 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs.core.errors import JobError
-from ldp_udfs.spark.session import side_by_side
+from ldp_udfs.engines.spark.session import side_by_side
 
 
 def test_threads_inherit_the_caller_s_properties_and_share_none(spark):

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,16 +11,19 @@ import xxhash
 from pyspark.sql import functions as F
 
 from ldp_udfs import InputError, JobError, Protocol
-from ldp_udfs.core.mechanism import Block, Encoder, perturb
+from ldp_udfs.core.mechanism import Encoder, Randomiser, perturb
+from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Randomness, Slice
+from ldp_udfs.core.rows import Rows
+from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.sketch import Kind
+from ldp_udfs.engines.spark import feeds, tasks
+from ldp_udfs.engines.spark.datasets import SparkDataset, bind
+from ldp_udfs.engines.spark.session import settings
+from ldp_udfs.engines.spark.shipping import PARTIALS, apply
+from ldp_udfs.inputs.files import FileDataset
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.local.files import FileDataset
-from ldp_udfs.methods.selection import Selection
-from ldp_udfs.spark import tasks
-from ldp_udfs.spark.datasets import SparkDataset, bind
-from ldp_udfs.spark.session import settings
-from ldp_udfs.spark.shipping import PARTIALS, apply
 
 ROWS = 20_000
 KEY = Selection((("key", ("x",)),))
@@ -30,13 +32,17 @@ KIND = Kind(Protocol(4, 64, 1, 16, 5), 4)
 CLEAR = Kind(Protocol(20, 2, 1, 65_536, 5), 20)
 
 
-def keys_in(table, part):
+def scan_of(kind, stream):
+    return Scan(Projection((0,)), Randomiser(Encoder(kind)), stream)
+
+
+def keys_in(table):
     """The keys that a scan would perturb."""
-    rows, feed = part.kept or table._feed(part)
+    rows, feed = table._pinned or table._feed()
 
     def show(frames):
-        for block in feed.blocks(frames):
-            yield pd.DataFrame({"x": block.keys[0]})
+        for batch in feed.batches(frames):
+            yield pd.DataFrame({"x": batch.keys[0]})
 
     return [row.x for row in rows.mapInPandas(show, "x long").collect()]
 
@@ -46,17 +52,17 @@ def assert_split(spark, table, monkeypatch):
     few = {"spark.sql.files.maxPartitionBytes": "1g", "spark.sql.files.minPartitionNum": "1"}
     many = {"spark.sql.files.maxPartitionBytes": "40k", "spark.sql.shuffle.partitions": "5"}
     encoder, stream = Encoder(CLEAR), Randomness(1).stream()
-    monkeypatch.setattr("ldp_udfs.spark.pieces.slots_of", lambda spark: 1)
+    monkeypatch.setattr("ldp_udfs.engines.spark.pieces.slots_of", lambda spark: 1)
     with settings(spark, few):
-        pilot, rest = table.sample(encoder, stream, PILOT, lambda done: None)
-    monkeypatch.setattr("ldp_udfs.spark.pieces.slots_of", lambda spark: 3)
+        pilot, rest = table.split(scan_of(CLEAR, stream), PILOT, lambda done: None)
+    monkeypatch.setattr("ldp_udfs.engines.spark.pieces.slots_of", lambda spark: 3)
     with settings(spark, many | {"spark.sql.execution.arrow.maxRecordsPerBatch": "777"}):
-        main = keys_in(table, rest)
+        main = keys_in(rest)
     assert len(set(main)) == len(main) == ROWS - pilot.reports
     assert pilot.reports == pytest.approx(0.3 * ROWS, abs=450)  # seven standard deviations
     # At this ε each report shows its key's symbol in one of two hash rows.
     others = np.setdiff1d(np.arange(ROWS), main)
-    possible = perturb(encoder, Block((others.repeat(40),)), stream.noise())
+    possible = perturb(encoder, Rows.of([others.repeat(40)]), stream.noise())
     assert np.isin(np.flatnonzero(pilot.counts()), possible).mean() > 0.995
 
 
@@ -87,7 +93,9 @@ def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, monkey
     scratch = str(tmp_path) if how == "scratch" else None
     if how == "row id":
         frame = spark.range(ROWS).toDF("x").repartition("x")
-        monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: pytest.fail("it pinned"))
+        monkeypatch.setattr(
+            "ldp_udfs.engines.spark.table.pinner", lambda *_: pytest.fail("it pinned")
+        )
     table = bind(spark, SparkDataset(frame, "t"), selection, cleanup, True, scratch)
     assert_split(spark, table, monkeypatch)
     cleanup.close()
@@ -97,24 +105,25 @@ def test_rows_whose_order_changes_between_scans(spark, cleanup, tmp_path, monkey
 @pytest.mark.parametrize(("name", "direct"), [("parquet", True), ("parquet", False), ("csv", True)])
 def test_files_when_the_parallelism_changes(spark, cleanup, folder, monkeypatch, name, direct):
     dataset = FileDataset(describe(str(folder / name), wanted=["x"]))
-    monkeypatch.setattr("ldp_udfs.spark.table.pinner", lambda *_: None)
+    monkeypatch.setattr("ldp_udfs.engines.spark.table.pinner", lambda *_: None)
     assert_split(spark, bind(spark, dataset, KEY, cleanup, direct), monkeypatch)
 
 
 def test_the_rest_of_another_attempt_is_refused(spark, cleanup):
     table = bind(spark, SparkDataset(spark.range(100).toDF("x"), "t"), KEY, cleanup)
-    given = Encoder(KIND), Randomness().stream()
-    one, other = (table.sample(*given, PILOT, lambda done: None)[1] for _ in range(2))
+    scan = scan_of(KIND, Randomness().stream())
+    one, other = (table.split(scan, PILOT, lambda done: None)[1] for _ in range(2))
+    one._pinned = other._pinned[0], one._pinned[1]
     with pytest.raises(JobError, match="might report twice"):
-        table.scan(*given, replace(one, kept=(other.kept[0], one.kept[1])), lambda done: None)
+        one.reduce(scan, None)
 
 
 def test_the_driver_cannot_tell_how_many_tasks_had_rows(spark, cleanup):
     for keys in (1, 40):
         rows = spark.range(200).selectExpr(f"id % {keys} AS x").repartition(3, "x")
         table = bind(spark, SparkDataset(rows, "t"), KEY, cleanup)
-        _, rest = table.sample(Encoder(KIND), Randomness().stream(), PILOT, lambda done: None)
-        assert len(rest.kept[1].draws) == 3
+        _, rest = table.split(scan_of(KIND, Randomness().stream()), PILOT, lambda done: None)
+        assert len(rest._pinned[1].draws) == 3
 
 
 def test_sparks_row_index_cuts_the_slices_that_state_files_depend_on(spark, cleanup, folder):
@@ -129,7 +138,7 @@ def test_sparks_row_index_cuts_the_slices_that_state_files_depend_on(spark, clea
     named, salted = hashed(path.encode(), 42), hashed(PILOT.salt, 42)
     rows = range(len(pd.read_parquet(file)))
     inside = [row for row in rows if hashed(hashed(row, named), salted) >> 32 < PILOT.cut]
-    assert sorted(keys_in(table, PILOT)) == inside
+    assert sorted(keys_in(table.only(PILOT))) == inside
 
 
 @pytest.mark.parametrize("direct", [True, False])
@@ -137,12 +146,12 @@ def test_a_file_that_changes_between_scans_stops_the_run(spark, cleanup, folder,
     table = bind(spark, FileDataset(describe(str(folder / "parquet"))), KEY, cleanup, direct)
     pd.DataFrame({"x": [1]}).to_parquet(folder / "parquet" / "1.parquet")
     with pytest.raises(InputError, match=r"1\.parquet changed"):
-        table.scan(Encoder(KIND), Randomness().stream(), PILOT, lambda done: None)
+        table.only(PILOT).reduce(scan_of(KIND, Randomness().stream()), None)
 
 
 @pytest.mark.parametrize("seed", [None, 1])
 def test_partitions_with_identical_data_draw_different_noise(spark, seed):
     rows = spark.range(0, 6000, 1, 6).select(F.lit(7).cast("long").alias("k0"))
-    udf = partial(tasks.report, tasks.Columns(KEY), Encoder(KIND), Randomness(seed).stream())
+    udf = partial(tasks.reduce, feeds.Columns(), scan_of(KIND, Randomness(seed).stream()))
     partials = [bytes(row.partial) for row in apply(udf, rows, PARTIALS).collect()]
     assert len(set(partials)) == len(partials) == 6

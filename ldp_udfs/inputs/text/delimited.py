@@ -33,7 +33,7 @@ _ROW_OR_HEADER = (
 
 
 @dataclass(frozen=True)
-class Rows:
+class ParsedBlock:
     """Parsed rows: an array for each column asked for, and a way to find the rows' lines.
 
     `quoted` gives the rows in which one of those columns holds a token such as NULL in quotes.
@@ -47,7 +47,7 @@ class Rows:
 
 def parse_delimited(
     blocks: Iterable[bytes], dialect: Dialect, positions: Sequence[int], reject: Reject
-) -> Iterator[Rows]:
+) -> Iterator[ParsedBlock]:
     """The raw strings at `positions` of each row, from blocks that start at the first row."""
     line, rest = dialect.data_line, b""
     for block in blocks:
@@ -63,7 +63,9 @@ def parse_delimited(
         else:
             arrays = [table[str(position)].combine_chunks() for position in positions]
             quoted = partial(_quoted, whole, dialect, positions)
-            rows = Rows(table.num_rows, arrays, partial(_lines, whole, line, dialect), quoted)
+            rows = ParsedBlock(
+                table.num_rows, arrays, partial(_lines, whole, line, dialect), quoted
+            )
         yield rows
         # bytes.count is slower, and holds the GIL.
         line += int(np.count_nonzero(np.frombuffer(plain, np.uint8)[:end] == _LF))
@@ -180,7 +182,7 @@ def _parse_slowly(
     reject: Reject,
     *,
     final: bool,
-) -> tuple[Rows, int]:
+) -> tuple[ParsedBlock, int]:
     """The rows of a block, and how many of its bytes they took, counting one for a line end."""
     plain = line_feeds(block)
     text = plain.decode()
@@ -228,7 +230,9 @@ def _parse_slowly(
     def quoted(column: int) -> list[int]:
         return [i for i, x in enumerate(columns[column]) if isinstance(x, Quoted) and x in TOKENS]
 
-    rows = Rows(len(lines), [pa.array(x, pa.string()) for x in columns], lambda: lines, quoted)
+    rows = ParsedBlock(
+        len(lines), [pa.array(x, pa.string()) for x in columns], lambda: lines, quoted
+    )
     return rows, len(plain) - len(text[start:].encode())
 
 

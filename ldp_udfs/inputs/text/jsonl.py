@@ -12,7 +12,7 @@ import pyarrow.json as pajson
 
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.text.decoding import MAX_FIELD, OVERLONG, line_feeds, not_text
-from ldp_udfs.inputs.text.delimited import Reject, Rows
+from ldp_udfs.inputs.text.delimited import ParsedBlock, Reject
 from ldp_udfs.inputs.text.records import BLANKS, Dialect
 
 
@@ -55,7 +55,7 @@ def as_text(value: object, key: bool = True) -> str | None:
 
 def parse_jsonl(
     blocks: Iterable[bytes], dialect: Dialect, members: Sequence[Member], reject: Reject
-) -> Iterator[Rows]:
+) -> Iterator[ParsedBlock]:
     """The named members of each line as strings. A member that a line lacks is NULL."""
     line = dialect.data_line
     for block in map(line_feeds, blocks):
@@ -64,7 +64,7 @@ def parse_jsonl(
         if arrays is None:
             yield _parse_slowly(block, line, dialect, members, reject)
         else:
-            yield Rows(count, arrays, partial(range, line, line + count))
+            yield ParsedBlock(count, arrays, partial(range, line, line + count))
         line += count
 
 
@@ -127,7 +127,7 @@ def _is_respelled(block: bytes, names: set[str]) -> bool:
 
 def _parse_slowly(
     block: bytes, line: int, dialect: Dialect, members: Sequence[Member], reject: Reject
-) -> Rows:
+) -> ParsedBlock:
     names = [fold(name) for name, _ in members]
     columns: list[list[str | None]] = [[] for _ in names]
     lines: list[int] = []
@@ -152,7 +152,9 @@ def _parse_slowly(
                 lines.append(number)
                 for column, value, (_, key) in zip(columns, values, members, strict=True):
                     column.append(as_text(value, key))
-    return Rows(len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines)
+    return ParsedBlock(
+        len(lines), [pa.array(column, pa.string()) for column in columns], lambda: lines
+    )
 
 
 def _fault(value: object) -> str | None:

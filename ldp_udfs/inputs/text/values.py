@@ -7,7 +7,7 @@ from itertools import compress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldp_udfs.core.rules import SPACES
+from ldp_udfs.keys.scalar_rules import SPACES
 
 # Unquoted in delimited text, the first mean no value. The others may be a code or an answer.
 MISSING = ("NULL", "null", "\\N", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan")

@@ -1,0 +1,1 @@
+"""The two engines. Each turns an input into a table whose rows a `Scan` can reduce."""

@@ -1,0 +1,120 @@
+"""A table that is reduced in this process, with a thread for each core."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldp_udfs.core.projection import Projection
+from ldp_udfs.core.randomness import Slice
+from ldp_udfs.core.rows import Rows, from_records
+from ldp_udfs.core.scan import Scan
+from ldp_udfs.core.tally import Histogram, Tally
+from ldp_udfs.engines.local.batches import labelled, rows_in
+from ldp_udfs.engines.local.counting import ROWS_A_LOT, Counting
+from ldp_udfs.engines.local.grouping import Grouping
+from ldp_udfs.engines.local.threads import cores, each_piece, read_ahead
+from ldp_udfs.inputs.dataset import Part, ReadableDataset
+from ldp_udfs.inputs.selection import Selection
+from ldp_udfs.methods.groups import Labels
+from ldp_udfs.methods.roles import Advance
+
+READER_POSITIONS = "file and row"
+
+
+@dataclass(frozen=True)
+class LocalTable:
+    """The rows in `part`, or all. After `split` it may hold no more than the `counted` rest."""
+
+    dataset: ReadableDataset
+    selection: Selection
+    part: Slice | None = None
+    counted: tuple[Projection, list[Histogram]] | None = None
+    route = "in process"
+    positions = READER_POSITIONS
+    divisible = True
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return self.dataset.parts(self.selection)
+
+    def _rows(self, part: Part) -> Iterator[Rows]:
+        selection = replace(self.selection, padded=self.dataset.padded)
+        idle_cores = self.dataset.files and len(self._parts) < cores()
+        with closing(read_ahead(part.read()) if idle_cores else part.read()) as batches:
+            yield from rows_in(batches, part.origin, selection, self.part)
+
+    def rows(self) -> Iterator[Rows]:
+        """In their order, on this thread."""
+        return (rows for part in self._parts for rows in self._rows(part))
+
+    def _each(self, take: Callable[[int], Callable[[Rows], None]], advance: Advance | None) -> None:
+        """Read the parts side by side. From a part's number, `take` gives its rows' taker."""
+        sizes = [part.size for part in self._parts]
+        each_piece(sizes, lambda index: map(take(index), self._rows(self._parts[index])), advance)
+
+    def _histogram(self, projection: Projection, advance: Advance | None) -> Histogram:
+        counting = Counting(projection)
+        self._each(lambda _: counting.add, advance)
+        return counting.histogram()
+
+    def reduce(self, scan: Scan, advance: Advance | None) -> Tally:
+        tally, noise = Tally(scan.reducer.size), scan.stream.noise
+        if self.counted:
+            scan, lots = replace(scan, projection=self.counted[0]), self.counted[1]
+            each_piece([1] * len(lots), lambda i: [scan.add(lots[i], noise(i), tally)], advance)  # type: ignore[func-returns-value]
+        elif scan.bound:
+            with Grouping(self.selection, scan.stream.seeded) as grouping:
+                self._each(lambda _: grouping.add, advance)
+                coins = noise()
+                for rows in grouping.units():
+                    scan.add(rows, coins, tally)
+        elif scan.countable and not scan.reducer.by_row:
+            scan.add(self._histogram(scan.projection, advance), noise(), tally)
+        else:
+            self._each(lambda index: partial(scan.add, noise=noise(index), into=tally), advance)
+        return tally
+
+    def only(self, part: Slice) -> "LocalTable":
+        return replace(self, part=part)
+
+    def split(self, first: Scan, part: Slice, advance: Advance) -> tuple[Tally, "LocalTable"]:
+        """Rows that cannot be counted are read again, which takes no memory."""
+        if not first.countable:
+            return self.only(part).reduce(first, advance), self.only(part.rest)
+        tally, noise = Tally(first.reducer.size), first.stream.noise
+        lots = list(self._histogram(first.projection, advance).lots(ROWS_A_LOT))
+        rest = each_piece(
+            [1] * len(lots), lambda i: [first.add_sample(lots[i], part.rate, noise(i), tally)]
+        )
+        return tally, replace(self, counted=(first.projection, rest))
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """`Rows.columns` of the whole table."""
+        parts = each_piece([1] * len(self._parts), lambda index: self._rows(self._parts[index]))
+        empty = np.empty((0, len(self.selection.row_columns)), np.int64)
+        found = [x.columns() for x in (from_records(empty, self.selection.row_columns), *parts)]
+        return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
+
+    def labels(self, most: int) -> Labels:
+        batches = (batch for part in self._parts for _, batch in part.read())
+        return labelled(batches, replace(self.selection, padded=self.dataset.padded), most)
+
+    def repeats(self) -> bool:
+        """Whether two rows have one key."""
+        keys = np.sort(self.columns()["k0"])
+        return bool(np.any(keys[1:] == keys[:-1]))
+
+    def signature(self) -> str:
+        if self.dataset.signature:
+            return self.dataset.signature
+        digest = hashlib.sha1(usedforsecurity=False)
+        for rows in self.rows():
+            for keys in (*rows.keys, *rows.by):
+                digest.update(np.ascontiguousarray(keys).data)
+        return digest.hexdigest()

@@ -1,0 +1,46 @@
+"""What follows from the sizes of lists of distinct keys: their union and their match rates."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ldp_udfs.core.intervals import Interval
+from ldp_udfs.core.measure import Measure
+from ldp_udfs.methods.result import Result, clipped
+
+
+def _count(interval: Interval, most: float = 1e300) -> dict[str, float]:
+    return clipped(interval, "count", Measure(), most)
+
+
+def with_sizes(result: Result, sizes: Mapping[str, Interval]) -> Result:
+    """Add some tables' numbers of distinct keys, and their union if they are the whole join.
+
+    With groups the keys in none are left out of the overlap, and so no union follows.
+    """
+    listed: list[dict[str, Any]] = [
+        {"table": x, **_count(sizes[x])} for x in result.tables if x in sizes
+    ]
+    result = replace(result, details=result.details | {"sizes": listed}) if listed else result
+    if result.groups or not len(listed) == len(result.tables) == 2:
+        return result
+    both = result.unclipped
+    margin = max(result.high - both, both - result.low)
+    raw = [(x["mean_of_rows"], x["high"] - x["mean_of_rows"]) for x in listed]
+    union = _count(
+        Interval.around(raw[0][0] + raw[1][0] - both, math.hypot(margin, raw[0][1], raw[1][1]))
+    )
+    for end in ("estimate", "low"):
+        union[end] = max(union[end], *(x[end] for x in listed))
+    union["high"], rates = max(union["high"], union["estimate"]), []
+    for each, (size, doubt) in zip(listed, raw, strict=True):
+        rate, spread = both / max(size, 1), math.inf
+        if size > doubt:
+            spread = math.hypot(margin, rate * doubt) / (size - doubt)
+        rates.append({"table": each["table"], **_count(Interval.around(rate, spread), 1)})
+    # No more keys can be in both lists than in the smaller.
+    estimate, low = (min(getattr(result, x), *(y[x] for y in listed)) for x in ("estimate", "low"))
+    high = max(min(result.high, *(size + 3 * doubt for size, doubt in raw)), estimate)
+    details = result.details | {"union": union, "match_rates": rates}
+    return replace(result, estimate=estimate, low=low, high=high, details=details)

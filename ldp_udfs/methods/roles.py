@@ -1,0 +1,187 @@
+"""What a method may ask of a table. `Role._scan` is the one way in which its rows are read."""
+
+import math
+import typing
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+from ldp_udfs.core import units
+from ldp_udfs.core.errors import TO_SUM, check_memory, naming_memory
+from ldp_udfs.core.mechanism import Encoder, Randomiser
+from ldp_udfs.core.projection import GroupIndex, Projection
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.public import PublicIndex, PublicTable
+from ldp_udfs.core.randomness import Randomness, Slice, Stream
+from ldp_udfs.core.rows import Integers
+from ldp_udfs.core.scan import Reducer, RowCount, Scan
+from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
+from ldp_udfs.core.summing import Summer
+from ldp_udfs.core.tally import Tally
+from ldp_udfs.inputs.selection import Selection
+
+# Called with what is being done and the share of it that is finished. It never gets a count.
+Progress = Callable[[str, float], None]
+Advance = Callable[[float], None]
+
+
+def no_progress(step: str, done: float) -> None:
+    """Show nothing."""
+
+
+class Table(typing.Protocol):
+    """An input on one engine. Of its rows, nothing comes back but a reducer's tally."""
+
+    @property
+    def selection(self) -> Selection: ...
+
+    @property
+    def route(self) -> str:
+        """How the rows reach the reducer, for the result."""
+
+    @property
+    def positions(self) -> str | None:
+        """How it numbers the rows of files, if it does. Two ways cut different slices."""
+
+    @property
+    def divisible(self) -> bool:
+        """Whether `split` can keep a slice apart from the rest."""
+
+    def reduce(self, scan: Scan, advance: Advance | None) -> Tally:
+        """Hand each row to the scan once, whatever is retried."""
+
+    def only(self, part: Slice) -> "Table":
+        """The rows, or persons, whose identity is in `part`."""
+
+    def split(self, first: Scan, part: Slice, advance: Advance) -> tuple[Tally, "Table"]:
+        """`reduce` a random share of the rows, as large as `part`, and give all the others.
+
+        Those may be kept only as counts for each cell, so their keys cannot be read again.
+        """
+
+    def signature(self) -> str:
+        """Text that tells this input from others. Asked for in seeded runs alone."""
+
+
+def count_rows(table: Table) -> int:
+    """The number of rows, or of persons. It is public under row noise, and for a public table."""
+    bound = partial(units.one_row_of_each_person, 1) if table.selection.person else None
+    return table.reduce(Scan(Projection((), cells=()), RowCount(), Stream(""), bound), None).reports
+
+
+@dataclass(frozen=True)
+class Role:
+    """One private table in one place in a query, with the ε that it spends there.
+
+    Attributes:
+        signature: In a seeded run, text that tells its input from others.
+        partners: The public tables that its rows look up.
+        groups, own_by: The list of groups if its rows have them, and its columns' positions there.
+        before_noise: Is called before any noise is drawn.
+        at_once: The engine's `map` for scans of several tables.
+        share, elsewhere: The nominal share of the table that is left, and how many rows are not.
+        pilot: The sketch of those other rows, if this run made it.
+    """
+
+    name: str
+    table: Table
+    epsilon: float
+    randomness: Randomness
+    position: int = 0
+    signature: str = ""
+    partners: Sequence[PublicTable] = ()
+    groups: GroupIndex | None = None
+    own_by: tuple[int, ...] = ()
+    progress: Progress = no_progress
+    before_noise: Callable[[], None] = lambda: None
+    at_once: Callable[..., Iterable[Any]] = map
+    share: float = 1.0
+    elsewhere: int = 0
+    pilot: Sketch | None = None
+
+    @cached_property
+    def selection(self) -> Selection:
+        """After the public partners. It has only the keys that lead to private tables."""
+        whole = self.table.selection
+        measure = replace(whole.measure, weight=math.prod(x.most_rows for x in self.partners) + 0.0)
+        for theirs in (x.measure for x in self.partners if x.measure.bounds):
+            measure = replace(measure, name=theirs.name, bounds=theirs.bounds, borrowed=True)
+        used = {name for partner in self.partners for name in partner.names}
+        return replace(whole.without(used), measure=measure)
+
+    def kind(self, protocol: Protocol) -> Kind:
+        names = self.selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public
+        return Kind(protocol, self.epsilon, names, self.selection.measure, self.share)
+
+    def _labels(self) -> tuple[object, ...]:
+        return self.position, f"{self.signature} {self.selection}"
+
+    def slice(self, rate: float) -> Slice:
+        return Slice(self.randomness.word("salt", *self._labels()), rate)
+
+    def only(self, part: Slice, elsewhere: int = 0) -> "Role":
+        return replace(self, table=self.table.only(part), share=part.share, elsewhere=elsewhere)
+
+    def stream(self, step: str, kind: Kind) -> Stream:
+        self.before_noise()
+        return self.randomness.stream(step, kind.digest, *self._labels())
+
+    def _scan(self, reducer: Reducer, stream: Stream) -> Scan:
+        whole, measure = self.table.selection, self.selection.measure
+        kept = tuple(map(whole.names.index, self.selection.names))
+        tables = tuple(PublicIndex.of(partner, whole.names) for partner in self.partners)
+        summed = whole.value is not None
+        projection = Projection(kept, tables, self.groups, self.own_by, summed, reducer.reads)
+        if not measure.unit:
+            return Scan(
+                projection, reducer, stream, units.each_key_once if measure.distinct else None
+            )
+        exact = isinstance(reducer, Summer)
+        bound = units.some_rows_of_each_person if exact else units.one_row_of_each_person
+        return Scan(projection, reducer, stream, partial(bound, measure.max_rows))
+
+    @naming_memory()
+    def total(self, step: str, summer: Summer, stream: Stream) -> Integers:
+        """Exact sums, to which the caller must add noise. Finer progress would show the size."""
+        self.progress(f"{self.name}: {step}", 0.0)
+        sums = self.table.reduce(self._scan(summer, stream), None).counts()
+        self.progress(f"{self.name}: {step}", 1.0)
+        return sums
+
+    def _randomising(self, step: str, encoder: Encoder) -> tuple[Scan, Advance]:
+        check_memory(TO_SUM * encoder.size)
+        scan = self._scan(Randomiser(encoder), self.stream(step, encoder.kind))
+        self.progress(f"{self.name}: {step}", 0.0)
+        return scan, partial(self.progress, f"{self.name}: {step}")
+
+    @naming_memory()
+    def report(self, step: str, encoder: Encoder, make: Callable[..., Sketch] = Sketch) -> Sketch:
+        """The sketch of one report from each of its rows."""
+        scan, advance = self._randomising(step, encoder)
+        tally = self.table.reduce(scan, advance)
+        advance(1.0)
+        rows, streams = tally.reports + self.elsewhere, frozenset([scan.stream.id])
+        return make(
+            encoder.kind, tally.counts(), rows, streams, self.randomness.private, self.pilot
+        )
+
+    @naming_memory()
+    def split(self, step: str, encoder: Encoder, rate: float) -> tuple[Sketch, "Role"]:
+        """The sketch of a first slice, and the role of the other rows, which have not reported.
+
+        The table's size is only guessed until they have.
+        """
+        scan, advance = self._randomising(step, encoder)
+        tally, rest = self.table.split(scan, self.slice(rate), advance)
+        advance(1.0)
+        rows, streams = round(max(tally.reports, 1) / rate), frozenset([scan.stream.id])
+        kind = replace(encoder.kind, sample_rate=rate)
+        first = Sketch(kind, tally.counts(), rows, streams, self.randomness.private)
+        return first, replace(
+            self, table=rest, share=1 - rate, elsewhere=tally.reports, pilot=first
+        )
+
+
+def grouped_role(roles: Sequence[Role]) -> int | None:
+    return next((index for index, role in enumerate(roles) if role.groups), None)
