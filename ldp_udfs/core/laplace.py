@@ -1,12 +1,14 @@
 """Discrete Laplace noise, drawn in integer arithmetic and with no cut-off tail.
 
-The sampler is Algorithm 2 of Canonne, Kamath and Steinke, "The discrete Gaussian for differential
-privacy" (arXiv 2004.00010), on whole arrays. Floats appear only in what describes the noise.
+A draw is the difference of two geometric ones. Their binary digits are independent coins, and each
+coin compares random bytes with the exact digits of its chance. Floats only describe the noise.
 """
 
 import math
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,33 +21,29 @@ from ldp_udfs.core.randomness import Noise
 _PRECISION = 20  # bits of a scale that are kept
 
 
-def _uniform(noise: Noise, bound: int, count: int) -> NDArray[Any]:
-    """Below any bound: in machine words where those are enough, and else as Python's integers."""
-    if bound < 2**31:
-        return noise.below(bound, count)
-    bits, draws = bound.bit_length(), np.full(count, bound, object)
-    while len(again := np.flatnonzero(draws >= bound)):
-        words = (noise.words(len(again)).astype(object) << shift for shift in range(0, bits, 32))
-        draws[again] = sum(words) & (2**bits - 1)
-    return draws
+@lru_cache(maxsize=4096)
+def _byte_of_chance(offset: int, exponent: Fraction, depth: int) -> int:
+    """One digit in base 256 of 1/(offset + e^exponent). Precision grows until both bounds agree."""
+    precision = 30
+    while True:
+        down, up = Context(precision, ROUND_FLOOR), Context(precision, ROUND_CEILING)
+        low = down.next_minus(down.exp(down.divide(exponent.numerator, exponent.denominator)))
+        high = up.next_plus(up.exp(up.divide(exponent.numerator, exponent.denominator)))
+        most, least = (256**depth // (offset + Fraction(end)) for end in (low, high))
+        if most == least:
+            return int(least % 256)
+        precision *= 2
 
 
-def _survive(noise: Noise, tops: NDArray[Any] | None, bottom: int, count: int) -> NDArray[np.bool_]:
-    """True with the chance exp(−top/bottom), for tops up to `bottom`. None stands for `bottom`.
-
-    The k-th coin shows heads with the chance top/(k·bottom), and the first tail comes at an odd k
-    with just that chance.
-    """
-    odd, k = np.zeros(count, bool), 1
-    live = np.arange(count)
-    while len(live):
-        odd[live] = k % 2
-        if k > 1:
-            live = live.compress(noise.below(k, len(live)) == 0)
-        if tops is not None:
-            live = live.compress(_uniform(noise, bottom, len(live)) < tops.take(live))
-        k += 1
-    return odd
+def _coins(
+    noise: Noise, offset: int, exponent: Fraction, count: int, depth: int = 1
+) -> NDArray[np.bool_]:
+    """True with the chance 1/(offset + e^exponent). Only a tie takes a further byte."""
+    drawn, threshold = noise.octets(count), np.uint8(_byte_of_chance(offset, exponent, depth))
+    heads = drawn < threshold
+    if len(ties := np.flatnonzero(drawn == threshold)):
+        heads[ties] = _coins(noise, offset, exponent, len(ties), depth + 1)
+    return heads
 
 
 @dataclass(frozen=True)
@@ -61,30 +59,28 @@ class Laplace:
         bottom = 2 ** max(_PRECISION - math.floor(exact).bit_length(), 0)
         return cls(Fraction(math.ceil(exact * bottom), bottom))
 
-    def _some(self, noise: Noise, count: int) -> NDArray[Any]:
-        """Up to `count` draws."""
-        top, bottom = self.scale.numerator, self.scale.denominator
-        parts = _uniform(noise, top, count)
-        parts = parts.compress(_survive(noise, parts, top, count))
-        wholes = np.zeros(len(parts), object if parts.dtype == object else np.int64)
-        live = np.arange(len(parts))
-        while len(live := live.compress(_survive(noise, None, 1, len(live)))):
-            wholes[live] += 1
-        sizes, negative = (parts + top * wholes) // bottom, noise.below(2, len(parts)) == 1
-        # Zero has one sign, or it would be twice as likely.
-        kept: NDArray[Any] = np.where(negative, -sizes, sizes).compress(~negative | (sizes != 0))
-        return kept
+    def _geometric(self, noise: Noise, count: int) -> NDArray[Any]:
+        """Whole numbers n from 0, with P(n) proportional to exp(−n/scale)."""
+        digits, rate = (math.ceil(3 * self.scale) - 1).bit_length(), 1 / self.scale
+        sizes = np.zeros(count, object if digits > 50 else np.int64)
+        for first in range(0, digits, 8):
+            byte = np.zeros(count, np.uint8)
+            for digit in reversed(range(first, min(first + 8, digits))):
+                byte += byte
+                byte += _coins(noise, 1, rate * 2**digit, count).view(np.uint8)
+            sizes += byte.astype(sizes.dtype) << first
+        # What lies above those digits is geometric again, so it grows until a coin fails.
+        growing = np.flatnonzero(_coins(noise, 0, rate * 2**digits, count))
+        while len(growing):
+            sizes[growing] += 2**digits
+            growing = growing[_coins(noise, 0, rate * 2**digits, len(growing))]
+        return sizes
 
     def draw(self, noise: Noise, count: int) -> NDArray[Any]:
         """As int64, or as Python's integers if the scale is large."""
-        parts, left = [np.empty(0, np.int64)], count
-        while left:
-            parts.append(self._some(noise, min(4 * left + 8, CHUNK))[:left])
-            left -= len(parts[-1])
-        return np.concatenate(parts)
-
-    def added(self, noise: Noise, exact: int) -> int:
-        return exact + int(self.draw(noise, 1)[0])
+        sizes = (min(count - start, 2 * CHUNK) for start in range(0, count, 2 * CHUNK))
+        pairs = (self._geometric(noise, 2 * size).reshape(2, -1) for size in sizes)
+        return np.concatenate([np.empty(0, np.int64), *(one - other for one, other in pairs)])
 
     @property
     def variance(self) -> float:

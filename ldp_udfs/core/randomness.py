@@ -47,6 +47,10 @@ class Noise:
             return np.frombuffer(ssl.RAND_bytes(4 * count), np.uint32)
         return self._seeded.random_raw((count + 1) // 2).view(np.uint32)[:count]
 
+    def octets(self, count: int) -> NDArray[np.uint8]:
+        """Uniform bytes. The array may be read-only."""
+        return self.words(-(-count // 4)).view(np.uint8)[:count]
+
     def token(self) -> int:
         """A number of 62 bits, as a salt or a name."""
         return int.from_bytes(self.words(2).data, "big") >> 2
@@ -68,7 +72,7 @@ class Noise:
         """Which of so many rows are in a slice. A rate in 256ths takes only a byte for each."""
         if (cut := int(rate * 2**32)) % 2**24:
             return self.words(count) < np.uint32(cut)
-        return self.words(-(-count // 4)).view(np.uint8)[:count] < np.uint8(cut >> 24)
+        return self.octets(count) < np.uint8(cut >> 24)
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,7 @@ class Tally:
         return self._array()
 
     def counts(self) -> NDArray[np.int64]:
-        return self._counted().astype(np.int64)
+        return self._counted().astype(np.int64, copy=False)
 
     def occupied(self) -> Histogram:
         if self._counts is None and self._waiting < self.size // 4:

@@ -45,15 +45,28 @@ def test_large_noise_fills_its_lowest_bits():
 
 def test_the_tail_is_not_cut_off():
     class Stubborn(Noise):
-        """Its coins let the whole part grow a thousand times."""
+        """At this scale the tail is all there is. The first draw's coin succeeds 1,000 times."""
 
         turns = 0
 
-        def below(self, bound, count):
-            self.turns += bound == 3
-            return np.full(count, int(bound == 3 or (bound == 2 and self.turns >= 1000)), np.uint32)
+        def octets(self, count):
+            self.turns += 1
+            return np.array([0 if self.turns <= 1000 else 255, 255][:count], np.uint8)
 
-    assert abs(Laplace(Fraction(1)).draw(Stubborn(), 1)[0]) == 1000
+    assert Laplace(Fraction(1, 3)).draw(Stubborn(), 1)[0] == 1000
+
+
+@pytest.mark.parametrize(("last", "expected"), [(-1, 1), (1, 0)])
+def test_a_tie_is_decided_by_the_exact_digits_of_the_chance(last, expected):
+    """The bytes spell e^−3 to twenty places, and then differ from it by one."""
+    series = sum(Fraction((-3) ** n, math.factorial(n)) for n in range(100))
+    digits = iter((math.floor(series * 256**20) + last).to_bytes(20, "big"))
+
+    class Spelled(Noise):
+        def octets(self, count):
+            return np.array([next(digits, 255), 255][:count], np.uint8)
+
+    assert Laplace(Fraction(1, 3)).draw(Spelled(), 1)[0] == expected
 
 
 @pytest.mark.parametrize("epsilon", [1e-6, 0.1, 1 / 3, 1, 19.99])
