@@ -23,14 +23,17 @@ test-all: test
 test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m cluster $(ARGS)
 
-# The Spark tests and the readers, on the libraries of Databricks Runtime 15.4.
+# What depends most on the libraries' versions, with those of Databricks Runtime 15.4.
 test-oldest: oldest-spark oldest-readers
 
 oldest-spark: $(OLDEST)/.dev
-	$(OLDEST)/bin/python -m pytest -q -m 'spark or (cluster and not large)' $(ARGS)
+	$(OLDEST)/bin/python -m pytest -q -m 'spark and not slow' tests/spark tests/internals \
+	  $(addprefix tests/api/test_,logged_tables.py holder_noise.py groups.py reports.py) $(ARGS)
+	$(OLDEST)/bin/python -m pytest -q -m cluster -k connect $(ARGS)
 
 oldest-readers: $(OLDEST)/.dev
-	$(OLDEST)/bin/python -m pytest -q -m 'not spark' tests/core tests/local tests/inputs tests/formats \
+	$(OLDEST)/bin/python -m pytest -q -m 'not spark and not slow' tests/core tests/local tests/inputs \
+	  tests/formats $(addprefix tests/internals/test_,vectors.py fingerprints.py filters.py) \
 	  $(addprefix tests/api/test_,filters.py matching.py one_table.py reports.py)
 
 benchmark: $(VENV)/.dev

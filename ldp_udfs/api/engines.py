@@ -255,8 +255,8 @@ class Engines(ExitStack):
     def bind(self, inputs: Sequence[tuple[Dataset, Selection]]) -> list[Table]:
         """The tables, all on one engine."""
         files = [(data, chosen) for data, chosen in inputs if isinstance(data, FileDataset)]
-        for doubt in dict.fromkeys(x for data, chosen in files for x in data.first_look(chosen)):
-            log.warning(doubt)
+        for warning in dict.fromkeys(x for data, chosen in files for x in data.first_look(chosen)):
+            log.warning(warning)
         identified = [(x, Selection((("id", (s.row_id,)),))) for x, s in inputs if s.row_id]
         tables = self._tables([*inputs, *identified])
         for (dataset, selection), ids in zip(identified, tables[len(inputs) :], strict=True):

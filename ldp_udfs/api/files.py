@@ -116,7 +116,7 @@ def save(value: Protocol | Plan | Sketch, path: PathLike, *, overwrite: bool = F
 
 
 def _terms(noise: str, measure: Measure, merged: bool = False) -> dict[str, str]:
-    whom = protects(measure, noise) + ", if it is in one shard alone" * merged
+    whom = protects(measure, noise) + (", if it is in one shard alone" if merged else "")
     return {"noise": noise, "protects": whom, "trusted": TRUSTED[noise]}
 
 

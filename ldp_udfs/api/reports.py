@@ -267,7 +267,7 @@ def _population(kind: Kind, reports: int) -> int:
 
 
 def _content_id(tally: Tally) -> frozenset[str]:
-    return frozenset([name_by_counts(tally.counts())] * bool(tally.reports))
+    return frozenset([name_by_counts(tally.counts())] if tally.reports else [])
 
 
 def _from_memory(reports: Iterator[object], kind: Kind) -> Sketch:

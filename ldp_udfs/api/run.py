@@ -127,8 +127,8 @@ def run(query: Query, aim: Callable[[Options], Goal[_T]], options: Options) -> _
             goal.charge = charge
             engines.enter_context(charge.charged())
 
-        for doubt in matching.spelling_warnings(places):
-            log.warning(doubt)
+        for warning in matching.spelling_warnings(places):
+            log.warning(warning)
         _warn_of_idle_options(goal, places, engines)
         engines.bind([(place.dataset, place.selection) for place in places])
         bound = BoundTables.of(goal.clusters, places, engines)

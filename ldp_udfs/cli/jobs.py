@@ -32,7 +32,7 @@ def _groups(values: Any) -> str:
 
 
 @dataclass(frozen=True)
-class _Setting:
+class _JobSetting:
     """What one line of a job file may hold, and the command's parameter that it fills."""
 
     parameter: str
@@ -40,7 +40,7 @@ class _Setting:
     many: bool
 
     @classmethod
-    def of(cls, parameter: str, annotation: Any) -> "_Setting":
+    def of(cls, parameter: str, annotation: Any) -> "_JobSetting":
         many = False
         # The type comes first in Annotated, in an optional and in a list.
         while inner := typing.get_args(annotation):
@@ -80,7 +80,7 @@ def _load(path: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _read(path: str, command: str, known: Mapping[str, _Setting]) -> dict[str, Any]:
+def _read(path: str, command: str, known: Mapping[str, _JobSetting]) -> dict[str, Any]:
     """The file's values by parameter. `known` names the settings as their flags are named."""
     listing = f"The settings of {command} are: {', '.join(sorted(known))}."
     values: dict[str, Any] = {}
@@ -110,10 +110,10 @@ def _start_spark() -> None:
     get_session()
 
 
-def _settings(context: Context, command: Command) -> dict[str, _Setting]:
+def _settings(context: Context, command: Command) -> dict[str, _JobSetting]:
     parameters = inspect.signature(command).parameters
     return {
-        each.opts[0].lstrip("-").replace("_", "-"): _Setting.of(
+        each.opts[0].lstrip("-").replace("_", "-"): _JobSetting.of(
             each.name, parameters[each.name].annotation
         )
         for each in context.command.params

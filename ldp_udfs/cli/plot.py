@@ -31,7 +31,7 @@ def drawn(result: Result, format: str) -> bytes:
     title = (
         f"{title_of(result)}, with {result.confidence * 100:g}% intervals, ε = {result.epsilon:g}"
     )
-    title += " (not private)" * (not result.private)
+    title += " (not private)" if not result.private else ""
     if len(groups) > _MOST_BARS:
         title += f"\nThe {_MOST_BARS} largest of {len(groups):,} groups. Noise helped choose them."
         groups = sorted(groups, key=lambda group: -abs(group["estimate"]))[:_MOST_BARS]

@@ -152,7 +152,10 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
         print_json(fields)
     elif fields["noise"] == "holder":
         print(f"Wrote {out}, with ε = {fields['epsilon']:g} for {fields['protects']}.")
-        print(f"Its noise is {noise_words('holder')}." + " Every run spends ε again." * spent)
+        print(
+            f"Its noise is {noise_words('holder')}."
+            + (" Every run spends ε again." if spent else "")
+        )
     else:
         print(
             f"Wrote {out}: {fields['reports']:,} reports, "
@@ -168,10 +171,13 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
     yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
     yield "Noise", noise_words(protocol.noise)
     if not protocol.rule.is_default or protocol.fold_case:
-        words = (
-            ", whatever their case" * protocol.fold_case + ", and may be --hashed" * protocol.hashed
+        words = (", whatever their case" if protocol.fold_case else "") + (
+            ", and may be --hashed" if protocol.hashed else ""
         )
-        yield "Keys", "match" + f" as {protocol.match}" * (protocol.match != "exact") + words
+        yield (
+            "Keys",
+            "match" + (f" as {protocol.match}" if protocol.match != "exact" else "") + words,
+        )
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:
@@ -286,7 +292,7 @@ def print_ledger(ledger: dict[str, Any], as_json: bool) -> None:
         [
             label_words(x["account"]),
             *(in_full(x[head]) for head in heads),
-            "had a run that was not private" * (x["account"] in exposed),
+            ("had a run that was not private" if x["account"] in exposed else ""),
         ]
         for x in ledger["accounts"]
     ]
@@ -299,7 +305,7 @@ def print_ledger(ledger: dict[str, Any], as_json: bool) -> None:
             x["unit"],
             label_words(x["account"]),
             f"{x['epsilon']:.12g}",
-            "not private" * (not run["private"]),
+            ("not private" if not run["private"] else ""),
         ]
         for run, x in charges
     ]

@@ -60,10 +60,10 @@ def plan(
 ) -> None:
     """Write the settings that all parties share, a protocol, and forecast its error."""
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
-    wishes: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
+    asked: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
     render.print_plan(
         ldp_udfs.plan(
-            epsilon, out=out, purpose=purpose, hashed=hashed, **tables, **wishes, **options
+            epsilon, out=out, purpose=purpose, hashed=hashed, **tables, **asked, **options
         ),
         out,
         as_json,

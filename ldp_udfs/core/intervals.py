@@ -96,9 +96,10 @@ def _order_statistics(rows: Floats, confidence: float) -> tuple[float, float] | 
 class Floor:
     """What the spread of the hash rows may fail to show.
 
-    A hash row's variance is at least `noise`, plus `per_row` for each row of the join, whose reports
-    may or may not meet in one hash row. Rows that left no trace put the answer t times `below` or
-    `above` from the estimate with a chance of e^−t. `reports` is the fewest that any table sent.
+    A hash row's variance is at least `noise`, plus `per_row` for each row of the join, whose
+    reports may or may not meet in one hash row. Rows that left no trace put the answer t times
+    `below` or `above` from the estimate with a chance of e^−t. `reports` is the fewest that any
+    table sent.
     """
 
     noise: float = 0

@@ -117,7 +117,9 @@ class Measure:
         """Its part in a digest."""
         slots = self.max_rows if self.unit is not None else 0
         ends = self.bounds or (0.0, 0.0)
-        return struct.pack(">BddI", MEASURES.index(self.name), *ends, slots) + b"\1" * self.distinct
+        return struct.pack(">BddI", MEASURES.index(self.name), *ends, slots) + (
+            b"\1" if self.distinct else b""
+        )
 
     def summary(self) -> dict[str, Any]:
         return {

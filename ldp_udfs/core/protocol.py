@@ -219,7 +219,12 @@ class Protocol:
             rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
             return {name: getattr(self, name) for name in kept} | rest
         # A protocol of version 1 is described by just the fields that it has.
-        others = ("table", "spokes", "noise", *("match", "hashed") * self.rule.is_default)
+        others = (
+            "table",
+            "spokes",
+            "noise",
+            *(("match", "hashed") if self.rule.is_default else ()),
+        )
         names = (x.name for x in fields(self) if x.name not in others)
         summary = {name: getattr(self, name) for name in names}
         if self.round:

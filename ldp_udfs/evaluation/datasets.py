@@ -103,8 +103,8 @@ def first_names() -> Pair:
 def _keys(path: str | Path, names: Sequence[str], read: ReadOptions) -> Fingerprints:
     dataset = FileDataset(describe(str(path), read, wanted=names))
     selection = Selection((("key", tuple(map(dataset.resolve, names))),))
-    for doubt in dataset.first_look(selection):
-        log.warning(doubt)
+    for warning in dataset.first_look(selection):
+        log.warning(warning)
     return LocalTable(dataset, selection).columns()["k0"]
 
 

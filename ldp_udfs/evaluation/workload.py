@@ -34,7 +34,7 @@ _COMBINING = (TokenType.UNION, TokenType.INTERSECT, TokenType.EXCEPT)
 
 
 @dataclass(frozen=True)
-class Query:
+class NumberedQuery:
     line: int
     text: str
     stated: int | None = None  # the answer, if the file gives one
@@ -73,7 +73,7 @@ def _stated(text: str, line: int) -> int | None:
     return int(value)
 
 
-def _from_sql(text: str) -> Iterator[Query]:
+def _from_sql(text: str) -> Iterator[NumberedQuery]:
     """STATS-CEB puts `ANSWER||` before a query, or `||NUMBER` after its semicolon."""
     for tokens in _statements(text):
         marks = list(takewhile(lambda token: token.token_type in _MARKS, tokens))
@@ -81,7 +81,7 @@ def _from_sql(text: str) -> Iterator[Query]:
             line, stated = text.count("\n", 0, body[0].start) + 1, None
             if _ends_in_answer(marks):
                 stated = _stated(marks[-2].text, line)
-            yield Query(line, text[body[0].start : body[-1].end + 1], stated)
+            yield NumberedQuery(line, text[body[0].start : body[-1].end + 1], stated)
 
 
 def _header(text: str) -> tuple[int, str] | None:
@@ -93,7 +93,7 @@ def _header(text: str) -> tuple[int, str] | None:
     return None
 
 
-def _from_table(text: str, above: int, delimiter: str) -> Iterator[Query]:
+def _from_table(text: str, above: int, delimiter: str) -> Iterator[NumberedQuery]:
     blanked = "\n" * above + text.split("\n", above)[-1]
     rows = csv.reader(io.StringIO(blanked), delimiter=delimiter, strict=True)
     names = list(map(fold, next(filter(None, rows))))
@@ -105,10 +105,10 @@ def _from_table(text: str, above: int, delimiter: str) -> Iterator[Query]:
         fields = dict(zip(names, row, strict=True))
         # The reader has counted to the record's last line.
         line = rows.line_num - "".join(row[names.index("query") :]).count("\n")
-        yield Query(line, fields["query"], _stated(fields.get("exact", ""), line))
+        yield NumberedQuery(line, fields["query"], _stated(fields.get("exact", ""), line))
 
 
-def read_queries(path: Path) -> list[Query]:
+def read_queries(path: Path) -> list[NumberedQuery]:
     """From SQL, or from a table with the column `query` and perhaps `exact`."""
     try:
         text = path.read_text("utf-8-sig")
@@ -127,7 +127,7 @@ def read_queries(path: Path) -> list[Query]:
 
 
 @dataclass
-class _Folder:
+class _TableFolder:
     """Each file or folder in it is the table of that name."""
 
     path: Path
@@ -155,7 +155,7 @@ class _Folder:
             raise InputError(f"{found[0]} and {found[1]} are both the table {name}. Move one.")
         return found[0]
 
-    def tables_of(self, query: Query) -> dict[str, Path]:
+    def tables_of(self, query: NumberedQuery) -> dict[str, Path]:
         # Blank lines above it make an error name the line of the file.
         parsed = parse_query("\n" * (query.line - 1) + query.text)
         if parsed.measure != "count" or parsed.by:
@@ -163,7 +163,9 @@ class _Folder:
         names = {fold(".".join(table.name)) for table in parsed.tables}
         return {name: self.table(name) for name in sorted(names)}
 
-    def trial(self, query: Query, method: str, epsilon: float, exact: bool, seed: int) -> Outcome:
+    def trial(
+        self, query: NumberedQuery, method: str, epsilon: float, exact: bool, seed: int
+    ) -> Outcome:
         tables = self.tables_of(query)
         public = [name for name in self.public if fold(name) in tables]
         options = ASKED_AS[method].copy()
@@ -182,7 +184,9 @@ def _digest(table: Path) -> str:
 
 
 def _remarks(
-    queries: Sequence[Query], runs: pd.DataFrame, refusals: Mapping[str, Mapping[Query, str]]
+    queries: Sequence[NumberedQuery],
+    runs: pd.DataFrame,
+    refusals: Mapping[str, Mapping[NumberedQuery, str]],
 ) -> list[str]:
     remarks: list[str] = []
     for who, refused in refusals.items():
@@ -190,8 +194,8 @@ def _remarks(
         for query, reason in refused.items():
             reasons.setdefault(reason, []).append(query.line)
         for why, lines in reasons.items():
-            where = f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:_LISTED]))}"
-            where += " and more" * (len(lines) > _LISTED)
+            where = f"line{('s' if len(lines) > 1 else '')} {', '.join(map(str, lines[:_LISTED]))}"
+            where += " and more" if len(lines) > _LISTED else ""
             cure = why.replace("Add --noise holder", f"Use --method {HOLDER_LOOKUP}")
             remarks.append(
                 f"{who} left out {len(lines)} of {len(queries)} queries, on {where}: {cure}"
@@ -214,7 +218,7 @@ def evaluate(
     """The figures of each method and ε, and remarks on what they leave out."""
     from ldp_udfs.evaluation import report
 
-    folder, queries = _Folder(tables, options, public), read_queries(file)
+    folder, queries = _TableFolder(tables, options, public), read_queries(file)
     methods = chosen(study.methods, ASKED_AS, "method") if study.methods else _METHODS
     used: dict[str, Path] = {}
     unfit = {}

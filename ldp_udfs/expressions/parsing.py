@@ -86,7 +86,7 @@ def quoted(tree: object) -> str:
     text = " ".join(
         x.sql("spark", comments=False) if isinstance(x, Tree) else str(x) for x in parts
     )
-    return text.strip()[:200] + "…" * (len(text) > 200)
+    return text.strip()[:200] + ("…" if len(text) > 200 else "")
 
 
 def unsupported(tree: object, cure: str) -> InputError:

@@ -97,7 +97,7 @@ def _shuffled(positions: NDArray[np.int64], total: int, keys: list[int]) -> NDAr
 def _parquet(kind: Kind, cells: NDArray[np.intp], stamp: Stamp) -> bytes:
     columns = [part.astype(np.int32) for part in np.unravel_index(cells, kind.shape)]
     schema = pa.schema([pa.field(name, pa.int32(), nullable=False) for name in COLUMNS])
-    constant = ["l"] * (kind.shape[1] == 1)
+    constant = ["l"] if kind.shape[1] == 1 else []
     if kind.measure != Measure() or kind.epsilon != kind.protocol.epsilon:
         # A rewrite drops the footer, and these reports would then pass for plain counts.
         note = json.dumps({name: vars(stamp)[name] for name in _NOTED}, separators=(",", ":"))

@@ -115,13 +115,13 @@ def _with_holder(found: Estimates, labels: Sequence[str], confidence: float) -> 
     if len(sides) + len(public) <= 2:
         size = math.prod(table.most_rows for table in public) * abs(measure.extreme)
         margin, spoke = call_margin(sides, found.alone, confidence)
-        unit = " joined rows" * (measure.name == "avg")
+        unit = " joined rows" if measure.name == "avg" else ""
         gives = f"give about ±{number(rounded(margin * size))}{unit} at this ε"
         if len(sides) == 2:
             gives += " if the keys are unique, and more if they repeat"
             if not found.alone:
                 gives += f". Two parties get that from a lookup in which {labels[spoke]} publishes"
-            gives += ". Values well inside their bounds give less" * (measure.name == "sum")
+            gives += ". Values well inside their bounds give less" if measure.name == "sum" else ""
     return (
         f"If each table has one holder, --noise holder --method auto should {gives}. That is not "
         "local privacy: it trusts each holder with its own table."

@@ -229,8 +229,8 @@ def find(
         for key, each in sorted(kept.items(), key=lambda pair: -pair[1].count)
     ]
     kind, level = sketch.kind, max(levels.values())
-    doubts = shared.warnings(tried, len(twins)) if shared else []
-    warnings = (*doubts, *limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
+    sharing = shared.warnings(tried, len(twins)) if shared else []
+    warnings = (*sharing, *limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
     privacy = kind.epsilon, unit_words(kind.measure), sketch.private
     return FrequentItems(
         tuple(items), tried, sketch.rows, level, *privacy, warnings, protocol.noise

@@ -98,8 +98,8 @@ class Result:
         """
         import pandas
 
-        figures = ["estimate", "low", "high", *["swamped"] * bool(self.by)]
-        figures += ["exact"] * (self.exact is not None)
+        figures = ["estimate", "low", "high", *(["swamped"] if self.by else [])]
+        figures += ["exact"] if self.exact is not None else []
         rows = self.groups or ({name: getattr(self, name) for name in figures},)
         columns = {name: [row[name] for row in rows] for name in (*self.by, *figures)}
         for name in self.by:
@@ -164,12 +164,20 @@ def label_words(value: object) -> str:
 def group_table(result: Result, most: int | None = None) -> list[list[str]]:
     """The head, and the first `most` groups."""
     exact, heads = result.exact is not None, list(map(label_words, result.by))
-    rows = [[*heads, "estimate", f"{result.confidence * 100:g}% interval", *["exact"] * exact, ""]]
+    rows = [
+        [
+            *heads,
+            "estimate",
+            f"{result.confidence * 100:g}% interval",
+            *(["exact"] if exact else []),
+            "",
+        ]
+    ]
     for group in result.groups[:most]:
         row = [label_words(group[name]) for name in result.by]
         row += [number(group["estimate"]), span(group["low"], group["high"])]
         row += ["NULL" if group["exact"] is None else number(group["exact"])] if exact else []
-        rows.append([*row, "swamped by noise" * group["swamped"]])
+        rows.append([*row, ("swamped by noise" if group["swamped"] else "")])
     if more := len(result.groups) - len(rows) + 1:
         rows.append([*[""] * (len(rows[0]) - 1), f"and {more:,} more: see to_pandas()"])
     return rows
@@ -263,7 +271,7 @@ def title_of(result: Result) -> str:
 def facts(result: Result) -> Iterator[tuple[str, str]]:
     """The result as labelled lines, for a terminal or a notebook."""
     protocol, details = result.protocol, result.details
-    yield title_of(result) + ", all groups" * bool(result.by), number(result.estimate)
+    yield title_of(result) + (", all groups" if result.by else ""), number(result.estimate)
     yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
     if result.exact is not None:
         error = error_of(result.estimate, result.exact)

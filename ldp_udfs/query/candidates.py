@@ -33,7 +33,7 @@ class FileCandidates:
         if column is None and len(source.columns) != 1:
             raise InputError(f"{path} has {len(source.columns)} columns. Choose one with --column.")
         self._column = source.resolve(column) if column else source.columns[0]
-        self.doubts = source.warnings([self._column])
+        self.warnings = source.warnings([self._column])
 
     def check_public(self, private: Iterable[Dataset]) -> None:
         origins = origins_of_files(file.path for file in self._source.files)

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
@@ -25,11 +25,9 @@ from ldp_udfs.inputs.text.values import as_keys
 from ldp_udfs.keys.scalar import common_reading
 from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.query.options import Options
+from ldp_udfs.query.scope import Column, Scope
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import is_remote, local_path, split_query
-
-if TYPE_CHECKING:
-    from ldp_udfs.query.question import Column, Scope
 
 _MOST_BYTES = 64 << 20
 _NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")  # 007 is a code
@@ -104,7 +102,7 @@ class By:
             column = column.map(lambda x: repr(float(x)) if isinstance(x, float) else x, "ignore")
         return matched(key_array(column, part.rule, part.reading), part.rule, part.reading)
 
-    def doubt(self, dataset: Dataset, part: KeyColumn) -> str | None:
+    def spelling_warning(self, dataset: Dataset, part: KeyColumn) -> str | None:
         """A warning for the holder, if the list seems to be spelled unlike the column."""
         if self.values is None or not part.rule.is_default:
             return None
@@ -147,8 +145,8 @@ def _table(path: str, names: Sequence[str], every: bool, read: ReadOptions) -> _
             f"{path} has no column {' or '.join(map(repr, names))}. Give a file with that header, "
             "or a .txt file with one value on each line."
         )
-    for doubt in source.warnings(found.values()):
-        log.warning(doubt)
+    for warning in source.warnings(found.values()):
+        log.warning(warning)
     batches = (x for piece in source.pieces() for x in _as_listed(piece, [*found.values()]))
     rows = (row for batch in batches for row in zip(*map(_values, batch.columns), strict=True))
     return list(found), _distinct(rows), origins_of_files(file.path for file in source.files)
@@ -226,7 +224,7 @@ def _plain(value: Any) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _titles(scope: "Scope", asked: Sequence[tuple["Column", str | None]]) -> list[str]:
+def _titles(scope: Scope, asked: Sequence[tuple[Column, str | None]]) -> list[str]:
     """A column's own name, unless that would be taken for another's."""
     names = [alias or column[1] for column, alias in asked]
     titles = [
@@ -239,10 +237,10 @@ def _titles(scope: "Scope", asked: Sequence[tuple["Column", str | None]]) -> lis
 
 
 def resolved(
-    scope: "Scope",
-    asked: Sequence[tuple["Column", str | None]],
+    scope: Scope,
+    asked: Sequence[tuple[Column, str | None]],
     options: Options,
-    public: Collection["Column"],
+    public: Collection[Column],
     public_tables: Collection[int],
 ) -> list[tuple[int, By]]:
     """Each column of GROUP BY, which may have an alias, with its table's position."""

@@ -102,6 +102,7 @@ def spelling_warnings(places: Sequence[JoinedTable]) -> list[str]:
             said.append(hashed_alone(names, [left, right]) or clash)
     for place in places:
         said += [
-            x.doubt(place.dataset, y) for x, y in zip(place.by, place.selection.groups, strict=True)
+            x.spelling_warning(place.dataset, y)
+            for x, y in zip(place.by, place.selection.groups, strict=True)
         ]
     return list(filter(None, dict.fromkeys(said)))

@@ -58,8 +58,8 @@ def as_candidates(keys: CandidateKeys, column: str | None, read: ReadOptions | N
 
     if isinstance(keys, str | os.PathLike):
         listed = FileCandidates(os.fspath(keys), column, read or ReadOptions())
-        for doubt in listed.doubts:
-            log.warning(doubt)
+        for warning in listed.warnings:
+            log.warning(warning)
         return listed
     if hasattr(keys, "columns") or not isinstance(keys, Iterable):
         raise InputError("Candidates are a range, a list or Series of keys, or a file's path.")
@@ -177,7 +177,11 @@ class Options:
 
     def hashed_tables(self) -> list[str]:
         """`sketch` has one table, so its option is a switch."""
-        return ["table"] * self.hashed if isinstance(self.hashed, bool) else self.listed("hashed")
+        return (
+            (["table"] if self.hashed else [])
+            if isinstance(self.hashed, bool)
+            else self.listed("hashed")
+        )
 
     def rule(self) -> Rule:
         """That of a new protocol."""

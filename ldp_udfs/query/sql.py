@@ -28,18 +28,8 @@ from ldp_udfs.expressions.tree import Condition, Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import (
-    Column,
-    JoinedTable,
-    Opener,
-    Question,
-    Reference,
-    Scope,
-    join_keys,
-    places,
-    shortcuts,
-    wanted_by,
-)
+from ldp_udfs.query.question import JoinedTable, Opener, Question, join_keys, places, shortcuts
+from ldp_udfs.query.scope import Column, Reference, Scope, wanted_by
 from ldp_udfs.storage.paths import CATALOGUE
 from ldp_udfs.storage.stores import under_spark
 

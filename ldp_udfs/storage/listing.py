@@ -103,8 +103,8 @@ def check_unchanged(entry: FileEntry) -> None:
             "that stay in place and that every worker can see."
         ) from None
     # A store lists times to the millisecond, and gives one file's to the second.
-    grain = 10**9 if entry.handle else 1
-    if now[0] != entry.size or now[1] // grain != entry.modified // grain:
+    tick = 10**9 if entry.handle else 1
+    if now[0] != entry.size or now[1] // tick != entry.modified // tick:
         raise InputError(
             f"{entry.label} changed after it was listed. Run again when nothing is writing to it."
         )

@@ -175,7 +175,7 @@ class ReportFiles:
     def _plain_names(self, file: FileEntry, cells: NDArray[np.int64]) -> list[str]:
         """For few or sorted reports: the path, or the bytes if chance could not repeat them."""
         in_order = bool(np.all(np.diff(cells[:TELLING]) >= 0))
-        names = [_name(file.path.encode())] * (len(cells) < _TELLING_SORTED)
+        names = [_name(file.path.encode())] if len(cells) < _TELLING_SORTED else []
         if len(cells) >= (_TELLING_SORTED if in_order else TELLING // 2):
             digest = hashlib.sha256()
             with self.storage.open(file) as opened:
@@ -201,7 +201,7 @@ class ReportFiles:
             return [start]
         # Sketches from earlier releases know a text file by its first lines.
         lines = self.storage.head(file, _TEXT_HEAD).splitlines()[piece.dialect.data_line - 1 :]
-        return [start, *[_name(b"\n".join(lines[:TELLING]))] * (len(lines) >= TELLING)]
+        return [start, *([_name(b"\n".join(lines[:TELLING]))] if len(lines) >= TELLING else [])]
 
     def streams(self, columns: Sequence[str], kind: Kind) -> frozenset[str]:
         """The ids by which `merge` and `estimate` know these reports again."""

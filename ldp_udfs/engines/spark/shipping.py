@@ -7,7 +7,7 @@ import pickle
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from importlib import resources
+from importlib import import_module, resources
 from importlib.resources.abc import Traversable
 from operator import itemgetter
 from typing import Any
@@ -16,7 +16,6 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-import ldp_udfs
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.engines.spark import tasks
 from ldp_udfs.engines.spark.session import any_pandas, rdd_context
@@ -37,7 +36,7 @@ def _sources(folder: Traversable, prefix: str) -> Iterator[tuple[str, bytes]]:
 def _archive() -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, source in _sources(resources.files(ldp_udfs), "ldp_udfs"):
+        for name, source in _sources(resources.files("ldp_udfs"), "ldp_udfs"):
             archive.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
@@ -57,7 +56,11 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     The closure may use no global of this module: Spark must unpickle it without the package.
     """
     _Pickler(pickled := io.BytesIO()).dump(function)
-    archive, payload, version = _archive(), pickled.getvalue(), ldp_udfs.__version__
+    archive, payload, version = (
+        _archive(),
+        pickled.getvalue(),
+        import_module("ldp_udfs").__version__,
+    )
     digest = hashlib.sha256(archive).hexdigest()[:16]
 
     def call(*arguments: Any) -> Any:

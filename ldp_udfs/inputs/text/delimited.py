@@ -269,4 +269,4 @@ def _wrong_width(found: int, width: int, first: str) -> str:
         cure = "Check --skip-lines. If each line is one value, name a --delimiter that none holds"
     else:
         cure = "Mend or remove the line, or check --delimiter, --quote and --skip-lines"
-    return f"has {found} field{'s' * (found != 1)} where the table has {width}. {cure}"
+    return f"has {found} field{('s' if found != 1 else '')} where the table has {width}. {cure}"

@@ -130,7 +130,7 @@ class Holder(Method):
                 f"{named[hubs[0]]} looked up other tables than these. Give it alone, or with the "
                 "sketches that refine was given. Merge a hub's shards first."
             )
-        whose = (f" of {', '.join(x.kind.keys)}" * (len(spokes) > 1) for x in spokes)
+        whose = ((f" of {', '.join(x.kind.keys)}" if len(spokes) > 1 else "") for x in spokes)
         names = [
             named.get(x, f"the published table{y}") for x, y in zip(spokes, whose, strict=True)
         ]
