@@ -60,7 +60,7 @@ def _is_large(table: Source) -> bool:
 
 def _in_process(dataset: Dataset, selection: Selection) -> LocalTable:
     assert isinstance(dataset, ReadableDataset)
-    return LocalTable(dataset, selection)
+    return LocalTable.of(dataset, selection)
 
 
 class Engines(ExitStack):

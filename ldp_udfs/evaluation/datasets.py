@@ -105,7 +105,7 @@ def _keys(path: str | Path, names: Sequence[str], read: ReadOptions) -> Fingerpr
     selection = Selection((("key", tuple(map(dataset.resolve, names))),))
     for warning in dataset.first_look(selection):
         log.warning(warning)
-    return LocalTable(dataset, selection).columns()["k0"]
+    return LocalTable.of(dataset, selection).columns()["k0"]
 
 
 def from_files(

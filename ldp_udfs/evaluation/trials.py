@@ -118,7 +118,7 @@ class Domain:
     def roles(self, epsilon: float, seed: int) -> list[Role]:
         """The product's own tables. The simulation seeds their noise."""
         selection, randomness = Selection((("key", ("key",)),)), Randomness(seed)
-        tables = (LocalTable(FrameDataset(frame, ""), selection) for frame in self.frames)
+        tables = (LocalTable.of(FrameDataset(frame, ""), selection) for frame in self.frames)
         return [Role("", table, epsilon, randomness, position=i) for i, table in enumerate(tables)]
 
 

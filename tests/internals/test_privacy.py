@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from scipy import stats
@@ -15,11 +16,14 @@ from ldp_udfs import Protocol
 from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.mechanism import Encoder, perturb
+from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.summing import Summer
 from ldp_udfs.formats import batches
+from ldp_udfs.inputs.dataset import Origins
+from ldp_udfs.inputs.foreign import ArrowDataset
 from ldp_udfs.methods.holder.releases import Budget
 from ldp_udfs.methods.lookup.method import Lookup
 from ldp_udfs.methods.registry import METHODS
@@ -185,3 +189,24 @@ def test_each_row_is_in_exactly_one_group_across_commands(cli, tmp_path, monkeyp
     assert groups == pytest.approx(
         [30_000, 135_000, 135_000], abs=2000
     )  # seven standard deviations
+
+
+@pytest.mark.parametrize("method", ["auto", "folded"])
+def test_no_row_reports_twice_if_a_library_loads_them_in_another_order(monkeypatch, method):
+    """Each role asks for other columns, as of a Delta table that plays two."""
+    table = pa.table({"a": np.arange(4000), "b": np.arange(4000) + 10**6, "v": np.ones(4000)})
+    order, seen, project = np.random.default_rng(0), [], Projection.__call__
+
+    def shuffled(columns):
+        return table.select(columns).take(order.permutation(len(table)))
+
+    def spy(projection, rows):
+        seen.extend(rows.keys[0].tolist())
+        return project(projection, rows)
+
+    dataset = ArrowDataset("t", table.schema, shuffled, Origins(frozenset("t")))
+    monkeypatch.setattr("ldp_udfs.inputs.foreign.open_stream", lambda *_: dataset)
+    monkeypatch.setattr(Projection, "__call__", spy)
+    query = "SELECT SUM(x.v) FROM t x JOIN t y ON x.a = y.b"
+    ldp.sql(query, {"t": table}, 4, bounds=(0, 1), method=method, engine="local")
+    assert sorted(key for key in seen if key < 10**6) == list(range(4000))

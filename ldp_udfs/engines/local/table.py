@@ -1,10 +1,10 @@
 """A table that is reduced in this process, with a thread for each core."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,34 +29,38 @@ READER_POSITIONS = "file and row"
 
 @dataclass(frozen=True)
 class LocalTable:
-    """The rows in `part`, or all. After `split` it may hold no more than the `counted` rest."""
+    """The rows in `part`, or all. After `split` it may hold no more than the `counted` rest.
+
+    A row's identity is its `row_id`, or its position in the `parts`. Those are listed once, so that
+    every scan finds a row in the same slice.
+    """
 
     dataset: ReadableDataset
     selection: Selection
+    parts: Sequence[Part]
     part: Slice | None = None
     counted: tuple[Projection, list[Histogram]] | None = None
     route = "in process"
     positions = READER_POSITIONS
     divisible = True
 
-    @cached_property
-    def _parts(self) -> list[Part]:
-        return self.dataset.parts(self.selection)
+    @classmethod
+    def of(cls, dataset: ReadableDataset, selection: Selection) -> "LocalTable":
+        return cls(dataset, replace(selection, padded=dataset.padded), dataset.parts(selection))
 
     def _rows(self, part: Part) -> Iterator[Rows]:
-        selection = replace(self.selection, padded=self.dataset.padded)
-        idle_cores = self.dataset.files and len(self._parts) < cores()
+        idle_cores = self.dataset.files and len(self.parts) < cores()
         with closing(read_ahead(part.read()) if idle_cores else part.read()) as batches:
-            yield from rows_in(batches, part.origin, selection, self.part)
+            yield from rows_in(batches, part.origin, self.selection, self.part)
 
     def rows(self) -> Iterator[Rows]:
         """In their order, on this thread."""
-        return (rows for part in self._parts for rows in self._rows(part))
+        return (rows for part in self.parts for rows in self._rows(part))
 
     def _each(self, take: Callable[[int], Callable[[Rows], None]], advance: Advance | None) -> None:
         """Read the parts side by side. From a part's number, `take` gives its rows' taker."""
-        sizes = [part.size for part in self._parts]
-        each_piece(sizes, lambda index: map(take(index), self._rows(self._parts[index])), advance)
+        sizes = [part.size for part in self.parts]
+        each_piece(sizes, lambda index: map(take(index), self._rows(self.parts[index])), advance)
 
     def _histogram(self, projection: Projection, advance: Advance | None) -> Histogram:
         counting = Counting(projection)
@@ -66,6 +70,7 @@ class LocalTable:
     def reduce(self, scan: Scan, advance: Advance | None) -> Tally:
         tally, noise = Tally(scan.reducer.size), scan.stream.noise
         if self.counted:
+            # Its cells are the pilot's, whose low bits are those of any narrower table.
             scan, lots = replace(scan, projection=self.counted[0]), self.counted[1]
             each_piece([1] * len(lots), lambda i: [scan.add(lots[i], noise(i), tally)], advance)  # type: ignore[func-returns-value]
         elif scan.bound:
@@ -81,6 +86,7 @@ class LocalTable:
         return tally
 
     def only(self, part: Slice) -> "LocalTable":
+        assert not (self.part or self.counted), "a table is cut once"
         return replace(self, part=part)
 
     def split(self, first: Scan, part: Slice, advance: Advance) -> tuple[Tally, "LocalTable"]:
@@ -96,14 +102,14 @@ class LocalTable:
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """`Rows.columns` of the whole table."""
-        parts = each_piece([1] * len(self._parts), lambda index: self._rows(self._parts[index]))
+        parts = each_piece([1] * len(self.parts), lambda index: self._rows(self.parts[index]))
         empty = np.empty((0, len(self.selection.row_columns)), np.int64)
         found = [x.columns() for x in (from_records(empty, self.selection.row_columns), *parts)]
         return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
 
     def labels(self, most: int) -> Labels:
-        batches = (batch for part in self._parts for _, batch in part.read())
-        return labelled(batches, replace(self.selection, padded=self.dataset.padded), most)
+        batches = (batch for part in self.parts for _, batch in part.read())
+        return labelled(batches, self.selection, most)
 
     def repeats(self) -> bool:
         """Whether two rows have one key."""

@@ -175,11 +175,14 @@ def _from_memory(
     scratch: str | None,
 ) -> SparkTable:
     """Fingerprint here, so that no key is lost in conversion: an int64 is its own fingerprint."""
-    frame, names = pd.DataFrame(LocalTable(dataset, selection).columns()), selection.fingerprinted
+    frame, names = (
+        pd.DataFrame(LocalTable.of(dataset, selection).columns()),
+        selection.fingerprinted,
+    )
     frame["id"] = range(len(frame))
     if selection.row_id:
         ids = Selection((("id", (selection.row_id,)),), public_filter=selection.public_filter)
-        frame["id"] = LocalTable(dataset, ids).columns()["k0"]
+        frame["id"] = LocalTable.of(dataset, ids).columns()["k0"]
     schema = row_schema(frame.columns)
     plain = Selection(
         tuple((key, (name,)) for key, name in zip(selection.names, names, strict=False)),

@@ -153,6 +153,7 @@ class SparkTable(ABC):
             )
 
     def only(self, part: Slice) -> Self:
+        assert not (self._part or self._pinned), "a table is cut once"
         table = copy.copy(self)
         table._part = part
         return table
