@@ -152,7 +152,9 @@ def test_iceberg_through_spark(spark, tmp_path_factory, monkeypatch):
     for file in list((root / "metadata").glob("v*.metadata.json")):
         file.rename(file.with_name(f"0000{file.name[1]}-a.metadata.json"))
     (root / "metadata/version-hint.text").unlink()
-    assert exact(root, KEYS, "k") == 50
+    with pytest.raises(ldp.InputError, match="only its catalogue knows"):
+        exact(root, KEYS, "k")
+    assert exact(max((root / "metadata").glob("0*.metadata.json")), KEYS, "k") == 50
 
 
 def rows_in(path, **options):
