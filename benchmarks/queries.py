@@ -51,8 +51,7 @@ def against_duckdb(
     database = duckdb.connect()
     for name, table in tables.items():
         database.register(name, table)
-    known = " WHERE ss_customer_sk IS NOT NULL" if "user" in options else ""
-    exact = float(database.execute(query + known).fetchone()[0])
+    exact = float(database.execute(query).fetchone()[0])
     run = partial(ldp.sql, query, tables, epsilon, **options)
     measure(f"{case}, ε = {epsilon:g} (exact {exact:,.6g})", run, exact, runs)
     for warning in run().warnings:

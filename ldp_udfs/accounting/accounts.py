@@ -63,7 +63,7 @@ class Spender:
     """One role of a table. Its `epsilon` is 0 if it is public, as a list of groups is.
 
     `given` is its path. `names` are those that it goes by, and `named` the accounts that the user
-    gave it. With `one_slot`, a person's new row may displace their old one, which is two steps.
+    gave it. If it is `rescaled`, a new row may change all that its unit adds, which is two steps.
     """
 
     label: str
@@ -76,7 +76,7 @@ class Spender:
     named: Sequence[PathLike] = ()
     epsilon: Fraction = Fraction()
     unit: str = ROW
-    one_slot: bool = False
+    rescaled: bool = False
 
     def _by_path(self, accounts: Collection[str]) -> tuple[set[str], bool]:
         """The accounts that hold any of its files, and whether they hold them all."""
@@ -175,7 +175,8 @@ def spenders_of(
                 named=[account for name, account in named.items() if fold(name) in own],
                 epsilon=Fraction() if place.public else next(remaining),
                 unit=_unit(place, unit),
-                one_slot=place.selection.holder and bool(unit.unit) and unit.max_rows == 1,
+                rescaled=place.selection.holder
+                and (bool(unit.unit) or (unit.distinct and bool(place.by))),
             )
         )
         for by in place.by:
@@ -248,6 +249,6 @@ def costs(
                 f"and this run has --noise {noise} and protects {unit}. Its total would no longer "
                 "hold, so nothing was spent. Use the account's noise, and its column as --user."
             )
-        twice = any(map(_is_row, [unit, *kept])) and any(spender.one_slot for spender in own)
+        twice = any(map(_is_row, [unit, *kept])) and any(spender.rescaled for spender in own)
         owed[account] = _cost(own, epsilon) * (2 if twice else 1), unit
     return owed

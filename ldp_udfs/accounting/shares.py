@@ -92,6 +92,13 @@ def protected(places: Sequence[JoinedTable]) -> list[Measure]:
         same = (x for x in places if not x.public and x.may_share_rows(one))
         return bool(key_of(one)) and all(key_of(other) == key_of(one) for other in same)
 
+    for place in places:
+        # A new row could move its key's other rows, which is two steps where the unit is a row.
+        if key_of(place) and place.selection.groups and not (place.public or covers_keys(place)):
+            raise InputError(
+                f"The distinct keys of {place.name} cannot be grouped while its table has another "
+                "role that counts rows or other keys. Ask for each group with a filter."
+            )
     return [replace(x.selection.measure, distinct=covers_keys(x)) for x in places]
 
 

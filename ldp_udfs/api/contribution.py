@@ -17,6 +17,7 @@ from ldp_udfs.core.holder import held
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind, Sketch, check_alike
 from ldp_udfs.formats import states
+from ldp_udfs.methods.caps import capped, check_cap_given
 from ldp_udfs.methods.roles import Role, count_rows
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import JoinedTable
@@ -73,6 +74,10 @@ class Contribution(Goal[Sketch]):
         (kind,) = kinds = super().budget(places)
         for output in (self.output, self._state_file):
             output.check_apart(places[0].dataset.paths)
+        if not self.protocol.by_holder:
+            check_cap_given(
+                "this table", places[0].selection, "each unit sends one report, and no pilot"
+            )
         wanted = sorted(name for spoke in held(self.protocol.spokes) for name in spoke.kind.keys)
         if wanted and sorted(kind.keys) != wanted:
             flags = " ".join(f"--key {name}=COL" for name in wanted)
@@ -86,6 +91,7 @@ class Contribution(Goal[Sketch]):
         (place,), path = bound.places, self.options.state
         role = replace(roles[0], name=without_secrets(place.dataset.label))
         sources = source_ids(place, self.protocol)
+        role = capped(role, self.protocol) if self.protocol.by_holder else role
         if path is None:
             made = self._report(role)
         elif self.protocol.phase == 1:
@@ -95,6 +101,11 @@ class Contribution(Goal[Sketch]):
         return [replace(made, streams=made.streams | sources)]
 
     def _first_phase(self, role: Role, place: JoinedTable) -> Sketch:
+        if place.selection.person and not place.dataset.files:
+            raise InputError(
+                "With --user, --state needs the path of the table's files, to see that no row has "
+                "changed between the phases. Save the table first."
+            )
         identity, part = _identity(role, place), role.slice(self.protocol.share)
         sketch = replace(self._report(role.only(part)), rows=count_rows(role.table))
         counts = sketch.rows, sketch.reports
@@ -129,9 +140,9 @@ class Contribution(Goal[Sketch]):
             )
         changed = InputError(
             f"{role.name} has changed since phase 1, so a row might report twice. Use the table "
-            "as it was, or start again from phase 1."
+            "and its filters as they were, or start again from phase 1."
         )
-        if files != [[without_secrets(name), *rest] for name, *rest in state.files]:
+        if state.files and files != [[without_secrets(name), *rest] for name, *rest in state.files]:
             raise changed
         sketch = self._report(role.only(state.part.rest, state.reports))
         if sketch.rows != state.rows:
@@ -150,17 +161,24 @@ class Contribution(Goal[Sketch]):
 def _identity(role: Role, place: JoinedTable) -> tuple[str, list[list[Any]]]:
     """What slices are cut by, and the files: all that must be the same for one salt's slices."""
     dataset, selection = place.dataset, place.selection
+    files = [[file_identity(file.path), file.size, file.modified] for file in dataset.files]
     if column := selection.person or selection.row_id:
         if not dataset.stores(column):
             raise InputError(
                 f"Column {column!r} may be numbered or drawn anew in each run, so a row might "
                 "report in both phases. Save the table with that column first."
             )
-        return f"column {column}", []
+        if not selection.person:
+            return f"column {column}", []
+        # A row with no person is sliced by what is read of it, so that must not change either.
+        terms = [selection.keys, selection.value, selection.filters]
+        files.append([hashlib.sha256(repr(terms).encode()).hexdigest()])
+        key = selection.person_key
+        folds = key and key.rule.is_default and key.rule.fold_case
+        return f"column {column}, whatever its case" if folds else f"column {column}", files
     if not dataset.files or role.table.positions is None:
         raise InputError(
             "These rows have no identity that lasts from one run to the next. Name a unique "
             "column with --row-id (row_id=), or give the path of the files."
         )
-    files = [[file_identity(file.path), file.size, file.modified] for file in dataset.files]
     return role.table.positions, files

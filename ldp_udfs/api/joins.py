@@ -101,7 +101,8 @@ def join_size(
         public_tables: "left" or "right", if it is no secret. It then has no protection.
         bounds: The public range `(LO, HI)` of the summed column. Values are clamped to it.
         user: The column that names a person, whom ε then protects with all their rows.
-        max_rows_per_user: A person's rows beyond this are not counted.
+        max_rows_per_user: A person counts for at most so many rows. By default the cap is chosen
+            privately, and so is that of a sum without `bounds`.
         disjoint: The tables hold different rows and persons. Without it, tables of persons split
             ε, and so do frames in memory that have two or more columns in common.
         ledger: A `Ledger` or its path, which is charged first. By default $LDPJOIN_LEDGER.

@@ -19,6 +19,7 @@ from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
+from ldp_udfs.methods.caps import capped
 from ldp_udfs.methods.conclusion import conclude
 from ldp_udfs.methods.holder.method import hub_columns
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, method_of, reader_of
@@ -241,6 +242,10 @@ class WholeJoin(Goal[Result]):
             self._check_hub(places, hub, among)
         if private == 1 and not among:
             self.rounds = 1
+        if not self.protocol.by_holder and any(
+            place.selection.has_loads for place in places if not place.public
+        ):
+            self.rounds += 1
         kinds = super().budget(places)
         method.check(kinds, self._asked)
         return kinds
@@ -286,6 +291,7 @@ class WholeJoin(Goal[Result]):
 
     def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[Sketch]:
         self._asked = replace(self._asked, public=bound.among_sketches, groups=bound.groups)
+        roles = [capped(role, self.protocol) for role in roles]
         return self.method.collect(roles, self.protocol, self._asked)
 
     @naming_memory()

@@ -288,7 +288,7 @@ def rank(
         matches.append(
             Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
         )
-        warnings += limits_of(own.kind.measure, name) + limits_of(other.kind.measure, label)
+        warnings += limits_of(own.side, name) + limits_of(other.side, label)
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)

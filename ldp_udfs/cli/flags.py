@@ -154,7 +154,7 @@ def tuning(
 
 def asking(
     where: Where = None,
-    sum: Annotated[Text, Option(help="Sum this column over the join. Needs --bounds.")] = None,
+    sum: Annotated[Text, Option(help="Sum this column over the join.")] = None,
     avg: Annotated[Text, Option(help="Average this column. Needs --bounds.")] = None,
 ) -> Options:
     return dict(locals())
@@ -212,7 +212,7 @@ def protecting(
     bounds: Annotated[Text, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
     user: Annotated[Texts, Option(help="The column of the person whom ε protects.")] = None,
     max_rows_per_user: Annotated[
-        int | None, Option(help="A person's rows beyond this many are not counted.")
+        int | None, Option(help="Cap a person at so many rows. Default: chosen privately.")
     ] = None,
 ) -> Options:
     return dict(locals()) | {"bounds": None if bounds is None else _bounds(bounds)}

@@ -61,19 +61,24 @@ def step_of(measure: Measure) -> float:
     return extreme_of(measure) / grid_of(measure)
 
 
+def epsilon_of(kind: Kind) -> Fraction:
+    """What the histogram of loads has left."""
+    return Fraction(kind.epsilon) * Fraction(10 - kind.measure.tenths, 10)
+
+
 def noise_of(kind: Kind, share: Fraction = 1 - RELEASE) -> Laplace:
     """For the counts, or with `RELEASE` for their size."""
     reach = kind.measure.max_rows * grid_of(kind.measure)
-    if reach > _MOST_SCALE * RELEASE * Fraction(kind.epsilon):
+    if reach > _MOST_SCALE * RELEASE * epsilon_of(kind):
         raise InputError(
             "The noise would be too large to store. Use a larger ε, or fewer --max-rows-per-user."
         )
-    return Laplace.hiding(reach, share * Fraction(kind.epsilon))
+    return Laplace.hiding(reach, share * epsilon_of(kind))
 
 
 def size_noise(kind: Kind) -> Laplace:
     """For the number of distinct keys."""
-    return Laplace.hiding(1, RELEASE * Fraction(kind.epsilon))
+    return Laplace.hiding(1, RELEASE * epsilon_of(kind))
 
 
 def width_for(norm: float, variance: float, widening: int = 1) -> int:
@@ -158,6 +163,7 @@ class HolderSketch(Sketch):
             sound = not width and len(answer.totals) == len(answer.errors) == lanes
             sound &= all(abs(x) < 1e300 for x in figures) and min(figures[lanes:]) >= 0
         sized = (self.size is not None) == kind.measure.distinct
+        sound &= (self.cut is not None) == bool(kind.measure.tenths)
         if not (sound and sized and self.shards > 0 and self.counts.shape == (lanes, width)):
             raise InputError("The sketch is malformed. Ask its holder for a new one.")
 
@@ -190,7 +196,8 @@ class HolderSketch(Sketch):
     def figures(self) -> dict[str, Any]:
         """All that it holds beside its counts, as JSON values."""
         answer = self.answer and json.loads(json.dumps(asdict(self.answer)))
-        sizes = {"cells": self.width, "shards": self.shards, "draws": self.draws}
+        sizes: dict[str, Any] = {"cells": self.width, "shards": self.shards, "draws": self.draws}
+        sizes |= {"cut": asdict(self.cut)} if self.cut else {}
         return sizes | {"noisy_distinct_keys": self.size, "answer": answer}
 
     def summary(self) -> dict[str, Any]:
@@ -225,6 +232,7 @@ class HolderSketch(Sketch):
             draws=sum(x.draws for x in parts),
             size=None if self.size is None else sum(x.size or 0 for x in parts),
             answer=answer,
+            cut=sum((x.cut for x in parts[1:] if x.cut), self.cut) if self.cut else None,
         )
 
 

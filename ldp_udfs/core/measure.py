@@ -11,6 +11,7 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.loads import Cut
 
 MEASURES = ("count", "sum", "avg")
 MOST_BOUND = 1e100  # variances hold its square, which must fit a float
@@ -22,10 +23,11 @@ def is_whole(value: object) -> bool:
 
 @dataclass(frozen=True)
 class Measure:
-    """With a `unit`, one report stands for up to `max_rows` rows of one person.
+    """With a `unit`, a person counts for at most `max_rows` rows of the greatest weight and value.
 
     With `distinct`, each key counts once, and is the unit. Public tables multiply a row by at most
     `weight`, and the summed column is `borrowed` if it is theirs. No file holds those two.
+    A holder spends so many `tenths` of ε on the histogram of loads.
     """
 
     name: str = "count"
@@ -35,6 +37,7 @@ class Measure:
     weight: float = 1.0
     borrowed: bool = False
     distinct: bool = False
+    tenths: int = 0
 
     def __post_init__(self) -> None:
         if self.name not in MEASURES:
@@ -57,7 +60,7 @@ class Measure:
         if not is_whole(self.max_rows) or not 1 <= self.max_rows < 2**31:
             raise InputError("--max-rows-per-user must be a whole number of at least 1.")
         object.__setattr__(self, "max_rows", int(self.max_rows))
-        if self.unit is None and self.max_rows != 1:
+        if self.unit is None and not self.distinct and self.max_rows != 1:
             raise InputError(
                 "--max-rows-per-user needs --user COL, the column that names a person."
             )
@@ -89,6 +92,11 @@ class Measure:
         return max(self.bounds, key=abs) if self.bounds and self.name == "sum" else 1.0
 
     @property
+    def cap(self) -> float:
+        """The greatest load of one unit."""
+        return self.reach * abs(self.extreme)
+
+    @property
     def is_signed(self) -> bool:
         """Whether it is a sum that may be negative."""
         return self.name == "sum" and self.bounds is not None and self.bounds[0] < 0
@@ -117,9 +125,9 @@ class Measure:
         """Its part in a digest."""
         slots = self.max_rows if self.unit is not None else 0
         ends = self.bounds or (0.0, 0.0)
-        return struct.pack(">BddI", MEASURES.index(self.name), *ends, slots) + (
-            b"\1" if self.distinct else b""
-        )
+        flags = b"\1" if self.distinct else b""
+        flags += bytes([2, self.tenths]) if self.tenths else b""
+        return struct.pack(">BddI", MEASURES.index(self.name), *ends, slots) + flags
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -138,6 +146,7 @@ class Side:
     epsilon: float
     measure: Measure
     private: bool
+    cut: Cut | None = None
 
 
 def joint_measure(measures: Iterable[Measure]) -> Measure:

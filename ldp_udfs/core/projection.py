@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.fingerprints import BLANK, Fingerprints, combine_groups
+from ldp_udfs.core.fingerprints import Fingerprints, combine_groups
 from ldp_udfs.core.hashing import seeded_hash
 from ldp_udfs.core.public import PublicIndex
 from ldp_udfs.core.rows import Indexes, Mask, Rows
 from ldp_udfs.core.tally import Cells, Histogram
 
-CLASH = BLANK + 2  # in a group's column, for a distinct key whose rows are in several groups
 _MOST_PLACES = 2**22 + 1
 _MOST_COUNTED_KEYS = 2**20  # of a public table that is matched before counting
 
@@ -54,12 +52,6 @@ class GroupIndex:
         groups, listed = np.zeros(1, np.intp), np.ones(1, bool)
         for positions, keys, numbers in self.axes:
             own = [columns[each] for each in positions]
-            if any((each == CLASH).any() for each in own):
-                raise InputError(
-                    "A key has rows in several groups. Where each key counts once, it must lie in "
-                    "one group. Keep one row for each key, or make the group's column a part of "
-                    "the key with another --on."
-                )
             slots = np.searchsorted(keys, wanted := combine_groups(own)).clip(max=len(keys) - 1)
             found = keys.take(slots) == wanted
             groups, listed = groups + numbers.take(slots) * found, listed & found
@@ -107,7 +99,7 @@ class Projection:
         if self.groups:
             group, listed = self.groups.find(by)
             weights *= listed
-        return Rows(rows.keys, rows.live, values, weights=weights, group=group, counts=rows.counts)
+        return replace(rows, values=values, by=(), weights=weights, group=group)
 
     @property
     def countable(self) -> bool:

@@ -8,6 +8,7 @@ private, uses PCG64.
 import hashlib
 import json
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -164,3 +165,11 @@ class Slice:
     def holds_ids(self, ids: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which rows or persons are in the slice, by Spark's `xxhash64(salt, id)`."""
         return self._select(seeded_hash(ids, self.salt))
+
+
+def in_all(slices: Sequence[Slice], ids: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Each slice cuts what the one before it has left."""
+    inside = np.ones(len(ids), bool)
+    for each in slices:
+        inside &= each.holds_ids(ids)
+    return inside

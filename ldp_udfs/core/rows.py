@@ -28,12 +28,13 @@ class Rows:
         live: False where a row sends a blank.
         values: The summed column, not yet clamped.
         by: The fingerprints of the table's own columns in GROUP BY.
-        persons: The fingerprint of each row's person.
+        persons: The fingerprint of each row's unit, if that is a person or a distinct key.
         weights: What the public tables multiply each row by, as a share of the most.
         group: The number of each row's group.
         counts: How many rows each entry stands for, if the engine has counted them first.
+        steps: Under holder noise and a cap, the whole steps that each row adds.
 
-    An engine reads the first five, and a `Projection` supplies the others.
+    An engine reads the first five, and a `Scan` supplies the others.
     """
 
     keys: tuple[Fingerprints, ...]
@@ -44,6 +45,7 @@ class Rows:
     weights: Floats | None = None
     group: Indexes | None = None
     counts: Integers | None = None
+    steps: Integers | None = None
 
     @classmethod
     def of(cls, keys: Sequence[Fingerprints], **others: Any) -> "Rows":

@@ -12,6 +12,8 @@ from ldp_udfs.core.randomness import Noise, Stream
 from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.tally import Histogram, Tally
 
+Bounding = Callable[[Rows, Noise], Rows]
+
 
 class Reducer(typing.Protocol):
     """Adds rows to a tally. `mechanism.Randomiser` and `summing.Summer` are the two kinds."""
@@ -35,28 +37,28 @@ class Reducer(typing.Protocol):
 class Scan:
     """Each row is projected, and goes to the reducer once, with noise from the stream.
 
-    With a `bound`, the unit is a person or a distinct key. The engine must then hand over all the
-    rows of a unit together, and `bound` chooses those that count.
+    If it goes `by_unit`, the engine must hand over all the rows of a person or a distinct key
+    together. Any `bound` then limits what each unit contributes.
     """
 
     projection: Projection
     reducer: Reducer
     stream: Stream
-    bound: Callable[[Rows, Noise], Rows] | None = None
+    bound: Bounding | None = None
+    by_unit: bool = False
 
     @property
     def countable(self) -> bool:
-        return self.bound is None and self.projection.countable
+        return self.bound is None and not self.by_unit and self.projection.countable
 
     def add(self, batch: Rows | Histogram, noise: Noise, into: Tally) -> None:
         """A histogram stands for rows that were counted by their places in the projection."""
         if isinstance(batch, Histogram):
             projected = map(self.projection.rows_at, batch.lots(4 * CHUNK))
         else:
-            bounded = self.bound(batch, noise) if self.bound else batch
-            projected = map(self.projection, bounded.chunks())
+            projected = map(self.projection, [batch] if self.by_unit else batch.chunks())
         for rows in projected:
-            self.reducer.add(rows, noise, into)
+            self.reducer.add(self.bound(rows, noise) if self.bound else rows, noise, into)
 
     def add_sample(self, histogram: Histogram, rate: float, noise: Noise, into: Tally) -> Histogram:
         """Coins choose the counted rows that are added. It returns all the others."""

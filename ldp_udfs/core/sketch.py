@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.loads import Cut
 from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.protocol import Protocol, check_cells
 
@@ -139,6 +140,7 @@ class Kind:
         protocol, measure = self.protocol, self.measure
         if protocol.by_holder:
             own = {"keys": list(self.keys), "epsilon": self.epsilon, "distinct": measure.distinct}
+            own |= {"histogram_tenths": measure.tenths} if measure.tenths else {}
             return own | measure.summary()
         return {
             "keys": list(self.keys),
@@ -170,6 +172,7 @@ class Sketch:
         pilot: The sketch of the other rows, which a whole run has at hand and no file holds.
         stated_reports: The number of reports, where the counts do not add up to it. Such counts
             may be negative.
+        cut: What its cap and bounds cut, if a histogram of the loads was released.
 
     Example:
         >>> table = pandas.DataFrame({"city": ["Oslo", "Lima"] * 500})
@@ -185,6 +188,7 @@ class Sketch:
     private: bool = True
     pilot: "Sketch | None" = None
     stated_reports: int | None = None
+    cut: Cut | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -208,7 +212,7 @@ class Sketch:
 
     @property
     def side(self) -> Side:
-        return Side(self.rows, self.kind.epsilon, self.kind.measure, self.private)
+        return Side(self.rows, self.kind.epsilon, self.kind.measure, self.private, self.cut)
 
     @property
     def digest(self) -> str:
@@ -316,8 +320,10 @@ def check_addable(
 def merge(sketches: Sequence[Sketch], labels: Sequence[str], disjoint: bool) -> Sketch:
     """The sketch of all the sketches' rows together."""
     check_one_protocol(sketches, labels)
-    kinds = [sketch.kind.summary() for sketch in sketches]
-    check_alike(kinds, labels, "Only sketches of one kind can be added.")
+    kinds = [{"histogram_tenths": 0} | sketch.kind.summary() for sketch in sketches]
+    chosen = any(sketch.cut and sketch.cut.chosen for sketch in sketches)
+    cure = " Give all shards one cap, with --max-rows-per-user and --bounds." if chosen else ""
+    check_alike(kinds, labels, f"Only sketches of one kind can be added.{cure}")
     check_disjoint(sketches, labels, "Leave out the one that is already in the sum.")
     check_addable(sketches[0].kind.measure, [x.sources for x in sketches], labels, disjoint)
     return sketches[0]._plus(sketches[1:])

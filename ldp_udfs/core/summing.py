@@ -17,11 +17,13 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.holder import MOST_WIDTH, centred_norm, grid_of, lanes_of
 from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.loads import BINS
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.projection import CellHash
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Indexes, Integers, Rows
 from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.units import unit_starts
 
 # A hub's row adds a whole number of these parts of the most that it could. Rounding N rows moves
 # the total by at most N/2^45 of that most, which the noise dwarfs.
@@ -38,6 +40,8 @@ def joint_cells(cells: Iterable[Indexes]) -> Indexes:
 
 def _amounts(measure: Measure, rows: Rows) -> Floats:
     """What each row counts for, as a share of the most: from −1 to 1."""
+    if rows.steps is not None:
+        return rows.steps / grid_of(measure)
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     shares = measure.shares(rows.values)
     return weights if shares is None else weights * shares * math.copysign(1, measure.extreme)
@@ -72,7 +76,7 @@ class Summer(ABC):
     def add(self, rows: Rows, noise: Noise, into: Tally) -> None:
         rows = rows if rows.live.all() else rows[rows.live]
         if self.measure.distinct:
-            into.add_at(np.array([self.size - 1]), np.array([rows.total]))
+            into.add_at(np.array([self.size - 1]), np.array([len(unit_starts(rows))]))
         self._add_live(rows, noise, into)
 
 
@@ -91,7 +95,7 @@ class CellSums(Summer):
         return tuple(CellHash(column, seed, MOST_WIDTH) for column, seed in enumerate(self.seeds))
 
     def _add_live(self, rows: Rows, noise: Noise, into: Tally) -> None:
-        if rows.values is not None or rows.weights is not None:
+        if any(each is not None for each in (rows.values, rows.weights, rows.steps)):
             self._add_rounded(rows.expanded(), noise, into)
         elif rows.counts is None:
             into.add(joint_cells(rows.keys).astype(np.uint32))
@@ -104,12 +108,23 @@ class CellSums(Summer):
             return _whole(np.floor(values + noise.words(len(values)) / 2**32), most)
 
         cells, grid = joint_cells(rows.keys), grid_of(self.measure)
-        steps = rounded(_amounts(self.measure, rows) * grid, grid)
+        steps = rows.steps
+        if steps is None:
+            steps = rounded(_amounts(self.measure, rows) * grid, grid)
         if self.measure.averaged and rows.values is not None:
             first = np.abs(rounded(self.measure.places(rows.values) * steps, steps))
             into.add_at(cells + MOST_WIDTH, steps - first)
             steps = first
         into.add_at(cells, steps)
+
+
+class BinCounts(Summer):
+    """The units in each bin of both histograms of loads."""
+
+    size, reads = 4 * BINS + 1, ()
+
+    def _add_live(self, rows: Rows, noise: Noise, into: Tally) -> None:
+        into.add(rows.keys[0].astype(np.uint32))
 
 
 @dataclass(frozen=True)
@@ -131,15 +146,15 @@ class SpokeTable:
         return math.ceil(float(self.spreads.sum()) * COARSE_PARTS)
 
 
-def _within(values: Floats, most: int) -> Integers:
+def _within(values: Floats, most: int | Integers) -> Integers:
     """Each lane rounded, such that one row's lanes add up to at most `most` in size."""
     first = _whole(np.rint(values[0]), most)
     rest = [_whole(np.rint(lane), most - np.abs(first)) for lane in values[1:]]
     return np.array([first, *rest])
 
 
-def in_parts(values: NDArray[np.floating]) -> Integers:
-    return _within(values.astype(np.float64, copy=False) * PARTS, PARTS)
+def in_parts(values: NDArray[np.floating], most: int | Integers = PARTS) -> Integers:
+    return _within(values.astype(np.float64, copy=False) * PARTS, most)
 
 
 @dataclass(frozen=True)
@@ -181,18 +196,26 @@ class LookupSums(Summer):
         found = [x.entries.take(each, axis=1) for x, each in zip(self.spokes, cells, strict=True)]
         firsts = np.zeros(1, np.intp) if rows.group is None else rows.group * starts[-1]
         stride, times = self.groups * starts[-1], 1 if rows.counts is None else rows.counts
-        for lane, parts in enumerate(in_parts(math.prod(found, start=own))):
+        for lane, parts in enumerate(
+            in_parts(math.prod(found, start=own), self._most(rows, PARTS))
+        ):
             for place, half in enumerate((parts >> _HALF, parts & (2**_HALF - 1))):
                 half *= times
                 amounts = half.sum(keepdims=True) if rows.group is None else half
                 into.add_at(lane * stride + firsts + place, amounts)
         for index, spoke in enumerate(self.spokes):
             others = math.prod(found[:index] + found[index + 1 :], start=own)
-            weights = _within(others * spoke.spreads[:, None] * COARSE_PARTS, spoke.reach)
+            weights = _within(
+                others * spoke.spreads[:, None] * COARSE_PARTS, self._most(rows, spoke.reach)
+            )
             narrow = starts[index + 1] - starts[index]
             own_cells = firsts + starts[index] + (cells[index] & (narrow - 1))
             for lane, each in enumerate(weights):
                 into.add_at(lane * stride + own_cells, each * times)
+
+    def _most(self, rows: Rows, whole: int) -> int | Integers:
+        """Each row's share of `whole`, rounded down, so that a unit's rows keep within its cap."""
+        return whole if rows.steps is None else np.abs(rows.steps) * whole // grid_of(self.measure)
 
     def totals(self, sums: Integers) -> list[int]:
         """In `PARTS`, for each lane and in it each group."""

@@ -1,49 +1,123 @@
-"""Bounding what one unit contributes, where a unit is a person or a distinct key.
+"""Bounding what one unit contributes. A unit is a person, a distinct key, or else a row.
 
-Each function takes rows that are sorted by their unit, with all the rows of each.
+Each function takes projected rows, so a row that fails a filter, matches no public row or is in no
+group weighs nothing. If they have `persons`, they are sorted by those, with all the rows of each.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldp_udfs.core.fingerprints import Fingerprints
-from ldp_udfs.core.projection import CLASH
+from ldp_udfs.core.holder import grid_of
+from ldp_udfs.core.intervals import Floats
+from ldp_udfs.core.loads import BINS, bins_of
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.rows import Indexes, Rows
+from ldp_udfs.core.rows import Indexes, Integers, Rows
+
+_FRACTION = 18  # bits below a step. A unit's steps, at most 2^44, then fit 64 bits
+_LARGEST = 1e100  # an infinite value is as heavy as this
 
 
-def _starts(units: Fingerprints | None) -> Indexes:
-    assert units is not None
-    return np.flatnonzero(np.r_[len(units) > 0, units[1:] != units[:-1]])
+def unit_starts(rows: Rows) -> Indexes:
+    if rows.persons is None:
+        return np.arange(len(rows))
+    return np.flatnonzero(np.r_[len(rows) > 0, rows.persons[1:] != rows.persons[:-1]])
 
 
-def one_row_of_each_person(slots: int, rows: Rows, noise: Noise) -> Rows:
-    """Row noise: a person reports one of their `slots`, which hold their rows and then blanks.
+def _running(amounts: Integers, starts: Indexes, sizes: Indexes) -> Integers:
+    """The running total within each unit. In integers, no unit's rows touch another's."""
+    totals = np.cumsum(amounts)
+    running: Integers = totals - np.repeat(totals[starts] - amounts[starts], sizes)
+    return running
 
-    So a person with no live row still reports.
+
+def first_rows(rows: Rows, noise: Noise) -> Rows:
+    """For counting the units."""
+    return rows[unit_starts(rows)]
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A unit's load may reach that of `measure.max_rows` rows of the greatest weight and value.
+
+    Unless it `clamps`, the measure's bounds only state the cap, and a value may lie beyond them.
     """
-    starts, live = _starts(rows.persons), np.flatnonzero(rows.live)
-    firsts = np.searchsorted(live, starts)
-    sizes = np.diff(firsts, append=len(live))
-    filled = noise.below(slots, len(sizes)) < sizes
-    picks = firsts + (noise.words(len(sizes)) / 2**32 * sizes).astype(np.intp)
-    starts[filled] = live[picks[filled]]
-    return replace(rows[starts], live=filled)
 
+    measure: Measure
+    by_holder: bool
+    clamps: bool = True
 
-def some_rows_of_each_person(most: int, rows: Rows, noise: Noise) -> Rows:
-    """Holder noise: a random choice of at most so many of each person's live rows."""
-    rows = rows[rows.live]
-    assert rows.persons is not None
-    order = np.lexsort((noise.words(len(rows)), rows.persons))
-    kept = np.ones(len(rows), bool)
-    kept[most:] = rows.persons[most:] != rows.persons[:-most]
-    return rows[order[kept]]
+    def _weights(self, rows: Rows) -> Floats:
+        return np.where(rows.live, 1.0 if rows.weights is None else rows.weights, 0.0)
 
+    def _values(self, rows: Rows, clamped: bool) -> Floats:
+        assert rows.values is not None
+        if clamped:
+            return self.measure.clamped(rows.values)
+        return np.nan_to_num(rows.values).clip(-_LARGEST, _LARGEST)
 
-def each_key_once(rows: Rows, noise: Noise) -> Rows:
-    """One row for each distinct key. Where a key's rows differ in their group, that is marked."""
-    starts = _starts(rows.keys[0])
-    ends = ((np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)) for x in rows.by)
-    return replace(rows[starts], by=tuple(np.where(low == high, low, CLASH) for low, high in ends))
+    def _amounts(self, rows: Rows) -> Floats:
+        """What each row adds, as a share of the greatest weight. An average adds to a count."""
+        if self.measure.name != "sum":
+            return self._weights(rows)
+        return self._weights(rows) * self._values(rows, self.clamps)
+
+    def _sizes(self, amounts: Floats) -> Floats:
+        """Each row's part of the load. A report can carry no more than the bound on its side."""
+        if self.by_holder or not self.measure.is_signed:
+            return np.abs(amounts)
+        sizes: Floats = amounts * (abs(self.measure.extreme) / self._sides(amounts))
+        return np.abs(sizes)
+
+    def _sides(self, amounts: Floats) -> Floats:
+        low, high = (end or self.measure.extreme for end in self.measure.bounds or ())
+        return np.where(amounts < 0, low, high)
+
+    def bins(self, unit: float, both: bool, rows: Rows) -> tuple[Rows, ...]:
+        """A row for each unit, whose key is the bin of its load, in `unit`s.
+
+        With `both` there is a second, for the net amount that clamping takes from the unit.
+        """
+        starts, amounts, weight = unit_starts(rows), self._amounts(rows), self.measure.weight
+        loads, net = (np.add.reduceat(x, starts) * weight for x in (self._sizes(amounts), amounts))
+        found = Rows((bins_of(loads / unit, net < 0),), loads > 0)
+        if not both:
+            return (found,)
+        taken = self._weights(rows) * (self._values(rows, False) - self._values(rows, True))
+        net = np.add.reduceat(taken, starts) * weight
+        return found, Rows((bins_of(np.abs(net), net < 0) + 2 * BINS,), net != 0)
+
+    def scaled(self, rows: Rows, noise: Noise) -> Rows:
+        """Holder noise: each row's whole `steps`, whose sizes add up to at most the cap.
+
+        One draw for each unit rounds its running total, so no small row is lost on average.
+        """
+        measure, starts, amounts = self.measure, unit_starts(rows), self._amounts(rows)
+        grid, sizes = grid_of(measure), np.diff(starts, append=len(rows))
+        shares = np.abs(amounts / measure.extreme)
+        scales = measure.max_rows / np.maximum(np.add.reduceat(shares, starts), measure.max_rows)
+        shares = np.minimum(shares * np.repeat(scales, sizes), 1)
+        fine = np.rint(shares * (grid << _FRACTION)).astype(np.int64)
+        offsets = np.repeat(noise.words(len(starts)) >> np.uint32(32 - _FRACTION), sizes)
+        after = _running(fine, starts, sizes) + offsets
+        ends = [np.minimum(x >> _FRACTION, measure.max_rows * grid) for x in (after, after - fine)]
+        return replace(rows, steps=(ends[0] - ends[1]) * np.where(amounts < 0, -1, 1))
+
+    def drawn(self, rows: Rows, noise: Noise) -> Rows:
+        """Row noise: one row of each unit, drawn by its size, with the weight of the unit's load.
+
+        A summed row carries the bound on its side of zero. A unit with no load still reports.
+        """
+        measure, starts, amounts = self.measure, unit_starts(rows), self._amounts(rows)
+        values, sizes = rows.values, np.diff(starts, append=len(rows))
+        if measure.name == "sum":
+            values = self._sides(amounts)
+            amounts = amounts / values
+        loads = np.add.reduceat(amounts, starts)
+        chances = amounts / np.repeat(np.where(loads > 0, loads, 1), sizes)
+        running = _running(np.ceil(chances * 2**32).astype(np.int64), starts, sizes)
+        passed = running <= np.repeat(noise.words(len(starts)), sizes)
+        picks = starts + np.minimum(np.add.reduceat(passed, starts, dtype=np.intp), sizes - 1)
+        weights = np.minimum(loads / measure.max_rows, 1)
+        return replace(replace(rows, values=values)[picks], live=loads > 0, weights=weights)

@@ -22,7 +22,7 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.projection import cells_of
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
-from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder
+from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder, audit_loads
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, first_round, lower_bound, stored
 from ldp_udfs.formats.wire import Report
 from ldp_udfs.methods.roles import Progress
@@ -199,6 +199,7 @@ def audit(
             if route != "client" or not each.options
         }
         chosen |= counted_attacks(route) | audit_holder.attacks(route) | group_attacks(route)
+        chosen |= audit_loads.attacks(route)
         for done, (name, run) in enumerate(chosen.items()):
             progress(f"Attacking: {route}", done / len(chosen))
             yield route, name, [run(each, risk=risk) for each in EPSILONS]

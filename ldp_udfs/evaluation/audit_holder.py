@@ -33,6 +33,7 @@ _KINDS: dict[str, tuple[dict[str, Any], int]] = {
     "row": ({}, 1),
     "person": (PERSON, 7),
     "sum": ({"sum": "v", "bounds": (-1, 2)}, 1),
+    "scaled sum": (PERSON | {"sum": "v", "bounds": (-1, 2)}, 7),
     "key": ({"distinct": True}, 3),
 }
 

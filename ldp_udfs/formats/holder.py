@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from ldp_udfs.core.holder import (
     lanes_of,
     noise_of,
 )
+from ldp_udfs.core.loads import Cut
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.tally import narrowest
@@ -47,11 +49,27 @@ def _answer(stored: dict[str, Any]) -> HubAnswer:
     return HubAnswer(totals, errors, float(stored["scale"]))
 
 
+def _cut(stored: dict[str, Any]) -> Cut:
+    loads = {name: float(value) for name, value in stored.items() if name != "chosen"}
+    if not all(0 <= (abs(x) if name == "net" else x) < 1e150 for name, x in loads.items()):
+        raise ValueError("not loads")
+    return Cut(fields.flag(stored["chosen"]), **loads)
+
+
+def version_of(sketches: Iterable[HolderSketch]) -> int:
+    return 3 if any(sketch.cut for sketch in sketches) else 2
+
+
 def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protocol) -> HolderSketch:
     described, size = stored["kind"], stored["noisy_distinct_keys"]
     measure = fields.measure(described)
     if fields.flag(described["distinct"]) and not (measure.bounds or measure.unit):
         measure = replace(measure, distinct=True)
+    cut = None
+    if "cut" in stored:
+        measure, cut = replace(measure, tenths=described["histogram_tenths"]), _cut(stored["cut"])
+        if fields.count(measure.tenths) > 2:
+            raise ValueError("not a share")
     kind = Kind(protocol, described["epsilon"], tuple(described["keys"]), measure)
     noise_of(kind)
     width, cells, streams = (
@@ -79,6 +97,7 @@ def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protoco
         draws=fields.count(stored["draws"]),
         size=None if size is None else fields.count(abs(size)) * (-1 if size < 0 else 1),
         answer=answer,
+        cut=cut,
     )
     fields.check_equal(stored, _header(sketch, own))
     return sketch
@@ -86,7 +105,7 @@ def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protoco
 
 def _head(protocol: Protocol) -> dict[str, Any]:
     summary = protocol.summary()
-    head = {"format": "ldpjoin-protocol", "version": 2}
+    head = {"format": "ldpjoin-protocol", "version": version_of(held(protocol.spokes))}
     return head | {name: summary[name] for name in (*_PLAIN, "seed", "digest")}
 
 

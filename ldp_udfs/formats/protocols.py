@@ -7,13 +7,14 @@ from typing import Any
 from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.holder import held
 from ldp_udfs.core.measure import Side
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import MOST_CELLS, Published, Scale
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.formats import fields, holder
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 64 << 20
 _PLAIN = ("epsilon", "k", "m", "g", "seed", "method", "fold_case", "sample_rate")
 _FIELDS = (*_PLAIN, "frequent", "keep_threshold", "digest")
@@ -83,7 +84,9 @@ def _table_from(stored: dict[str, Any]) -> Published:
 
 
 def version_of(protocol: Protocol) -> int:
-    return 2 if protocol.round or protocol.by_holder or not protocol.rule.is_default else 1
+    if protocol.by_holder:
+        return holder.version_of(held(protocol.spokes))
+    return 2 if protocol.round or not protocol.rule.is_default else 1
 
 
 def stored_summary(protocol: Protocol) -> dict[str, Any]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.holder import HolderSketch
-from ldp_udfs.core.protocol import MAX_CELLS, Protocol
+from ldp_udfs.core.holder import HolderSketch, held
+from ldp_udfs.core.protocol import MAX_CELLS
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.tally import narrowest
 from ldp_udfs.formats import fields, holder, protocols
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"LDPJSKCH"
 MAX_BYTES = 8 * MAX_CELLS + 2 * protocols.MAX_BYTES
 _PREFIX = struct.Struct(">8sHI")
@@ -23,7 +23,9 @@ _CHECKSUM = 32
 
 
 def version_of(sketch: Sketch) -> int:
-    return 1 if sketch.stated_reports is None and not isinstance(sketch, HolderSketch) else 2
+    if isinstance(sketch, HolderSketch):
+        return holder.version_of(held([sketch, *sketch.kind.protocol.spokes]))
+    return 1 if sketch.stated_reports is None else 2
 
 
 def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
@@ -41,18 +43,18 @@ def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
     return header if version_of(sketch) == 1 else header | {"signed": counts.kind == "i"}
 
 
-def _holder_head(protocol: Protocol) -> dict[str, Any]:
+def _holder_head(sketch: Sketch) -> dict[str, Any]:
     return {
         "format": "ldpjoin-sketch",
-        "version": 2,
-        "protocol": protocols.protocol_fields(protocol),
+        "version": version_of(sketch),
+        "protocol": protocols.protocol_fields(sketch.kind.protocol),
     }
 
 
 def encode(sketch: Sketch) -> bytes:
     if isinstance(sketch, HolderSketch):
         header, packed = holder.pack(sketch)
-        header = _holder_head(sketch.kind.protocol) | header
+        header = _holder_head(sketch) | header
     else:
         counts = narrowest(sketch.counts)
         header, packed = _header(sketch, counts.dtype), zlib.compress(counts.data, 1)

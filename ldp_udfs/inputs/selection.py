@@ -45,7 +45,9 @@ class Selection:
     zone: str = "UTC"  # of the times in filters that name none
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
     holder: bool = False  # whether the noise is the holder's, which hides the row count too
-    person_rule: Rule = EXACT
+    person_key: KeyColumn | None = None  # how the person's column is read, if it is a join key
+    chooses_rows: bool = False  # whether the user gave no limit on a person's rows
+    chooses_bounds: bool = False  # whether they gave no bounds for a sum
     groups: tuple[KeyColumn, ...] = ()  # its columns in GROUP BY
     labelled: bool = False  # whether their values are read too, which must then be public
 
@@ -55,6 +57,29 @@ class Selection:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.keys)
+
+    @property
+    def person_column(self) -> KeyColumn | None:
+        return self.person_key or KeyColumn(self.person) if self.person else None
+
+    @property
+    def chooses_cap(self) -> bool:
+        """A distinct key has a row in each of its groups."""
+        return (
+            self.chooses_rows
+            or self.chooses_bounds
+            or (self.measure.distinct and bool(self.groups))
+        )
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether a unit could add more than one row within the bounds does."""
+        return bool(self.person) or self.chooses_cap
+
+    @property
+    def has_loads(self) -> bool:
+        """Whether a cap or bounds may cut something, which a histogram of loads would show."""
+        return self.is_capped or self.value is not None
 
     def without(self, names: Collection[str]) -> "Selection":
         return replace(self, keys=tuple(key for key in self.keys if key[0] not in names))
@@ -94,8 +119,7 @@ class Selection:
     @property
     def hashed(self) -> list[KeyColumn]:
         """All that is fingerprinted."""
-        named = ((self.person, self.person_rule), (self.row_id, EXACT))
-        others = (KeyColumn(column, rule) for column, rule in named if column)
+        others = filter(None, [self.person_column, KeyColumn(self.row_id) if self.row_id else None])
         keys = (part for key in self.parts for part in key)
         return list(dict.fromkeys([*keys, *others, *self.groups]))
 

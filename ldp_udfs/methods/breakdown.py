@@ -18,9 +18,14 @@ def _adding_up(found: Interval, total: float) -> Interval:
     return found.map(lambda figures: figures + shift)
 
 
-def group_rows(found: Estimates, groups: Groups) -> tuple[dict[str, Any], ...]:
-    """A count or a sum is not clipped at zero, which would inflate the groups' total."""
-    assert found.groups is not None
+def group_rows(found: Estimates, wide: Estimates, groups: Groups) -> tuple[dict[str, Any], ...]:
+    """A count or a sum is not clipped at zero, which would inflate the groups' total.
+
+    The intervals are those of `wide`, which allow for what was cut.
+    """
+    assert found.groups is not None and wide.groups is not None
+    below = found.groups.interval.low - wide.groups.interval.low
+    above = wide.groups.interval.high - found.groups.interval.high
     each, measure = found.groups, found.measure
     if not measure.averaged:
         each = Estimate(_adding_up(each.interval, found.total.interval.centre))
@@ -30,7 +35,7 @@ def group_rows(found: Estimates, groups: Groups) -> tuple[dict[str, Any], ...]:
     if measure.averaged:
         swamped |= size <= 0
     shown = interval.map(lambda x: x.clip(*measure.averaged or (-math.inf, math.inf)) + 0.0)
-    figures = {"estimate": shown.centre, "low": shown.low, "high": shown.high}
+    figures = {"estimate": shown.centre, "low": shown.low - below, "high": shown.high + above}
     figures |= {"swamped": swamped, "unclipped": interval.centre}
     listed = {name: values.tolist() for name, values in figures.items()}
     return tuple(

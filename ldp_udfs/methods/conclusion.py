@@ -15,6 +15,7 @@ from ldp_udfs.methods.base import Estimates, MethodOptions
 from ldp_udfs.methods.breakdown import group_rows
 from ldp_udfs.methods.lists import with_sizes
 from ldp_udfs.methods.result import SEEDED, Result, clipped, limits_of, units_of
+from ldp_udfs.methods.widening import cap_facts, widened
 
 _MATERIAL = 0.01
 
@@ -52,7 +53,12 @@ class Terms:
 
 def _statements(found: Estimates, labels: Sequence[str]) -> list[str]:
     pairs, holder = zip(found.sides, labels, strict=True), found.protocol.by_holder
-    said = list(dict.fromkeys(x for side, label in pairs for x in limits_of(side.measure, label)))
+    said = list(dict.fromkeys(x for side, label in pairs for x in limits_of(side, label)))
+    if any(side.cut for side in found.sides):
+        said.append(
+            "The interval allows for what was cut, as far as that can be seen privately. A few "
+            "very large units cannot be seen by any private method."
+        )
     if found.alone:
         once = "it was published" if holder else "each row reported"
         said.append(f"Both sides are one table, so {once} once.")
@@ -107,17 +113,30 @@ def _swamping(found: Estimates, result: Result, terms: Terms, most_rows: float) 
     return said
 
 
+def _widened_ends(
+    shown: Mapping[str, float], capped: Interval, wide: Interval, measure: Measure
+) -> dict[str, float]:
+    """The uncapped answer may lie beyond the bounds, though a count is never negative."""
+    low = shown["low"] - float(capped.low - wide.low)
+    high = shown["high"] + float(wide.high - capped.high)
+    return {"low": low if measure.bounds else max(low, 0.0), "high": high}
+
+
 def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms) -> Result:
     if terms.empty:
         groups = found.groups and found.groups.map(np.zeros_like)
         found = replace(found, total=found.total.map(lambda _: 0.0), groups=groups)
-    total, measure, labels = found.total, found.measure, terms.private
+    # Noise alone decides what is swamped, so the warnings go by the capped answer.
+    wide = found if terms.empty else widened(found)
+    total, measure, labels = wide.total, found.measure, terms.private
     most_rows = 1e300  # holder noise hides how many there are
     if not found.protocol.by_holder:
         most_rows = cross_product([*found.sides, *(table.side for table in found.public)])
-    answer = clipped(total.interval, measure.name, measure, most_rows)
+    caps = list(filter(None, map(cap_facts, found.sides, labels)))
+    capped = clipped(found.total.interval, measure.name, measure, most_rows)
+    answer = capped | _widened_ends(capped, found.total.interval, total.interval, measure)
     details: dict[str, Any] = {x: clipped(y, x, measure, most_rows) for x, y in total.parts.items()}
-    details |= found.details
+    details |= {**found.details, **({"caps": caps, "capped": capped} if caps else {})}
     if terms.public_lookups:
         details["lookups"] = [*details.get("lookups", []), *terms.public_lookups]
     private, public = iter(found.sides), terms.public_rows
@@ -147,7 +166,7 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
         details=details,
         noise=found.protocol.noise,
         by=options.groups.titles if options.groups else (),
-        groups=group_rows(found, options.groups) if options.groups else (),
+        groups=group_rows(found, wide, options.groups) if options.groups else (),
     )
     warnings[:0] = weak_epsilon_warnings(terms.epsilon) + ([] if result.private else [SEEDED])
     if found.bound_fails:

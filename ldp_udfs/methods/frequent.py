@@ -230,7 +230,7 @@ def find(
     ]
     kind, level = sketch.kind, max(levels.values())
     sharing = shared.warnings(tried, len(twins)) if shared else []
-    warnings = (*sharing, *limits_of(kind.measure, label), *([] if sketch.private else [SEEDED]))
+    warnings = (*sharing, *limits_of(sketch.side, label), *([] if sketch.private else [SEEDED]))
     privacy = kind.epsilon, unit_words(kind.measure), sketch.private
     return FrequentItems(
         tuple(items), tried, sketch.rows, level, *privacy, warnings, protocol.noise

@@ -9,7 +9,7 @@ from typing import Any
 
 from ldp_udfs.core.errors import escaped_controls
 from ldp_udfs.core.intervals import Interval
-from ldp_udfs.core.measure import MEASURES, Measure
+from ldp_udfs.core.measure import MEASURES, Measure, Side
 from ldp_udfs.core.protocol import TRUSTED, Protocol
 from ldp_udfs.keys.scalar import spelled
 
@@ -112,7 +112,7 @@ class Result:
     def __str__(self) -> str:
         estimate, low, high = (number(x) for x in (self.estimate, self.low, self.high))
         summary = (
-            f"{estimate} ({self.confidence * 100:g}% interval {low} to {high}), "
+            f"{estimate} ({self.confidence * 100:g}% interval {low} to {high}{cap_words(self)}), "
             f"ε = {self.epsilon:g} for {self.unit}"
         )
         if self.noise == "holder":
@@ -271,7 +271,10 @@ def title_of(result: Result) -> str:
 def facts(result: Result) -> Iterator[tuple[str, str]]:
     """The result as labelled lines, for a terminal or a notebook."""
     protocol, details = result.protocol, result.details
-    yield title_of(result) + (", all groups" if result.by else ""), number(result.estimate)
+    yield (
+        title_of(result) + (", all groups" if result.by else ""),
+        number(result.estimate) + cap_words(result),
+    )
     yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
     if result.exact is not None:
         error = error_of(result.estimate, result.exact)
@@ -350,14 +353,35 @@ def clipped(interval: Interval, name: str, measure: Measure, rows: float) -> dic
     return {end: float(min(max(value, least), most)) + 0.0 for end, value in ends.items()} | raw
 
 
-def limits_of(measure: Measure, label: str) -> list[str]:
-    """What a table's reports leave out."""
-    said = []
-    if measure.unit:
+def limits_of(side: Side, label: str) -> list[str]:
+    """What a table's cap and bounds leave out."""
+    said, measure = [], side.measure
+    chose_bounds = side.cut and side.cut.chosen and not measure.borrowed and _only_caps(measure)
+    if measure.unit or chose_bounds:
         said.append(
-            f"{label}: rows beyond {measure.max_rows} for one {_unit(measure)}, and rows with no "
-            f"{_unit(measure)}, are not counted."
+            f"{label}: what one {_unit(measure)} adds beyond {number(measure.cap)} is not counted."
         )
-    if (bounds := measure.bounds) and not measure.borrowed:
+    if (bounds := measure.bounds) and not (measure.borrowed or chose_bounds):
         said.append(f"{label}: values are clamped to between {bounds[0]:g} and {bounds[1]:g}.")
     return said
+
+
+def _only_caps(measure: Measure) -> bool:
+    """Whether clamping to the bounds would take nothing that the cap leaves."""
+    return measure.is_signed and measure.max_rows == 1 and sum(measure.bounds or ()) == 0
+
+
+def cap_words(result: Result) -> str:
+    """For the answer's own line."""
+    said = []
+    for cap in result.details.get("caps", []):
+        whose = (
+            f"{cap['unit']} of {cap['table']}" if len(result.details["caps"]) > 1 else cap["unit"]
+        )
+        weight = " rows" if result.measure == "avg" else ""
+        text = f"{whose} counts up to {number(cap['cap'])}{weight}"
+        if cap["cut"] is not None:
+            text += f", with a visible cut of {cap['cut']:.1%}"
+        if not (result.measure == "avg" and cap["unit"] == "each row"):
+            said.append(text)
+    return "".join(f"; {text}" for text in said)

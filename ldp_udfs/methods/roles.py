@@ -9,13 +9,15 @@ from typing import Any
 
 from ldp_udfs.core import units
 from ldp_udfs.core.errors import TO_SUM, check_memory, naming_memory
+from ldp_udfs.core.loads import Cut
+from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.mechanism import Encoder, Randomiser
 from ldp_udfs.core.projection import GroupIndex, Projection
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.public import PublicIndex, PublicTable
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
 from ldp_udfs.core.rows import Integers
-from ldp_udfs.core.scan import Reducer, RowCount, Scan
+from ldp_udfs.core.scan import Bounding, Reducer, RowCount, Scan
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.core.summing import Summer
 from ldp_udfs.core.tally import Tally
@@ -66,8 +68,10 @@ class Table(typing.Protocol):
 
 def count_rows(table: Table) -> int:
     """The number of rows, or of persons. It is public under row noise, and for a public table."""
-    bound = partial(units.one_row_of_each_person, 1) if table.selection.person else None
-    return table.reduce(Scan(Projection((), cells=()), RowCount(), Stream(""), bound), None).reports
+    scan = Scan(Projection((), cells=()), RowCount(), Stream(""))
+    if table.selection.person:
+        scan = replace(scan, bound=units.first_rows, by_unit=True)
+    return table.reduce(scan, None).reports
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class Role:
         at_once: The engine's `map` for scans of several tables.
         share, elsewhere: The nominal share of the table that is left, and how many rows are not.
         pilot: The sketch of those other rows, if this run made it.
+        capped, cut: After the histogram of loads, the measure with its cap, and what that cuts.
     """
 
     name: str
@@ -99,6 +104,8 @@ class Role:
     share: float = 1.0
     elsewhere: int = 0
     pilot: Sketch | None = None
+    capped: Measure | None = None
+    cut: Cut | None = None
 
     @cached_property
     def selection(self) -> Selection:
@@ -108,17 +115,18 @@ class Role:
         for theirs in (x.measure for x in self.partners if x.measure.bounds):
             measure = replace(measure, name=theirs.name, bounds=theirs.bounds, borrowed=True)
         used = {name for partner in self.partners for name in partner.names}
-        return replace(whole.without(used), measure=measure)
+        return replace(whole.without(used), measure=self.capped or measure)
 
     def kind(self, protocol: Protocol) -> Kind:
         names = self.selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public
         return Kind(protocol, self.epsilon, names, self.selection.measure, self.share)
 
     def _labels(self) -> tuple[object, ...]:
-        return self.position, f"{self.signature} {self.selection}"
+        """A seed's noise is the same with and without a Spark session, whose zone may differ."""
+        return self.position, f"{self.signature} {replace(self.selection, zone='UTC')}"
 
     def slice(self, rate: float) -> Slice:
-        return Slice(self.randomness.word("salt", *self._labels()), rate)
+        return Slice(self.randomness.word("salt", self.share, *self._labels()), rate)
 
     def only(self, part: Slice, elsewhere: int = 0) -> "Role":
         return replace(self, table=self.table.only(part), share=part.share, elsewhere=elsewhere)
@@ -127,31 +135,36 @@ class Role:
         self.before_noise()
         return self.randomness.stream(step, kind.digest, *self._labels())
 
-    def _scan(self, reducer: Reducer, stream: Stream) -> Scan:
+    def _scan(self, reducer: Reducer, stream: Stream, bound: Bounding | None) -> Scan:
         whole, measure = self.table.selection, self.selection.measure
         kept = tuple(map(whole.names.index, self.selection.names))
         tables = tuple(PublicIndex.of(partner, whole.names) for partner in self.partners)
         summed = whole.value is not None
         projection = Projection(kept, tables, self.groups, self.own_by, summed, reducer.reads)
-        if not measure.unit:
-            return Scan(
-                projection, reducer, stream, units.each_key_once if measure.distinct else None
-            )
-        exact = isinstance(reducer, Summer)
-        bound = units.some_rows_of_each_person if exact else units.one_row_of_each_person
-        return Scan(projection, reducer, stream, partial(bound, measure.max_rows))
+        if bound is None and whole.is_capped:
+            bound = self.cap.scaled if isinstance(reducer, Summer) else self.cap.drawn
+        return Scan(projection, reducer, stream, bound, bool(measure.unit) or measure.distinct)
+
+    @property
+    def cap(self) -> units.Cap:
+        own = self.selection
+        return units.Cap(own.measure, own.holder, clamps=not own.chooses_bounds)
 
     @naming_memory()
-    def total(self, step: str, summer: Summer, stream: Stream) -> Integers:
+    def total(
+        self, step: str, summer: Summer, stream: Stream, bound: Bounding | None = None
+    ) -> Integers:
         """Exact sums, to which the caller must add noise. Finer progress would show the size."""
         self.progress(f"{self.name}: {step}", 0.0)
-        sums = self.table.reduce(self._scan(summer, stream), None).counts()
+        sums = self.table.reduce(self._scan(summer, stream, bound), None).counts()
         self.progress(f"{self.name}: {step}", 1.0)
         return sums
 
-    def _randomising(self, step: str, encoder: Encoder) -> tuple[Scan, Advance]:
+    def _randomising(
+        self, step: str, encoder: Encoder, bound: Bounding | None = None
+    ) -> tuple[Scan, Advance]:
         check_memory(TO_SUM * encoder.size)
-        scan = self._scan(Randomiser(encoder), self.stream(step, encoder.kind))
+        scan = self._scan(Randomiser(encoder), self.stream(step, encoder.kind), bound)
         self.progress(f"{self.name}: {step}", 0.0)
         return scan, partial(self.progress, f"{self.name}: {step}")
 
@@ -163,24 +176,34 @@ class Role:
         advance(1.0)
         rows, streams = tally.reports + self.elsewhere, frozenset([scan.stream.id])
         return make(
-            encoder.kind, tally.counts(), rows, streams, self.randomness.private, self.pilot
+            encoder.kind,
+            tally.counts(),
+            rows,
+            streams,
+            self.randomness.private,
+            self.pilot,
+            cut=self.cut,
         )
 
     @naming_memory()
-    def split(self, step: str, encoder: Encoder, rate: float) -> tuple[Sketch, "Role"]:
+    def split(
+        self, step: str, encoder: Encoder, rate: float, bound: Bounding | None = None
+    ) -> tuple[Sketch, "Role"]:
         """The sketch of a first slice, and the role of the other rows, which have not reported.
 
         The table's size is only guessed until they have.
         """
-        scan, advance = self._randomising(step, encoder)
+        scan, advance = self._randomising(step, encoder, bound)
         tally, rest = self.table.split(scan, self.slice(rate), advance)
         advance(1.0)
-        rows, streams = round(max(tally.reports, 1) / rate), frozenset([scan.stream.id])
+        rows, streams = (
+            round(max(tally.reports, 1) / rate / self.share),
+            frozenset([scan.stream.id]),
+        )
         kind = replace(encoder.kind, sample_rate=rate)
         first = Sketch(kind, tally.counts(), rows, streams, self.randomness.private)
-        return first, replace(
-            self, table=rest, share=1 - rate, elsewhere=tally.reports, pilot=first
-        )
+        share, elsewhere = self.share * (1 - rate), self.elsewhere + tally.reports
+        return first, replace(self, table=rest, share=share, elsewhere=elsewhere, pilot=first)
 
 
 def grouped_role(roles: Sequence[Role]) -> int | None:

@@ -42,18 +42,16 @@ def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
 
 
 def _with_person(place: JoinedTable, places: Sequence[JoinedTable]) -> JoinedTable:
-    """A person's column is cleaned too if it is a join key in any role of its table.
+    """A person's column is read as a key if it is one in any role of its table.
 
-    Otherwise one key could bring L rows for each of its spellings. Under row noise --ignore-case
-    alone leaves persons as they are spelled, since state files hold their slices.
+    Otherwise each spelling of one key would be a person, and spend ε.
     """
-    own = place.selection
-    for other in (x.selection for x in places if x.dataset.origins.meet(place.dataset.origins)):
-        if any(own.person in key for _, key in other.keys) and (
-            own.holder or not own.rule.is_default
-        ):
-            return replace(place, selection=replace(own, person_rule=other.rule))
-    return place
+    roles = (x.selection for x in places if x.dataset.origins.meet(place.dataset.origins))
+    keys = [
+        x for role in roles for key in role.parts for x in key if x.column == place.selection.person
+    ]
+    key = max(keys, key=lambda each: each.reading is not None, default=None)
+    return replace(place, selection=replace(place.selection, person_key=key))
 
 
 def _with_groups(place: JoinedTable, zone: str) -> JoinedTable:
@@ -63,9 +61,8 @@ def _with_groups(place: JoinedTable, zone: str) -> JoinedTable:
 
 def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[JoinedTable]:
     """The places, with each key read as the type of the column that it is joined to."""
-    places = [_with_person(place, places) for place in places]
     if not places[0].selection.rule.is_default:
-        return [_with_groups(place, zone) for place in places]
+        return [_with_groups(_with_person(place, places), zone) for place in places]
     readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
 
     def with_readings(place: JoinedTable) -> JoinedTable:
@@ -79,7 +76,8 @@ def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[Join
             )
         return _with_groups(replace(place, selection=selection), zone)
 
-    return list(map(with_readings, places))
+    places = list(map(with_readings, places))
+    return [_with_person(place, places) for place in places]
 
 
 def spelling_warnings(places: Sequence[JoinedTable]) -> list[str]:

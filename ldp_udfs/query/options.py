@@ -153,10 +153,9 @@ class Options:
             object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
 
     def _check_question(self) -> None:
-        if bool(self.listed("user")) != (self.max_rows_per_user is not None):
+        if self.max_rows_per_user is not None and not self.listed("user"):
             raise InputError(
-                "--user COL and --max-rows-per-user L go together. Choose L without looking at "
-                "the data: rows beyond it are not counted, and the noise grows with it."
+                "--max-rows-per-user needs --user COL, the column that names a person."
             )
         if not isinstance(self.sum, str | None) or not isinstance(self.avg, str | None):
             raise InputError("sum= and avg= take the name of one column.")

@@ -14,7 +14,7 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.selection import KeyColumn, Selection
 from ldp_udfs.query import groups
 from ldp_udfs.query.groups import By
-from ldp_udfs.query.options import Key, On, Options
+from ldp_udfs.query.options import Key, On, Options, warn_idle
 from ldp_udfs.query.scope import Column, Reference, Scope, meanings, wanted_by
 
 Keys = list[dict[str, tuple[str, ...]]]  # for each table, its join keys' columns by name
@@ -142,7 +142,7 @@ def _bounds(scope: Scope, question: Question, summed: Column, public: bool) -> t
     bounds = question.options.bounds
     if isinstance(bounds, Mapping):
         bounds = next((x for text, x in bounds.items() if summed in scope.every(text)), None)
-    if bounds is None and public and not question.options.bounds:
+    if bounds is None and (public or question.measure == "sum") and not question.options.bounds:
         return -MOST_BOUND, MOST_BOUND
     if bounds is None:
         raise InputError(
@@ -236,8 +236,15 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Joi
     for index, (alias, dataset) in enumerate(zip(scope.aliases, scope.datasets, strict=True)):
         person, measure, value = persons.get(index), Measure(), None
         own = tuple(each for table, each in by if table == index)
+        is_summed = summed is not None and summed[0] == index
+        chooses_bounds = is_summed and index not in public and not options.bounds
+        if chooses_bounds:
+            warn_idle(
+                "on a sum without --bounds", max_rows_per_user=person and options.max_rows_per_user
+            )
         if person is not None:
-            measure = Measure(unit=person, max_rows=options.max_rows_per_user or 0)
+            rows = 1 if chooses_bounds else options.max_rows_per_user or 1
+            measure = Measure(unit=person, max_rows=rows)
         if summed and summed[0] == index:
             value = summed[1]
             measure = replace(
@@ -257,6 +264,8 @@ def places(scope: Scope, keys: Keys, question: Question, rule: Rule) -> list[Joi
             row_id=None if person else row_ids.get(index),
             private_filter=filters.get((index, False)),
             public_filter=filters.get((index, True)),
+            chooses_rows=person is not None and options.max_rows_per_user is None,
+            chooses_bounds=chooses_bounds,
             groups=tuple(KeyColumn(each.column) for each in own),
         )
         _check_row_id(selection)

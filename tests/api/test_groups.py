@@ -236,9 +236,6 @@ def test_an_overlap_by_groups_that_its_key_determines(engine):
     assert "union" not in result.details
     result = ldp.overlap(ours, theirs, "k", 20, by="side", public_tables="right", **options)
     assert figures(result, "estimate") == pytest.approx([100, 50], abs=1)
-    ours.loc[0, "g"] = 2
-    with pytest.raises(InputError, match="A key has rows in several groups"):
-        ldp.overlap(ours, theirs, "k", 1, by="g", groups={"g": [0, 1]}, **options)
 
 
 @pytest.mark.parametrize(

@@ -463,7 +463,7 @@ def looked_up(tables, planned):
     protocol = replace(PROTOCOL, epsilon=planned.protocol.epsilon)
     published = ldp.refine(ldp.sketch(tables[planned.spoke], "k", protocol, seed=1))
     hub = partial(ldp.sketch, tables[1 - planned.spoke], "k", published, agreed=protocol)
-    results = (ldp.estimate(hub(seed=seed), confidence=planned.confidence) for seed in range(2, 9))
+    results = (ldp.estimate(hub(seed=seed), confidence=planned.confidence) for seed in range(2, 23))
     return np.median([result.high - result.unclipped for result in results])
 
 

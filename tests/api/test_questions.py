@@ -140,7 +140,7 @@ def test_no_row_count_leaves_a_run_that_protects_persons(cli, tmp_path):
         "sketch", table, "--key=x", "--protocol", tmp_path / "p", "--out", tmp_path / "s", *person
     )
     said = joined.out + joined.err + made.out + cli("inspect", tmp_path / "s").out
-    for words in ("for each who", "beyond 60", "left 1,000"):
+    for words in ("for each who", "beyond 60", "left 1,100"):
         assert words in said
     assert not any(count in said.replace(",", "") for count in ("54321", "54421"))
     assert "cannot be joined with itself" in cli("estimate", tmp_path / "s", tmp_path / "s").err
@@ -219,11 +219,10 @@ def test_numbers_in_text_files(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"user": "customer"}, "go together"),
-        ({"max_rows_per_user": 3}, "go together"),
+        ({"max_rows_per_user": 3}, "needs --user"),
         ({"user": "customer", "max_rows_per_user": 0}, "at least 1"),
         ({"user": "nobody", "max_rows_per_user": 1}, "None of left, right"),
-        ({"sum": "price"}, "public bounds"),
+        ({"avg": "price"}, "public bounds"),
         ({"sum": "price", "bounds": (5, 5)}, "LO below HI"),
         ({"sum": "region", "bounds": (0, 1)}, "cannot be read as a number"),
         ({"sum": "price", "bounds": (0, 1), "method": "plus"}, "--method auto"),

@@ -1,6 +1,8 @@
 """The audit on real noise. A bound passes the true ε with probability below `RISK`, and falls
 under 0.9 ε with less."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.randomness import Noise, Stream
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.engines.local.table import LocalTable
-from ldp_udfs.evaluation import audit, audit_holder
+from ldp_udfs.evaluation import audit, audit_holder, audit_loads
 from ldp_udfs.formats import sketches
 from ldp_udfs.methods.holder.releases import Budget
 
@@ -98,7 +100,8 @@ def test_it_catches_noise_shared_between_partitions(monkeypatch, engine, route):
 
 def test_the_command_fails_on_a_leak(cli, monkeypatch):
     monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
-    monkeypatch.setattr(audit_holder, "attacks", lambda route: {})
+    for module in (audit_holder, audit_loads):
+        monkeypatch.setattr(module, "attacks", lambda route: {})
     for name in ("group_attacks", "counted_attacks"):
         monkeypatch.setattr(audit, name, lambda route: {})
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
@@ -110,18 +113,43 @@ def test_the_command_fails_on_a_leak(cli, monkeypatch):
 HOLDER = audit_holder.attacks("local")
 
 
+def assert_counts_get_their_share(name, attacks):
+    """That is 95% of what a histogram of loads leaves."""
+    left = 4 if name in ("row", "key") else 3.6
+    assert 0.85 * left < attacks[f"holder, {name}"](4, RISK) <= left
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["row", "person", "sum", "key"])
+@pytest.mark.parametrize("name", ["row", "person", "sum", "scaled sum", "key"])
 def test_holder_noise_spends_its_epsilon_and_no_more(name):
-    """The counts get 95% of it."""
-    assert 3.4 < HOLDER[f"holder, {name}"](4, RISK) <= 4
+    assert_counts_get_their_share(name, HOLDER)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["spark", "direct"])
 @pytest.mark.parametrize("name", ["person", "key"])
 def test_holder_noise_through_spark(spark, route, name):
-    assert 3.4 < audit_holder.attacks(route)[f"holder, {name}"](4, RISK) <= 4
+    assert_counts_get_their_share(name, audit_holder.attacks(route))
+
+
+@pytest.mark.slow
+def test_the_histogram_of_loads_and_a_person_who_is_binned_by_the_row(monkeypatch):
+    attack = audit_loads.attacks("local")["holder, loads"]
+    assert 0.85 < attack(1, RISK) <= 1
+    monkeypatch.setattr(units, "unit_starts", lambda rows: np.arange(len(rows)))
+    assert attack(1, RISK) > 2
+
+
+@pytest.mark.slow
+def test_it_catches_a_sum_that_is_not_scaled_to_the_cap(monkeypatch):
+    scaled = units.Cap.scaled
+    monkeypatch.setattr(
+        units.Cap,
+        "scaled",
+        lambda cap, rows, noise: scaled(cap, replace(rows, persons=None), noise),
+    )
+    assert HOLDER["holder, scaled sum"](4, RISK) > 5
+    assert HOLDER["holder, person"](4, RISK) > 5
 
 
 @pytest.mark.slow
@@ -153,11 +181,8 @@ def test_it_catches_noise_scaled_without_the_rows_of_a_person(monkeypatch):
 
 
 @pytest.mark.slow
-def test_it_catches_a_person_or_a_key_that_counts_too_often(monkeypatch):
-    monkeypatch.setattr(units, "some_rows_of_each_person", lambda most, rows, noise: rows)
-    monkeypatch.setattr(units, "each_key_once", lambda rows, noise: rows)
+def test_it_catches_a_key_that_counts_too_often(monkeypatch):
     monkeypatch.setattr("ldp_udfs.engines.local.grouping._distinct", lambda records: records)
-    assert HOLDER["holder, person"](4, RISK) > 5
     assert HOLDER["holder, key"](4, RISK) > 4
 
 

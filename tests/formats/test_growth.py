@@ -76,3 +76,15 @@ def test_stored_sources_and_key_columns_are_still_known(tmp_path):
         ldp.merge(summed, folder / "table.sketch")
     ledger = ldp.Ledger(shutil.copy(folder / "ledger.db", tmp_path))
     assert ledger.to_dict() == expected["ledger"]
+
+
+def test_a_stored_cap_still_widens_the_interval():
+    """1,000 persons with three rows of 2.5 each, and a hub that holds three fifths of the keys."""
+    folder = HERE / "version_3"
+    expected = json.loads((folder / "capped.json").read_text())
+    spoke = ldp.load(folder / "capped.sketch")
+    assert spoke.digest == expected["digest"]
+    assert ldp.refine(spoke) == ldp.load(folder / "capped-round-2.json")
+    found = ldp.estimate(folder / "capped-hub.sketch")
+    assert [found.low, found.unclipped, found.high] == pytest.approx(expected["ends"])
+    assert found.details["caps"][0].items() >= expected["caps"][0].items()

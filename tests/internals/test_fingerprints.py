@@ -158,7 +158,7 @@ def test_every_variant_gives_the_same_keys(tmp_path, engine):
                 [(dataset, Selection((("key", (dataset.resolve(case.column),)),)))]
             )
     if engine == "local":
-        found = [table.rows().block.keys[0].tolist() for table in tables]
+        found = [table.columns()["k0"].tolist() for table in tables]
     else:
         parts = [x.prepared().selectExpr("k0", f"{i} AS number") for i, x in enumerate(tables)]
         rows = reduce(lambda left, right: left.union(right), parts).collect()

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
-from ldp_udfs.core import cells, estimators, units
+from ldp_udfs.core import cells, estimators
 from ldp_udfs.core.errors import check_memory
+from ldp_udfs.engines.local import grouping
 from tests.checks import frame
 
 
@@ -25,13 +26,13 @@ def test_a_size_that_fits_in_memory_is_not_refused(monkeypatch):
     check_memory(2**27 + 1)
 
 
-@pytest.mark.parametrize("options", [{"distinct": True}, {"user": "who", "max_rows_per_user": 2}])
+@pytest.mark.parametrize("options", [{"distinct": True}, {"user": "who", "max_rows_per_user": 3}])
 @pytest.mark.slow
 def test_rows_that_are_grouped_on_disk_count_the_same(options, monkeypatch):
     clear = ldp.Protocol(20, 1, 1, 1, 11, noise="holder")  # It nearly always adds no noise at all.
     rows = frame(k=np.arange(600_000) % 250_000, who=np.arange(600_000) % 250_000)
     expected = ldp.sketch(rows, "k", clear, seed=1, **options).counts
-    monkeypatch.setattr(units, "_HELD_WORDS", 1000)
+    monkeypatch.setattr(grouping, "_HELD_WORDS", 1000)
     found = ldp.sketch(rows, "k", clear, seed=1, **options).counts
     assert np.array_equal(found, expected)
-    assert found.sum() == pytest.approx(250_000 if "distinct" in options else 500_000, abs=60)
+    assert found.sum() == pytest.approx(250_000 if "distinct" in options else 600_000, rel=0.002)

@@ -15,6 +15,7 @@ import ldp_udfs as ldp
 from ldp_udfs import Protocol
 from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.frequent_set import FrequentSet
+from ldp_udfs.core.holder import epsilon_of
 from ldp_udfs.core.mechanism import Encoder, perturb
 from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Noise
@@ -106,7 +107,8 @@ def test_each_release_covers_what_one_unit_moves(asked, options, monkeypatch):
         if budget.role.name != name:
             return spend(budget, share, reach, exact)
         released = spend(budget, share, reach, exact)
-        seen.append((share, reach, np.array(exact, object), released))
+        spent = share * epsilon_of(budget.kind) / Fraction(budget.role.epsilon)
+        seen.append((spent, reach, np.array(exact, object), released))
         # What the first run released decides what both do next.
         return seen[len(seen) - 1 - len(first)][3] if first else released
 

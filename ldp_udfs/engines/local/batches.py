@@ -1,12 +1,12 @@
 """From Arrow batches to `Rows`: filters, fingerprints and slices."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from ldp_udfs.core.fingerprints import BLANK, Fingerprints, combine, combine_groups
-from ldp_udfs.core.randomness import Slice
+from ldp_udfs.core.randomness import Slice, in_all
 from ldp_udfs.core.rows import Rows
 from ldp_udfs.engines.local.filters import numbers, passes
 from ldp_udfs.inputs.dataset import Batches
@@ -54,26 +54,30 @@ def prepare(batch: pa.RecordBatch, selection: Selection) -> Rows:
         blank = np.logical_or.reduce(silent)
         keys = [np.where(blank, BLANK, key) for key in keys]
     by = tuple(_hashed(batch, part) for part in selection.groups)
-    person = selection.person
-    persons = _hashed(batch, KeyColumn(person, selection.person_rule)) if person else None
+    persons = _hashed(batch, person) if (person := selection.person_column) else None
     return Rows(tuple(keys), keys[0] != BLANK, values, by, persons)
 
 
 def rows_in(
-    batches: Batches, origin: int, selection: Selection, part: Slice | None
+    batches: Batches, origin: int, selection: Selection, slices: Sequence[Slice]
 ) -> Iterator[Rows]:
-    """The rows in `part`, or all. `origin` numbers the file that the batches come from."""
+    """The rows that are in all the `slices`. `origin` numbers the file that the batches come from.
+
+    Rows without a person are sliced later, when `Grouping` has named them.
+    """
     for first, batch in batches:
-        if part is None or selection.person:
+        if not slices or selection.person:
             rows = prepare(batch, selection)
-            yield rows[part.holds_ids(rows.persons)] if part and rows.persons is not None else rows
+            if slices and (persons := rows.persons) is not None:
+                rows = rows[in_all(slices, persons) | (persons == BLANK)]
+            yield rows
             continue
         if selection.row_id:
-            mask = part.holds_ids(_hashed(batch, KeyColumn(selection.row_id)))
+            mask = in_all(slices, _hashed(batch, KeyColumn(selection.row_id)))
         else:
-            mask = part.holds_run(origin, first, batch.num_rows)
+            mask = np.logical_and.reduce([x.holds_run(origin, first, len(batch)) for x in slices])
         # A small slice is cheaper to cut before hashing, and a large one after.
-        if part.inside or selection.public_filter:
+        if slices[-1].inside or selection.public_filter:
             yield prepare(batch.take(np.flatnonzero(mask)), selection)
         else:
             yield prepare(batch, selection)[mask]

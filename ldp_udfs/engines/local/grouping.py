@@ -2,8 +2,10 @@
 
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from itertools import pairwise
 from typing import IO
 
 import numpy as np
@@ -11,7 +13,8 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core.errors import JobError
 from ldp_udfs.core.fingerprints import BLANK
-from ldp_udfs.core.hashing import GAMMA, mix
+from ldp_udfs.core.hashing import CHUNK, GAMMA, mix
+from ldp_udfs.core.randomness import Slice, in_all
 from ldp_udfs.core.rows import Integers, Rows, from_records, to_records
 from ldp_udfs.inputs.selection import Selection
 
@@ -27,25 +30,42 @@ def _distinct(records: Integers) -> Integers:
     return records.compress(first, axis=0)
 
 
+def _contents(records: Integers) -> Integers:
+    """A hash of each record."""
+    hashes = np.zeros(len(records), np.uint64)
+    for column in records.T.view(np.uint64):
+        hashes = mix(hashes * GAMMA + column)
+    return hashes.view(np.int64)
+
+
+def _name_strays(records: Integers) -> None:
+    """A row with no person is a unit of its own, named by its content and a running number.
+
+    Equal rows can stand for each other, so every scan finds the same names.
+    """
+    strays = np.flatnonzero(records[:, 0] == BLANK)
+    order = np.argsort(contents := _contents(records[strays]))
+    numbers = np.arange(len(strays)) - np.searchsorted(contents[order], contents[order])
+    records[strays[order], 0] = _contents(np.column_stack([contents[order], numbers]))
+
+
 class Grouping(ExitStack):
     """Rows go in from any thread, and come out sorted, in batches that no unit straddles.
 
-    Its file has no name, so that nothing is left of it if the process is killed. If it is
-    `repeatable`, the order in which the rows came leaves no trace.
+    Its file has no name, so that nothing is left of it if the process is killed. The order of a
+    unit's rows follows from those rows alone. Only the units in all the `slices` come out.
     """
 
-    def __init__(self, selection: Selection, repeatable: bool) -> None:
+    def __init__(self, selection: Selection, slices: Sequence[Slice]) -> None:
         super().__init__()
         self._selection, self._lock = selection, threading.Lock()
-        self._width, self._repeatable = len(selection.row_columns), repeatable
+        self._width, self._slices = len(selection.row_columns), slices
         self._held: list[Integers] = []
         self._file: IO[bytes] | None = None
         self._runs: list[NDArray[np.int64]] = []  # where each bucket of each run starts, in rows
 
     def add(self, rows: Rows) -> None:
-        """A row with no unit is dropped."""
-        records = to_records(rows)
-        records = records.compress(records[:, 0] != BLANK, axis=0)
+        records = to_records(rows if self._selection.person else rows[rows.live])
         with self._lock:
             self._held.append(records)
             if sum(each.size for each in self._held) < _HELD_WORDS:
@@ -55,9 +75,8 @@ class Grouping(ExitStack):
 
     def _write(self, records: Integers) -> None:
         records = records if self._selection.person else _distinct(records)
-        buckets = (mix(records[:, 0].view(np.uint64) * GAMMA) % np.uint64(_BUCKETS)).astype(
-            np.uint8
-        )
+        units = np.where(records[:, 0] == BLANK, _contents(records), records[:, 0])
+        buckets = mix(units.view(np.uint64) * GAMMA).astype(np.uint8)
         records = records.take(np.argsort(buckets, kind="stable"), axis=0)
         starts = np.r_[0, np.cumsum(np.bincount(buckets, minlength=_BUCKETS))]
         with self._lock:
@@ -85,14 +104,23 @@ class Grouping(ExitStack):
                 parts.append(
                     self._file.read(8 * self._width * int(starts[bucket + 1] - starts[bucket]))
                 )
-            yield np.frombuffer(b"".join(parts), np.int64).reshape(-1, self._width)
+            yield np.frombuffer(bytearray().join(parts), np.int64).reshape(-1, self._width)
+
+    def _sorted(self, records: Integers) -> Integers:
+        if self._selection.person:
+            _name_strays(records)
+            records = records.compress(in_all(self._slices, records[:, 0]), axis=0)
+        else:
+            records = _distinct(records)
+        if self._width == 1:
+            return records
+        order = np.argsort(_contents(records))
+        return records.take(order[np.argsort(records[order, 0], kind="stable")], axis=0)
 
     def units(self) -> Iterator[Rows]:
-        for records in filter(len, self._buckets()):
-            if self._width == 1:
-                ordered = _distinct(records)
-            elif self._repeatable:
-                ordered = records[np.lexsort(records.T[::-1])]
-            else:
-                ordered = records[np.argsort(records[:, 0])]
-            yield from_records(ordered, self._selection.row_columns)
+        for records in map(self._sorted, self._buckets()):
+            units = np.ascontiguousarray(records[:, 0])
+            cuts = np.searchsorted(units, units[::CHUNK]).tolist()
+            for start, stop in pairwise(dict.fromkeys([*cuts, len(units)])):
+                rows = from_records(records[start:stop], self._selection.row_columns)
+                yield replace(rows, persons=units[start:stop])

@@ -29,7 +29,7 @@ READER_POSITIONS = "file and row"
 
 @dataclass(frozen=True)
 class LocalTable:
-    """The rows in `part`, or all. After `split` it may hold no more than the `counted` rest.
+    """The rows that are in all the `slices`. After `split` it may hold only the `counted` rest.
 
     A row's identity is its `row_id`, or its position in the `parts`. Those are listed once, so that
     every scan finds a row in the same slice.
@@ -38,7 +38,7 @@ class LocalTable:
     dataset: ReadableDataset
     selection: Selection
     parts: Sequence[Part]
-    part: Slice | None = None
+    slices: tuple[Slice, ...] = ()
     counted: tuple[Projection, list[Histogram]] | None = None
     route = "in process"
     positions = READER_POSITIONS
@@ -51,7 +51,7 @@ class LocalTable:
     def _rows(self, part: Part) -> Iterator[Rows]:
         idle_cores = self.dataset.files and len(self.parts) < cores()
         with closing(read_ahead(part.read()) if idle_cores else part.read()) as batches:
-            yield from rows_in(batches, part.origin, self.selection, self.part)
+            yield from rows_in(batches, part.origin, self.selection, self.slices)
 
     def rows(self) -> Iterator[Rows]:
         """In their order, on this thread."""
@@ -73,8 +73,8 @@ class LocalTable:
             # Its cells are the pilot's, whose low bits are those of any narrower table.
             scan, lots = replace(scan, projection=self.counted[0]), self.counted[1]
             each_piece([1] * len(lots), lambda i: [scan.add(lots[i], noise(i), tally)], advance)  # type: ignore[func-returns-value]
-        elif scan.bound:
-            with Grouping(self.selection, scan.stream.seeded) as grouping:
+        elif scan.by_unit:
+            with Grouping(self.selection, self.slices) as grouping:
                 self._each(lambda _: grouping.add, advance)
                 coins = noise()
                 for rows in grouping.units():
@@ -86,8 +86,8 @@ class LocalTable:
         return tally
 
     def only(self, part: Slice) -> "LocalTable":
-        assert not (self.part or self.counted), "a table is cut once"
-        return replace(self, part=part)
+        assert not self.counted, "counted rows have no identity"
+        return replace(self, slices=(*self.slices, part))
 
     def split(self, first: Scan, part: Slice, advance: Advance) -> tuple[Tally, "LocalTable"]:
         """Rows that cannot be counted are read again, which takes no memory."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.engines.spark.filters import number_sql, passes_sql
-from ldp_udfs.inputs.selection import KeyColumn, Selection
+from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.keys.spark import (
     BLANK_SQL,
     any_blank_sql,
@@ -48,7 +49,7 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
         return fingerprint_sql(names[name], kinds[name], fold_case)
 
     keyed = {part: f"f{i}" for i, part in enumerate(x for key in selection.parts for x in key)}
-    person = [(KeyColumn(x, selection.person_rule), "person") for x in [selection.person] if x]
+    person = [(x, "person") for x in [selection.person_column] if x]
     groups = list(
         zip(selection.groups, selection.fingerprinted[len(selection.keys) :], strict=True)
     )
@@ -92,8 +93,14 @@ def row_schema(names: Iterable[str]) -> str:
     return ", ".join(f"{name} {'double' if name == 'v' else 'long'}" for name in names)
 
 
-def sliced(rows: DataFrame, identity: str, part: Slice) -> DataFrame:
-    """The rows in `part`, by a salted hash of their identity."""
+def in_slice(identity: str, part: Slice) -> Column:
+    """By a salted hash of each row's identity."""
     hashed = F.xxhash64(F.lit(signed(part.salt)).cast("long"), F.col(identity))
     inside = F.shiftrightunsigned(hashed, 32) < part.cut
-    return rows.where(inside if part.inside else ~inside)
+    return inside if part.inside else ~inside
+
+
+def by_unit(rows: DataFrame) -> DataFrame:
+    """A shuffle by the first column. Rows that are blank there go by all their columns."""
+    unit = F.col(rows.columns[0])
+    return rows.repartition(F.when(unit == BLANK, F.xxhash64(*rows.columns)).otherwise(unit))

@@ -190,6 +190,8 @@ def _from_memory(
         value=selection.value and "v",
         person=selection.person and "person",
         row_id="id",
+        chooses_rows=selection.chooses_rows,
+        chooses_bounds=selection.chooses_bounds,
         groups=tuple(map(KeyColumn, names[len(selection.keys) :])),
     )
     # Left alone, Spark would put the rows into the query's plan, or cut them into tiny partitions.
@@ -268,6 +270,12 @@ def bind(
         raise InputError(
             f"Column {selection.person!r} of {dataset.label} may be numbered or drawn anew in each "
             "scan, so it cannot name a person. Save the table with that column first."
+        )
+    # A row with no person is known by its other columns, and must stay in one slice.
+    if selection.person and not selection.holder and not all(map(dataset.keeps, selection.columns)):
+        raise InputError(
+            f"A column of {dataset.label} may be drawn anew in each scan, so with --user a row "
+            "might report twice. Save the table first."
         )
     # An id that changes between two scans would let rows report twice.
     trusted = selection.row_id is None or dataset.stores(selection.row_id)

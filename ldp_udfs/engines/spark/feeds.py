@@ -46,10 +46,10 @@ class Units:
     """The same after a shuffle, which has brought all the rows of a unit to one task."""
 
     selection: Selection
-    repeatable: bool
+    slices: Sequence[Slice]
 
     def batches(self, frames: Frames) -> Iterator[Rows]:
-        with Grouping(self.selection, self.repeatable) as grouping:
+        with Grouping(self.selection, self.slices) as grouping:
             for rows in Columns().batches(frames):
                 grouping.add(rows)
             yield from grouping.units()
@@ -64,7 +64,7 @@ class Pieces:
 
     tasks: Mapping[int | str, Sequence[Piece]]
     selection: Selection
-    part: Slice | None = None
+    slices: Sequence[Slice] = ()
     fetched: bool = False
 
     def read(self, frames: Frames) -> Iterator[tuple[int, Batches]]:
@@ -75,7 +75,7 @@ class Pieces:
 
     def batches(self, frames: Frames) -> Iterator[Rows]:
         for origin, batches in self.read(frames):
-            yield from rows_in(batches, origin, self.selection, self.part)
+            yield from rows_in(batches, origin, self.selection, self.slices)
 
 
 @dataclass(frozen=True)

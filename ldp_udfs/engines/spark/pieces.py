@@ -85,13 +85,15 @@ class PieceTable(SparkTable):
         if self._fetch and pieces:
             files = groupby(pieces, lambda piece: piece.file.path)
             by_path: dict[int | str, list[Piece]] = {path: list(own) for path, own in files}
-            return self._fetched(), feeds.Pieces(by_path, self.selection, self._part, fetched=True)
+            return self._fetched(), feeds.Pieces(
+                by_path, self.selection, self._slices, fetched=True
+            )
         slots = slots_of(self.spark)
         waves = -(-sum(piece.size for piece in pieces) // (_BYTES_PER_TASK * slots))
         count = max(min(len(pieces), slots * waves), 1)
         rows = self.spark.range(0, count, 1, count).toDF("task")
         return rows, feeds.Pieces(
-            dict(enumerate(_balanced(pieces, count))), self.selection, self._part
+            dict(enumerate(_balanced(pieces, count))), self.selection, self._slices
         )
 
     @property

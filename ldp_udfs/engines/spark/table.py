@@ -76,7 +76,7 @@ class SparkTable(ABC):
     ) -> None:
         self.spark, self.selection, self._verify = spark, selection, verify
         self._cleanup, self._scratch = cleanup, scratch
-        self._part: Slice | None = None
+        self._slices: tuple[Slice, ...] = ()
         self._pinned: Input | None = None
         self._counted_by: Projection | None = None  # of the pinned rows
 
@@ -127,11 +127,11 @@ class SparkTable(ABC):
             with settings(self.spark, FOR_PINNED):
                 yield self._pinned
             return
-        if scan.bound:
-            unit = self.selection.row_columns[0]
-            units = columns.where(self.prepared(), f"{unit} != {BLANK}").repartition(unit)
+        if scan.by_unit:
+            units = self.prepared()
+            units = units if self.selection.person else columns.where(units, f"k0 != {BLANK}")
             with settings(self.spark, self.batching):
-                yield units, feeds.Units(self.selection, scan.stream.seeded)
+                yield columns.by_unit(units), feeds.Units(self.selection, self._slices)
             return
         (rows, feed), projection = self._feed(), scan.projection
         by_row = scan.reducer.by_row and not to_sample
@@ -153,9 +153,9 @@ class SparkTable(ABC):
             )
 
     def only(self, part: Slice) -> Self:
-        assert not (self._part or self._pinned), "a table is cut once"
+        assert not self._pinned, "pinned rows have no identity"
         table = copy.copy(self)
-        table._part = part
+        table._slices = (*self._slices, part)
         return table
 
     def split(self, first: Scan, part: Slice, advance: Advance) -> tuple[Tally, Self]:
@@ -220,13 +220,15 @@ class FrameTable(SparkTable):
 
     def prepared(self) -> DataFrame:
         rows, selection = self._rows, self.selection
-        if self._part and selection.person:
-            rows = columns.sliced(rows, "person", self._part)
-        elif self._part:
+        if selection.person:
+            for part in self._slices:
+                rows = rows.where(columns.in_slice("person", part) | (F.col("person") == BLANK))
+        elif self._slices:
             # Spark reads `_metadata` once it is named, even if unused, so only a slice names it.
             selection = selection if self._by_id else replace(selection, row_id=None)
             rows = columns.prepare(self._frame, selection, by_position=bool(self.positions))
-            rows = columns.sliced(rows, "id", self._part)
+            for part in self._slices:
+                rows = rows.where(columns.in_slice("id", part))
         # Each column more slows the transfer to Python.
         return rows.select(*selection.row_columns)
 

@@ -49,7 +49,7 @@ class Budget:
         """`exact` with noise. One unit may move its values by `reach` in all."""
         self.left -= share
         assert share > 0 and self.left >= 0, "ε is overspent"
-        law = Laplace.hiding(max(reach, 1), share * Fraction(self.kind.epsilon))
+        law = Laplace.hiding(max(reach, 1), share * holder.epsilon_of(self.kind))
         values = exact if isinstance(exact, np.ndarray) else np.array(exact, object)
         return values + law.draw(self._noise, values.size).reshape(values.shape), law
 
@@ -66,7 +66,9 @@ class Budget:
     def sketch(self, kind: Kind, counts: Integers, answer: HubAnswer | None = None) -> HolderSketch:
         streams, private = frozenset([self.stream.id]), self.role.randomness.private
         drawn = {"draws": counts.shape[1], "size": self.size, "answer": answer}
-        return HolderSketch(kind, counts.astype(np.int64), None, streams, private, **drawn)
+        return HolderSketch(
+            kind, counts.astype(np.int64), None, streams, private, cut=self.role.cut, **drawn
+        )
 
 
 class ExactCounts:
@@ -134,7 +136,9 @@ def _errors(
         # One row moves the lanes' norms by at most its counts' own norm, if it has one lane.
         sizes = [spoke.reach for spoke in summer.spokes]
         reach = math.isqrt(sum(x * x for x in sizes)) + 1 if summer.lanes == 1 else sum(sizes) + 1
-        noisy, law = budget.spend(RELEASE, summer.measure.max_rows * reach, norms)
+        # Each norm is rounded, and a unit of several rows may be in all of them.
+        slack = len(norms) if budget.role.selection.is_capped else 0
+        noisy, law = budget.spend(RELEASE, summer.measure.max_rows * reach + slack, norms)
         errors = [max(float(x), 0) + DOUBT * float(law.scale) for x in noisy]
     return [each * most / COARSE_PARTS for each in errors]
 

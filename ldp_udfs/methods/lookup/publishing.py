@@ -35,8 +35,8 @@ class Guess:
     def values(self, entries: Floats, mass: Floats) -> tuple[Floats, Floats]:
         """The whole values that the hub's rows may have, and how many have each."""
         factors = np.ones(1) if self.weights is None else self.weights
-        if self.measure.name == "sum":
-            # Most amounts lie well below their bound.
+        if self.measure.name == "sum" or self.measure.max_rows > 1:
+            # Most amounts lie well below their bound, and most loads below their cap.
             factors = np.outer(factors, _SPREAD**2).ravel()
         factors, often = np.unique(np.round(np.r_[factors, 1] * 256) / 256, return_counts=True)
         if len(entries) * len(factors) > 1 << 17:

@@ -92,7 +92,7 @@ class Totals:
         spread, hidden = (worth**2 * moments.second).sum(axis=0), float(np.abs(points).max())
         if not moments.signed:
             spread = np.maximum(spread - (worth * moments.first).sum(axis=0) ** 2 / reports, 0)
-            if measure.max_rows == 1 and not self._averaged:
+            if not measure.unit and not self._averaged:
                 left_out = (1 - reports / sketch.rows) * spread
                 spread = np.minimum(spread, moments.rounding.sum(axis=0) + left_out)
                 if self._hub is None or reports == sketch.rows:
