@@ -7,6 +7,7 @@ from itertools import combinations
 from ldp_udfs.core.epsilon import share
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.terms import Term
 from ldp_udfs.expressions.disjoint import plainly_disjoint
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.query.question import JoinedTable
@@ -17,7 +18,7 @@ def is_self_join(places: Sequence[JoinedTable]) -> bool:
     if len(places) != 2:
         return False
     left, right = places
-    plain = left.selection.measure == Measure() and len(left.selection.keys) == 1
+    plain = left.selection.terms == (Term(),) and len(left.selection.keys) == 1
     return plain and left.selection == right.selection and left.dataset.same_as(right.dataset)
 
 
@@ -107,7 +108,7 @@ def statements(places: Sequence[JoinedTable], spent: Sequence[float], epsilon: f
     said = []
     if names := [place.name for place in places if place.public]:
         said.append(f"Public, with no protection and no ε spent: {', '.join(names)}.")
-    if any(by.values is not None for place in places for by in place.by):
+    if any(by.values is not None and not by.constants for place in places for by in place.by):
         said.append("Rows in none of the listed groups are left out, of the total too.")
     places = [place for place in places if not place.public]
     pairs = combinations(places, 2)

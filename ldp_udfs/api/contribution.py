@@ -76,7 +76,9 @@ class Contribution(Goal[Sketch]):
             output.check_apart(places[0].dataset.paths)
         if not self.protocol.by_holder:
             check_cap_given(
-                "this table", places[0].selection, "each unit sends one report, and no pilot"
+                "this table",
+                places[0].selection.terms[0],
+                "each unit sends one report, and no pilot",
             )
         wanted = sorted(name for spoke in held(self.protocol.spokes) for name in spoke.kind.keys)
         if wanted and sorted(kind.keys) != wanted:
@@ -85,9 +87,9 @@ class Contribution(Goal[Sketch]):
         return kinds
 
     def _report(self, role: Role) -> Sketch:
-        return self.method.contribute(role, self.step, self.protocol)
+        return self.method.contribute(role, self.step, self.protocol)[0]
 
-    def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[Sketch]:
+    def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[list[Sketch]]:
         (place,), path = bound.places, self.options.state
         role = replace(roles[0], name=without_secrets(place.dataset.label))
         sources = source_ids(place, self.protocol)
@@ -98,7 +100,7 @@ class Contribution(Goal[Sketch]):
             made = self._first_phase(role, place)
         else:
             made = self._second_phase(role, place, path)
-        return [replace(made, streams=made.streams | sources)]
+        return [[replace(made, streams=made.streams | sources)]]
 
     def _first_phase(self, role: Role, place: JoinedTable) -> Sketch:
         if place.selection.person and not place.dataset.files:
@@ -153,9 +155,11 @@ class Contribution(Goal[Sketch]):
             sketch, streams=frozenset([stream]), private=sketch.private and state.private
         )
 
-    def conclude(self, sketches: Sequence[Sketch], bound: BoundTables, engines: Engines) -> Sketch:
-        write(sketches[0], self.output)
-        return sketches[0]
+    def conclude(
+        self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
+    ) -> Sketch:
+        write(sketches[0][0], self.output)
+        return sketches[0][0]
 
 
 def _identity(role: Role, place: JoinedTable) -> tuple[str, list[list[Any]]]:
@@ -171,7 +175,7 @@ def _identity(role: Role, place: JoinedTable) -> tuple[str, list[list[Any]]]:
         if not selection.person:
             return f"column {column}", []
         # A row with no person is sliced by what is read of it, so that must not change either.
-        terms = [selection.keys, selection.value, selection.filters]
+        terms = [selection.keys, selection.values or None, selection.filters]
         files.append([hashlib.sha256(repr(terms).encode()).hexdigest()])
         key = selection.person_key
         folds = key and key.rule.is_default and key.rule.fold_case

@@ -9,6 +9,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.engines.exact import ExactJoin
+from ldp_udfs.engines.local.exact import LocalJoin
 from ldp_udfs.engines.local.table import LocalTable
 from ldp_udfs.inputs import foreign
 from ldp_udfs.inputs.dataset import Dataset, ReadableDataset
@@ -300,13 +302,9 @@ class Engines(ExitStack):
             return bind(self._spark, dataset, selection, self, self._options.direct).labels(most)
         return _in_process(dataset, selection).labels(most)
 
-    def exact(self, names: Sequence[list[str]]) -> Any:
-        """The join's true counts and sums. `names` are those of each table's fingerprints."""
-        tables: list[Any] = self.tables
+    def exact(self, selections: Sequence[Selection], clamps: bool) -> ExactJoin[Any]:
         if self.name == "spark":
-            from ldp_udfs.engines.spark.exact import exact as on_spark
+            from ldp_udfs.engines.spark.exact import SparkJoin
 
-            return on_spark(tables, names)
-        from ldp_udfs.engines.local.exact import exact as in_process
-
-        return in_process(tables, names)
+            return SparkJoin(self.tables, selections, clamps)
+        return LocalJoin(self.tables, selections, clamps)

@@ -8,12 +8,14 @@ from typing import Any
 
 from ldp_udfs.accounting import shares
 from ldp_udfs.api.engines import Engines
-from ldp_udfs.api.run import WholeJoin, run
+from ldp_udfs.api.run import run
+from ldp_udfs.api.whole import WholeJoin
 from ldp_udfs.core.errors import without_secrets
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.result import Result, unit_words
 from ldp_udfs.methods.roles import Progress
+from ldp_udfs.query.calls import two_tables
 from ldp_udfs.query.options import (
     Bounds,
     CandidateKeys,
@@ -23,7 +25,7 @@ from ldp_udfs.query.options import (
     ProtocolLike,
     Texts,
 )
-from ldp_udfs.query.question import JoinedTable, Query, two_tables
+from ldp_udfs.query.question import JoinedTable, Query
 from ldp_udfs.storage.paths import PathLike
 
 
@@ -259,6 +261,7 @@ class Explanation:
     """A query's join graph, and what each table would spend.
 
     Each of a ledger's `accounts` has its `charge`, what it `would_leave`, and if it is `allowed`.
+    Each of the `measures` has its `shares` by table: of ε under holder noise, or else of units.
     """
 
     method: str
@@ -269,6 +272,7 @@ class Explanation:
     lookups: tuple[dict[str, Any], ...] = ()
     noise: str = "rows"
     accounts: tuple[dict[str, Any], ...] = ()
+    measures: tuple[dict[str, Any], ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -371,4 +375,5 @@ def explain(
         tuple(goal.lookups(places, kinds)),
         goal.protocol.noise,
         tuple(charge.forecast()) if charge else (),
+        tuple(goal.measures(places)),
     )

@@ -26,6 +26,7 @@ from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.source import Source
 from ldp_udfs.methods.roles import Progress
+from ldp_udfs.query.calls import one_table
 from ldp_udfs.query.options import (
     Bounds,
     Key,
@@ -34,7 +35,6 @@ from ldp_udfs.query.options import (
     Texts,
     warn_idle,
 )
-from ldp_udfs.query.question import one_table
 from ldp_udfs.storage.local import LOCAL
 from ldp_udfs.storage.paths import PathLike
 
@@ -49,8 +49,10 @@ class _Perturbing(Contribution):
         super().__init__(options)
         self.protocol.for_reports()
 
-    def conclude(self, sketches: Sequence[Sketch], bound: BoundTables, engines: Engines) -> Sketch:
-        batch = batches.Batch(sketches[0], Randomness(self.options.seed))
+    def conclude(
+        self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
+    ) -> Sketch:
+        batch = batches.Batch(sketches[0][0], Randomness(self.options.seed))
         advance = partial(self.options.progress, "Writing reports")
         shared = engines.name == "spark" and len(batch.names) > 1
         advance(0.0)
@@ -72,7 +74,7 @@ class _Perturbing(Contribution):
                 store.write(f"{folder}/{name}", batch.file(number), overwrite=True)
                 advance(done / len(missing))
         advance(1.0)
-        return sketches[0]
+        return sketches[0][0]
 
 
 def perturb(

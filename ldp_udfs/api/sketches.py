@@ -100,7 +100,7 @@ def sketch(
     # Reading sketches needs neither engine, so they load only here.
     from ldp_udfs.api.contribution import Contribution
     from ldp_udfs.api.run import run
-    from ldp_udfs.query.question import one_table
+    from ldp_udfs.query.calls import one_table
 
     return run(partial(one_table, table, key), Contribution, options)
 

@@ -168,15 +168,33 @@ def _print_need(figures: "pd.DataFrame", error: float) -> None:
         print("These runs are too few to be sure of that. Add more with --runs.")
 
 
-@flags.taking(flags.matching, flags.reading)
+def _without_query(options: Options, noise: str | None) -> Options:
+    own = {"groups", "disjoint", *flags.protecting()}
+    if noise or any(options[name] for name in own):
+        raise InputError(
+            "The flags for noise, persons, sums and groups need QUERY --table NAME=PATH."
+        )
+    return {name: value for name, value in options.items() if name not in own}
+
+
+def _querying(
+    table: flags.Tables = None,
+    noise: Annotated[flags.Text, Option(help="Of a query: rows, the default, or holder.")] = None,
+    disjoint: flags.Disjoint = False,
+) -> Options:
+    return dict(locals())
+
+
+@flags.taking(flags.matching, flags.reading, _querying, flags.listing, flags.protecting)
 def evaluate(
     out: Annotated[str, Option(help="A folder for the results. Run again to resume.")],
     options: Options,
     tables: Annotated[
-        Texts, Argument(help="Your own: LEFT RIGHT with --on, or a FOLDER with --queries.")
+        Texts,
+        Argument(help="A QUERY with --table, LEFT RIGHT with --on, or a FOLDER with --queries."),
     ] = None,
     on: Annotated[Texts, Option(help="With two tables: the column, or LEFT_COL=RIGHT_COL.")] = None,
-    error: Annotated[float, Option(help="With two tables: the mean error that you want.")] = 0.05,
+    error: Annotated[float, Option(help="With a query or two tables: the error to reach.")] = 0.05,
     queries: Annotated[str | None, Option(help="With a folder: a file of COUNT queries.")] = None,
     public_tables: Annotated[
         Texts, Option("--public-table", help="One of them that is no secret.")
@@ -196,13 +214,22 @@ def evaluate(
 
     check_fraction(error, "The wanted error", 0.05)
     tables, public, folder = tables or [], public_tables or [], _local(out)
-    if len(tables) != (1 if queries else 2 if on else 0) or (queries and on):
-        raise InputError("For your own tables, give LEFT RIGHT --on COL, or FOLDER --queries FILE.")
+    named, noise = flags.named_tables(options.pop("table") or []), options.pop("noise")
+    if (
+        len(tables) != bool(queries) + bool(named) + 2 * bool(on)
+        or sum(map(bool, (queries, named, on))) > 1
+    ):
+        raise InputError(
+            "For your own tables, give QUERY --table NAME=PATH, or LEFT RIGHT --on COL, or FOLDER "
+            "--queries FILE."
+        )
+    if not named:
+        options = _without_query(options, noise)
     if tables and (only or data or dataset):
         raise InputError("--only, --data and --dataset are for the built-in experiments alone.")
     if not tables and (public or options["ignore_case"] or options["match"]):
         raise InputError("--public-table, --ignore-case and --match are for your own tables alone.")
-    warn_idle("without LEFT RIGHT --on COL", error=error != 0.05 and not on)
+    warn_idle("without a query or two tables", error=error != 0.05 and not (on or named))
     remarks: list[str] = []
     with render.progress_bar() as progress, _writing_to(folder):
         asked = study.Study(folder, progress, quick, runs, _items(method), _epsilons(epsilon))
@@ -212,13 +239,16 @@ def evaluate(
         elif on:
             options |= {"public_tables": public}
             figures = study.simulate(asked, tables, flags.column_pairs(on), options)
+        elif named:
+            options |= {"public_tables": public}
+            figures = study.simulate_query(asked, tables[0], named, noise or "rows", options)
         else:
-            named = map(_named_columns, dataset or [])
-            extra = {name: datasets.from_files(name, x, options["read"]) for name, x in named}
+            sets = map(_named_columns, dataset or [])
+            extra = {name: datasets.from_files(name, x, options["read"]) for name, x in sets}
             figures = study.reproduce(asked, _items(only), _items(data), extra)
     if queries:
         _print(summary.query_table(figures), "Error over the queries")
-    elif on:
+    elif on or named:
         _print_need(figures, error)
     else:
         _print_errors(figures)

@@ -18,6 +18,7 @@ Text = str | None
 Texts = list[str] | None
 
 Table = Annotated[str, Argument(help="A file, folder, glob, URI, or table:NAME in the catalogue.")]
+Tables = Annotated[Texts, Option(help="NAME=PATH. Repeat for each table.")]
 ProtocolFile = Annotated[str, Option(help="The protocol file that all parties share.")]
 # Each switch has a --no- form, so that the command line can override a job file.
 Overwrite = Annotated[bool, Option(help="Replace the output if it exists.")]
@@ -38,7 +39,9 @@ On = Annotated[
     list[str], Option(help="The join column, or LEFT_COL=RIGHT_COL. Repeat for several.")
 ]
 
-Out = Annotated[str | None, Option(help="Also write the result to this path or URI, as JSON.")]
+Out = Annotated[
+    str | None, Option(help="Also write the result here: .csv, .parquet, or else JSON.")
+]
 Plot = Annotated[Text, Option(help="Draw the groups and their intervals: .png, .svg or .pdf.")]
 
 _ITEM = r'(?: *"(?:[^"]|"")*" *| *[^,"\s][^,"]*)'
@@ -92,6 +95,16 @@ def split(text: str, flag: str, form: str) -> tuple[Text, str]:
     if not after or before == [""]:
         raise InputError(f"{flag} takes {form}, not {text!r}.")
     return (before[0] if before else None), after
+
+
+def named_tables(tables: list[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for each in tables:
+        name, path = split(each, "--table", "NAME=PATH")
+        if name is None or name in named:
+            raise InputError(f"--table takes NAME=PATH, with each name once, not {each!r}.")
+        named[name] = path
+    return named
 
 
 def column_pairs(on: list[str]) -> list[tuple[str, str]]:
@@ -155,7 +168,7 @@ def tuning(
 def asking(
     where: Where = None,
     sum: Annotated[Text, Option(help="Sum this column over the join.")] = None,
-    avg: Annotated[Text, Option(help="Average this column. Needs --bounds.")] = None,
+    avg: Annotated[Text, Option(help="Average this column over the join.")] = None,
 ) -> Options:
     return dict(locals())
 
@@ -198,24 +211,29 @@ def paying(
     return dict(locals())
 
 
-def _bounds(text: str) -> tuple[float, float] | dict[str, tuple[float, float]]:
-    column, equals, ends = text.rpartition("=")
-    try:
-        low, high = map(float, ends.split(":"))
-    except ValueError:
-        raise InputError(f"--bounds takes COL=LO:HI, such as price=0:100, not {text!r}.") from None
-    return {column: (low, high)} if equals else (low, high)
+def _bounds(texts: list[str]) -> tuple[float, float] | dict[str, tuple[float, float]]:
+    found = {}
+    for text in texts:
+        column, _, ends = text.rpartition("=")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            raise InputError(
+                f"--bounds takes COL=LO:HI, such as price=0:100, not {text!r}."
+            ) from None
+        found[column] = low, high
+    return found[""] if list(found) == [""] else found
 
 
 def protecting(
     public: Public = None,
-    bounds: Annotated[Text, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
+    bounds: Annotated[Texts, Option(help="COL=LO:HI, the public range of a summed column.")] = None,
     user: Annotated[Texts, Option(help="The column of the person whom ε protects.")] = None,
     max_rows_per_user: Annotated[
         int | None, Option(help="Cap a person at so many rows. Default: chosen privately.")
     ] = None,
 ) -> Options:
-    return dict(locals()) | {"bounds": None if bounds is None else _bounds(bounds)}
+    return dict(locals()) | {"bounds": _bounds(bounds) if bounds else None}
 
 
 def candidates(

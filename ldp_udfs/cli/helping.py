@@ -36,7 +36,7 @@ _OWN = {
     "demo": {_FIRST: "epsilon engine"},
     "evaluate": {
         _FIRST: "epsilon method",
-        "Your own tables": "on error queries public-table match ignore-case",
+        "Your own tables": "table on error queries public-table match ignore-case",
         "The built-in experiments": "only data dataset",
     },
 }

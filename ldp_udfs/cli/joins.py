@@ -12,7 +12,7 @@ from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import Json, Options, Out
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.cli.tables import encoded
 from ldp_udfs.methods.result import Result
 from ldp_udfs.query.options import Options as ApiOptions
 from ldp_udfs.storage.outputs import Output
@@ -69,7 +69,8 @@ def _answer(
     with render.progress_bar() as progress:
         result = call(progress=progress, **options)
     try:
-        file.write(render.json_line(result.to_dict()))
+        if out is not None:
+            file.write(encoded(result, out))
         if plot is not None:
             picture.write(plots.drawn(result, format))
     finally:
@@ -110,16 +111,6 @@ def overlap(
     _answer(call, [left, right], options, out, plot, overwrite, as_json)
 
 
-def _named_tables(tables: list[str]) -> dict[str, str]:
-    named: dict[str, str] = {}
-    for each in tables:
-        name, path = flags.split(each, "--table", "NAME=PATH")
-        if name is None or name in named:
-            raise InputError(f"--table takes NAME=PATH, with each name once, not {each!r}.")
-        named[name] = path
-    return named
-
-
 @flags.taking(
     flags.estimating,
     flags.listing,
@@ -133,9 +124,9 @@ def _named_tables(tables: list[str]) -> dict[str, str]:
     flags.reading,
 )
 def sql(
-    query: Annotated[str, Argument(help="COUNT, SUM or AVG over inner joins, with GROUP BY.")],
+    query: Annotated[str, Argument(help="One SELECT of counts, sums and the like.")],
     options: Options,
-    table: Annotated[list[str] | None, Option(help="NAME=PATH. Repeat for each table.")] = None,
+    table: flags.Tables = None,
     explain: Annotated[
         bool, Option(help="Show the join and its ε. Read no row, spend nothing.")
     ] = False,
@@ -144,8 +135,8 @@ def sql(
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate a join of two tables or more, asked in SQL."""
-    tables = _named_tables(table or [])
+    """Answer a query in SQL, over one table or a join."""
+    tables = flags.named_tables(table or [])
     if explain:
         taken = {x: options[x] for x in signature(ldp_udfs.explain).parameters if x in options}
         render.print_explanation(ldp_udfs.explain(query, tables, **taken), as_json)

@@ -19,7 +19,6 @@ from ldp_udfs.methods.result import (
     Result,
     aligned,
     facts,
-    group_table,
     in_full,
     label_words,
     lookup_words,
@@ -27,6 +26,7 @@ from ldp_udfs.methods.result import (
     number,
     shape_of,
     span,
+    table_lines,
 )
 from ldp_udfs.methods.roles import Progress, no_progress
 
@@ -119,8 +119,8 @@ def print_result(result: Result, as_json: bool) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
-        if result.by:
-            print("\n".join(aligned(group_table(result), len(result.by))), end="\n\n")
+        if lines := table_lines(result):
+            print("\n".join(lines), end="\n\n")
         print_facts(facts(result))
     warn(result.warnings)
 
@@ -269,6 +269,10 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         one, other = join["tables"]
         equalities = " AND ".join(f"{one}.{left} = {other}.{right}" for left, right in join["on"])
         yield "" if index else "Join keys", f"{join['key']}: {equalities}"
+    whole = "ε" if plan.noise == "holder" else "rows or persons"
+    for index, each in enumerate(plan.measures):
+        shares = ", ".join(f"{x:.1%} of the {whole} of {y}" for y, x in each["shares"].items())
+        yield "" if index else "Measures", f"{each['measure']}: {shares}"
     yield "Method", plan.method
     yield "Noise", noise_words(plan.noise)
     for index, lookup in enumerate(plan.lookups):

@@ -71,6 +71,10 @@ class InputError(_SafeError, ValueError):
     """A mistake that the user can mend. The message names the cause and the cure, and no key."""
 
 
+class TooSmallError(InputError):
+    """A table has too few units for a cap to be chosen at its ε."""
+
+
 class JobError(_SafeError, RuntimeError):
     """A run that failed for a reason other than its arguments. The message quotes no key."""
 

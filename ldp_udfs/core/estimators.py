@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
@@ -76,13 +77,9 @@ def multiply(spectra: Sequence[Spectrum], m: int) -> RowEstimates:
     """One estimate for each hash row, of the join that the spectra's key names describe."""
     if m == 1 or len({name for part in spectra for name in part.keys}) == 1:
         noise = math.prod(part.noise for part in spectra)
-        product = spectra[0].values
-        for part in spectra[1:]:
-            product = product * part.values
+        terms = math.prod((part.values for part in spectra[1:]), start=spectra[0].values)
         per_row = math.prod(part.per_row for part in spectra)
-        return RowEstimates(
-            product.mean(axis=1), _floor(spectra, noise / product.shape[1], per_row)
-        )
+        return RowEstimates(terms.mean(axis=1), _floor(spectra, noise / terms.shape[1], per_row))
     # The grid. By Parseval, contracting the spectra equals contracting the paper's matrices.
     noise = math.prod(part.noise / m ** (len(part.keys) / 2) for part in spectra)
     rows = [_contract_row(spectra, j, m) for j in range(len(spectra[0].values))]
@@ -177,22 +174,26 @@ def average(
 
 
 def _sum_or_average(
-    summed: Sequence[Spectrum],
-    measure: Measure,
-    others: list[Spectrum],
+    tables: Sequence[Sequence[Spectrum]],
+    measures: Sequence[Measure],
     protocol: Protocol,
     confidence: float,
 ) -> Estimate:
-    assert measure.bounds is not None
-    groups = [multiply([part, *others], protocol.m) for part in summed]
+    """A table with values has the spectrum of their places, and then that of its count."""
+    products = [multiply(parts, protocol.m) for parts in product(*tables)]
+    if bounds := joint_measure(measures).averaged:
 
-    def combined(a: float, b: float) -> Interval:
-        # With LO = 0 there is no count group, and none is needed.
-        return groups[0].blend(a, groups[-1], b).summary(protocol, confidence)
+        def combined(a: float, b: float) -> Interval:
+            return products[0].blend(a, products[1], b).summary(protocol, confidence)
 
-    if measure.name == "avg":
-        return average(combined, measure.bounds).sole()
-    return Estimate(combined(measure.bounds[1] - measure.bounds[0], measure.bounds[0]))
+        return average(combined, bounds).sole()
+    # With LO = 0 there is no count, and none is needed.
+    ends = (measure.bounds or (0, 1) for measure in measures)
+    worths = [(high - low, low)[: len(x)] for (low, high), x in zip(ends, tables, strict=True)]
+    total = RowEstimates(np.zeros(1), Floor())
+    for rows, worth in zip(products, product(*worths), strict=True):
+        total = total.blend(1, rows, math.prod(worth))
+    return Estimate(total.summary(protocol, confidence))
 
 
 def cross_product(sides: Sequence[Side]) -> float:
@@ -228,8 +229,7 @@ def join(
     tables = [[spectrum(x, group) for group in range(x.kind.groups)] for x in sketches]
     tables += [public_spectra(table, protocol) for table in public]
     if measure.bounds:
-        own = tables.pop(measures.index(measure))
-        return _sum_or_average(own, measure, [x[0] for x in tables], protocol, confidence)
+        return _sum_or_average(tables, measures, protocol, confidence)
     groups = [multiply(parts, protocol.m) for parts in zip(*tables, strict=True)]
     return _add_groups([rows.summary(protocol, confidence) for rows in groups])
 

@@ -11,6 +11,8 @@ Fingerprints = NDArray[np.int64]
 
 # Stands for "no key", so that a key column needs no second column of NULL flags.
 BLANK = 0x6B1D_5EED_93C4_A7F1
+# A NULL that does not take its row out of the join, as in a group or the key of a LEFT JOIN.
+NO_KEY = BLANK + 1
 
 
 def combine(parts: Sequence[Fingerprints]) -> Fingerprints:
@@ -28,4 +30,4 @@ def combine(parts: Sequence[Fingerprints]) -> Fingerprints:
 
 def combine_groups(columns: Sequence[Fingerprints]) -> Fingerprints:
     """The same for columns of GROUP BY, where NULL is a value like any other."""
-    return combine([np.where(each == BLANK, BLANK + 1, each) for each in columns])
+    return combine([np.where(each == BLANK, NO_KEY, each) for each in columns])

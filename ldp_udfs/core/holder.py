@@ -23,7 +23,7 @@ from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.hashing import CHUNK, hash_bytes
 from ldp_udfs.core.intervals import Floats, Interval
 from ldp_udfs.core.laplace import Laplace
-from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.measure import Measure, joint_measure
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind, Sketch
 
@@ -138,8 +138,9 @@ class HolderSketch(Sketch):
 
     It holds no row count, so `rows` and `reports` are None. It is the sum of `shards` sketches,
     with `draws` noise values in each lane. `size` is the noisy number of distinct keys. With
-    GROUP BY, `groups` holds each lane's figures for each group in turn. A public hub has the
-    `columns` of its own keys that the spokes' equal. No file holds those two.
+    GROUP BY, `groups` holds each lane's figures for each group in turn. The spokes of a public
+    hub have the `columns` of its keys that theirs equal. A hub names the keys whose membership
+    it `tested`. No file holds those three.
     """
 
     rows: None  # type: ignore[assignment]
@@ -149,6 +150,7 @@ class HolderSketch(Sketch):
     answer: HubAnswer | None = None
     groups: HubAnswer | None = None
     columns: tuple[tuple[str, int], ...] = ()
+    tested: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         kind, answer, width = self.kind, self.answer, self.counts.shape[-1]
@@ -251,5 +253,6 @@ def check_spokes(protocol: Protocol) -> None:
             "estimate. Sketch each with a name of its own: --key NAME=COL. To add shards of "
             "one table, use merge."
         )
-    if len(kinds) >= MAX_TABLES or sum(bool(kind.measure.bounds) for kind in kinds) > 1:
-        raise InputError(f"A hub takes up to {MAX_TABLES - 1} spokes, and one sum among them.")
+    if len(kinds) >= MAX_TABLES:
+        raise InputError(f"A hub takes up to {MAX_TABLES - 1} spokes.")
+    joint_measure(kind.measure for kind in kinds)

@@ -5,6 +5,7 @@ import numbers
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -150,8 +151,14 @@ class Side:
 
 
 def joint_measure(measures: Iterable[Measure]) -> Measure:
-    """That of a join: the one table's sum or average, or else a count."""
+    """That of a join: a count, one table's average, or the sum of its tables' values' product."""
     summed = [measure for measure in measures if measure.bounds]
-    if len(summed) > 1:
-        raise InputError("Only one sketch may hold a sum. Make the others without --sum or --avg.")
-    return summed[0] if summed else Measure()
+    if len(summed) < 2:
+        return summed[0] if summed else Measure()
+    if any(measure.averaged for measure in summed):
+        raise InputError(
+            "An average meets only counts. For the sum of a product, sketch both with --sum."
+        )
+    ends = [math.prod(corner) for corner in product(*(x.bounds or () for x in summed))]
+    bounds = max(min(ends), -MOST_BOUND), min(max(ends), MOST_BOUND)
+    return Measure("sum", bounds, borrowed=all(measure.borrowed for measure in summed))

@@ -26,11 +26,13 @@ class Rows:
         keys: An array for each join key, in the byte order of the keys' names. It holds
             fingerprints, or cells if the method reads no more than those.
         live: False where a row sends a blank.
-        values: The summed column, not yet clamped.
-        by: The fingerprints of the table's own columns in GROUP BY.
-        persons: The fingerprint of each row's unit, if that is a person or a distinct key.
+        numbers: The values of the selection's expressions, with NaN for NULL.
+        by: The fingerprints of its columns in GROUP BY and COUNT(DISTINCT).
+        persons: The fingerprint of each row's unit, if a unit may have several rows.
+        values: What each row adds to a sum, not yet clamped.
         weights: What the public tables multiply each row by, as a share of the most.
         group: The number of each row's group.
+        counted: The fingerprint of what counts once, however many rows have it.
         counts: How many rows each entry stands for, if the engine has counted them first.
         steps: Under holder noise and a cap, the whole steps that each row adds.
 
@@ -39,11 +41,13 @@ class Rows:
 
     keys: tuple[Fingerprints, ...]
     live: Mask
-    values: Floats | None = None
+    numbers: tuple[Floats, ...] = ()
     by: tuple[Fingerprints, ...] = ()
     persons: Fingerprints | None = None
+    values: Floats | None = None
     weights: Floats | None = None
     group: Indexes | None = None
+    counted: Fingerprints | None = None
     counts: Integers | None = None
     steps: Integers | None = None
 
@@ -55,16 +59,18 @@ class Rows:
     @classmethod
     def from_columns(cls, columns: Mapping[str, NDArray[Any]]) -> "Rows":
         """The inverse of `columns`."""
-        keys, by = ([x for name, x in columns.items() if name[0] == kind] for kind in "kg")
+        keys, by, numbers = (
+            tuple(x for name, x in columns.items() if name[0] == kind) for kind in "kgv"
+        )
         assert all(key.dtype == np.int64 for key in keys), "a fingerprint is never NULL"
-        return cls.of(keys, values=columns.get("v"), by=tuple(by), persons=columns.get("person"))
+        return cls.of(keys, numbers=numbers, by=by, persons=columns.get("person"))
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """What an engine has read, under the names that Spark's columns have too."""
         named: dict[str, Any] = {"person": self.persons}
         named |= {f"k{index}": key for index, key in enumerate(self.keys)}
         named |= {f"g{index}": column for index, column in enumerate(self.by)}
-        named["v"] = self.values
+        named |= {f"v{index}": column for index, column in enumerate(self.numbers)}
         return {name: array for name, array in named.items() if array is not None}
 
     def __len__(self) -> int:
@@ -75,13 +81,21 @@ class Rows:
         """The number of rows that the entries stand for."""
         return len(self) if self.counts is None else int(self.counts.sum())
 
-    def _mapped(self, change: Callable[[Any], Any]) -> "Rows":
-        def changed(field: Any) -> Any:
-            if isinstance(field, tuple):
-                return tuple(map(change, field))
-            return None if field is None else change(field)
+    def _mapped(self, change: Callable[..., Any], *others: "Rows") -> "Rows":
+        """Each array through `change`, which also gets that array of the `others`."""
 
-        return Rows(*map(changed, vars(self).values()))
+        def changed(field: Any, *theirs: Any) -> Any:
+            if isinstance(field, tuple):
+                return tuple(map(change, field, *theirs))
+            return None if field is None else change(field, *theirs)
+
+        return Rows(*map(changed, *(vars(rows).values() for rows in (self, *others))))
+
+    def interleaved(self, *others: "Rows") -> "Rows":
+        """Each row, followed by the same row of each of the `others`."""
+        if not others:
+            return self
+        return self._mapped(lambda *arrays: np.column_stack(arrays).ravel(), *others)
 
     def __getitem__(self, chosen: slice | Mask | Indexes) -> "Rows":
         return self._mapped(operator.itemgetter(chosen))
@@ -102,7 +116,5 @@ def to_records(rows: Rows) -> Integers:
 
 
 def from_records(records: Integers, names: Sequence[str]) -> Rows:
-    columns = dict(zip(names, np.ascontiguousarray(records.T), strict=True))
-    if "v" in columns:
-        columns["v"] = columns["v"].view(np.float64)
-    return Rows.from_columns(columns)
+    columns = zip(names, np.ascontiguousarray(records.T), strict=True)
+    return Rows.from_columns({x: y.view(np.float64) if x[0] == "v" else y for x, y in columns})

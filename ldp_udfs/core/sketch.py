@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.loads import Cut
-from ldp_udfs.core.measure import Measure, Side
+from ldp_udfs.core.measure import Measure, Side, joint_measure
 from ldp_udfs.core.protocol import Protocol, check_cells
 
 DEFAULT_KEY = "key"
@@ -70,8 +70,7 @@ class Kind:
             raise InputError(f"Round 1 named its key {protocol.table.key!r}. Use that name.")
         spoke = protocol.table and protocol.table.spoke
         theirs = [x.measure for x in (spoke, *(x.side for x in protocol.spokes)) if x]
-        if self.measure.bounds and any(measure.bounds for measure in theirs):
-            raise InputError("The published table holds a sum already. Leave out --sum and --avg.")
+        joint_measure([self.measure, *theirs])
         if self.measure.distinct and not protocol.by_holder:
             raise InputError(
                 "Counting each key once needs a holder who sees the whole table: a row cannot know "

@@ -19,7 +19,7 @@ from ldp_udfs.core.holder import MOST_WIDTH, centred_norm, grid_of, lanes_of
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.loads import BINS
 from ldp_udfs.core.measure import Measure
-from ldp_udfs.core.projection import CellHash
+from ldp_udfs.core.projection import FOUND, NOT_FOUND, CellHash
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Indexes, Integers, Rows
 from ldp_udfs.core.tally import Tally
@@ -130,10 +130,23 @@ class BinCounts(Summer):
 @dataclass(frozen=True)
 class SpokeTable:
     """A published table as a hub's rows read it: `entries[lane, cell]`, whose sizes in one cell add
-    up to at most 1. A row's cell follows from those of the keys that the table `reads`."""
+    up to at most 1. A row's cell follows from those of the keys that the table `reads`.
+
+    Under a test of membership, `one` is a key's true entry. It, and it less any entry, are within
+    ±1 too.
+    """
 
     entries: NDArray[np.float32]  # every task gets a copy
     reads: tuple[CellHash, ...]
+    one: float | None = None
+
+    def look_up(self, cells: Indexes) -> tuple[Floats, Floats | int]:
+        """What each row finds, and how that changes with its cell's entry."""
+        if self.one is None:
+            return self.entries.take(cells, axis=1), 1  # type: ignore[return-value]
+        marks, cells = np.divmod(cells, self.entries.shape[1])
+        signs = (marks == FOUND) * 1.0 - (marks == NOT_FOUND)
+        return self.entries.take(cells, axis=1) * signs + self.one * (marks != FOUND), signs
 
     @cached_property
     def spreads(self) -> Floats:
@@ -193,7 +206,8 @@ class LookupSums(Summer):
             places = self.measure.places(rows.values)
             own = own * [places, 1 - places]
         cells = [joint_cells(islice(keys, len(spoke.reads))) for spoke in self.spokes]
-        found = [x.entries.take(each, axis=1) for x, each in zip(self.spokes, cells, strict=True)]
+        looked_up = [x.look_up(each) for x, each in zip(self.spokes, cells, strict=True)]
+        found = [entries for entries, _ in looked_up]
         firsts = np.zeros(1, np.intp) if rows.group is None else rows.group * starts[-1]
         stride, times = self.groups * starts[-1], 1 if rows.counts is None else rows.counts
         for lane, parts in enumerate(
@@ -204,7 +218,7 @@ class LookupSums(Summer):
                 amounts = half.sum(keepdims=True) if rows.group is None else half
                 into.add_at(lane * stride + firsts + place, amounts)
         for index, spoke in enumerate(self.spokes):
-            others = math.prod(found[:index] + found[index + 1 :], start=own)
+            others = math.prod(found[:index] + found[index + 1 :], start=own * looked_up[index][1])
             weights = _within(
                 others * spoke.spreads[:, None] * COARSE_PARTS, self._most(rows, spoke.reach)
             )

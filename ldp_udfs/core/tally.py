@@ -161,3 +161,16 @@ class Tally:
         else:
             self.add_counts(np.frombuffer(data, f"<{data[:2].decode()}", offset=2))
         return self
+
+
+class Section(Tally):
+    """The cells of another tally from `start` on, for one of several reducers that share it."""
+
+    def __init__(self, whole: Tally, start: int) -> None:
+        self._whole, self._start = whole, start
+
+    def add(self, cells: Cells) -> None:
+        self._whole.add(cells + np.uint32(self._start))
+
+    def add_at(self, places: NDArray[np.integer], amounts: NDArray[np.int64]) -> None:
+        self._whole.add_at(places + self._start, amounts)

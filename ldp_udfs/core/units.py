@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ldp_udfs.core.fingerprints import combine_groups
+from ldp_udfs.core.hashing import seeded_hash
 from ldp_udfs.core.holder import grid_of
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.loads import BINS, bins_of
-from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.measure import MOST_BOUND, Measure
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Indexes, Integers, Rows
 
 _FRACTION = 18  # bits below a step. A unit's steps, at most 2^44, then fit 64 bits
-_LARGEST = 1e100  # an infinite value is as heavy as this
 
 
 def unit_starts(rows: Rows) -> Indexes:
@@ -37,6 +38,21 @@ def first_rows(rows: Rows, noise: Noise) -> Rows:
     return rows[unit_starts(rows)]
 
 
+def _without_repeats(rows: Rows) -> Rows:
+    """Each unit's different values of `counted` in each group, in the order of their hashes."""
+    if rows.counted is None:
+        return rows
+    rows = rows[rows.live]
+    traits = [rows.counted, rows.persons, rows.group, rows.weights]
+    records = np.array([x.view(np.int64) for x in traits if x is not None])
+    order = np.argsort(seeded_hash(combine_groups(list(records)), 1))
+    if rows.persons is not None:
+        order = order[np.argsort(rows.persons[order], kind="stable")]
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = (records[:, order[1:]] != records[:, order[:-1]]).any(axis=0)
+    return rows[order[is_new]]
+
+
 @dataclass(frozen=True)
 class Cap:
     """A unit's load may reach that of `measure.max_rows` rows of the greatest weight and value.
@@ -47,6 +63,7 @@ class Cap:
     measure: Measure
     by_holder: bool
     clamps: bool = True
+    copies: int = 1
 
     def _weights(self, rows: Rows) -> Floats:
         return np.where(rows.live, 1.0 if rows.weights is None else rows.weights, 0.0)
@@ -55,7 +72,7 @@ class Cap:
         assert rows.values is not None
         if clamped:
             return self.measure.clamped(rows.values)
-        return np.nan_to_num(rows.values).clip(-_LARGEST, _LARGEST)
+        return np.nan_to_num(rows.values).clip(-MOST_BOUND, MOST_BOUND)
 
     def _amounts(self, rows: Rows) -> Floats:
         """What each row adds, as a share of the greatest weight. An average adds to a count."""
@@ -79,6 +96,7 @@ class Cap:
 
         With `both` there is a second, for the net amount that clamping takes from the unit.
         """
+        rows = _without_repeats(rows)
         starts, amounts, weight = unit_starts(rows), self._amounts(rows), self.measure.weight
         loads, net = (np.add.reduceat(x, starts) * weight for x in (self._sizes(amounts), amounts))
         found = Rows((bins_of(loads / unit, net < 0),), loads > 0)
@@ -87,6 +105,12 @@ class Cap:
         taken = self._weights(rows) * (self._values(rows, False) - self._values(rows, True))
         net = np.add.reduceat(taken, starts) * weight
         return found, Rows((bins_of(np.abs(net), net < 0) + 2 * BINS,), net != 0)
+
+    def extremes(self, rows: Rows) -> tuple[Rows, ...]:
+        """The same of each unit's highest value above 0, and of its lowest below 0."""
+        values, starts = self._values(rows, False) * (self._weights(rows) > 0), unit_starts(rows)
+        sizes = (np.maximum.reduceat(each, starts) for each in (values, -values))
+        return tuple(Rows((bins_of(x, x < 0) + 2 * BINS * i,), x > 0) for i, x in enumerate(sizes))
 
     def scaled(self, rows: Rows, noise: Noise) -> Rows:
         """Holder noise: each row's whole `steps`, whose sizes add up to at most the cap.
@@ -103,6 +127,21 @@ class Cap:
         after = _running(fine, starts, sizes) + offsets
         ends = [np.minimum(x >> _FRACTION, measure.max_rows * grid) for x in (after, after - fine)]
         return replace(rows, steps=(ends[0] - ends[1]) * np.where(amounts < 0, -1, 1))
+
+    def chosen(self, rows: Rows, noise: Noise) -> Rows:
+        """Holder noise, where each value counts once: a unit keeps its first ones, up to the cap.
+
+        It draws nothing, so a task that runs again keeps the same ones. A value has the same steps
+        in every unit, so that repeats among units can be removed afterwards.
+        """
+        rows, measure, grid = _without_repeats(rows), self.measure, grid_of(self.measure)
+        assert rows.counted is not None
+        starts, amounts = unit_starts(rows), self._amounts(rows)
+        offsets = (seeded_hash(rows.counted, 0) >> np.uint64(32)) / 2**32
+        steps = (np.abs(amounts / measure.extreme) * grid + offsets).astype(np.int64)
+        steps = np.minimum(steps, grid // self.copies)
+        kept = _running(steps, starts, np.diff(starts, append=len(rows))) <= measure.max_rows * grid
+        return replace(rows, steps=steps * kept * np.where(amounts < 0, -1, 1))
 
     def drawn(self, rows: Rows, noise: Noise) -> Rows:
         """Row noise: one row of each unit, drawn by its size, with the weight of the unit's load.

@@ -22,7 +22,13 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.projection import cells_of
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
-from ldp_udfs.evaluation import audit_counted, audit_groups, audit_holder, audit_loads
+from ldp_udfs.evaluation import (
+    audit_counted,
+    audit_groups,
+    audit_holder,
+    audit_loads,
+    audit_measures,
+)
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, first_round, lower_bound, stored
 from ldp_udfs.formats.wire import Report
 from ldp_udfs.methods.roles import Progress
@@ -175,6 +181,10 @@ def counted_attacks(route: str) -> dict[str, Callable[..., float]]:
     return audit_counted.attacks(route, first, second, partial(_reports_needed, slack=4))
 
 
+def measure_attacks(route: str) -> dict[str, Callable[..., float]]:
+    return audit_measures.attacks(route, partial(_reports_needed, slack=4))
+
+
 def noise_is_independent(route: str) -> bool:
     """Whether identical partitions send different reports. If not, nearly no count is odd."""
     with tempfile.TemporaryDirectory() as folder:
@@ -199,7 +209,7 @@ def audit(
             if route != "client" or not each.options
         }
         chosen |= counted_attacks(route) | audit_holder.attacks(route) | group_attacks(route)
-        chosen |= audit_loads.attacks(route)
+        chosen |= audit_loads.attacks(route) | measure_attacks(route)
         for done, (name, run) in enumerate(chosen.items()):
             progress(f"Attacking: {route}", done / len(chosen))
             yield route, name, [run(each, risk=risk) for each in EPSILONS]

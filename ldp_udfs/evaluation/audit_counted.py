@@ -30,8 +30,8 @@ class _AfterPilot(Contribution):
         cells = replace(protocol, seed=protocol.table.seed) if protocol.table else protocol
         (rest,), _ = after_pilot([role], cells)
         if protocol.table:
-            return Lookup().answer(rest, protocol, Guess(role.epsilon))
-        return Lookup().contribute(rest, "round 1", protocol)
+            return rest.report("round 2", [Lookup().answer(rest, protocol, Guess(role.epsilon))])[0]
+        return Lookup().contribute(rest, "round 1", protocol)[0]
 
 
 def _probing(second: Protocol) -> Protocol:

@@ -40,7 +40,9 @@ class _RoundTwo(Contribution):
     """Round 2 alone, so that the attacker chooses the table and sees all the counts."""
 
     def _report(self, role: Role) -> Sketch:
-        return Lookup().answer(role, self.protocol, Guess(role.epsilon))
+        return role.report("round 2", [Lookup().answer(role, self.protocol, Guess(role.epsilon))])[
+            0
+        ]
 
 
 def _sums(epsilon: float, route: str, side: Row, count: int) -> Counts:

@@ -15,10 +15,10 @@ from ldp_udfs.core.loads import bins_of
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation.audit_holder import SIDES, binned
 from ldp_udfs.evaluation.bounds import Counts, Row, lower_bound
-from ldp_udfs.methods.caps import holder_histogram
+from ldp_udfs.methods.caps import holder_histograms
 from ldp_udfs.methods.roles import Role
+from ldp_udfs.query.calls import one_table
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import one_table
 
 _TRIALS, _ROWS = 40_000, 4
 _LOADS: Floats = np.exp2(np.arange(-200.0, 200.0))
@@ -31,8 +31,8 @@ class _Released(Exception):
 class _Histogram(Contribution):
     """The histogram gets the whole of ε here, so that a fault stands out."""
 
-    def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[Sketch]:
-        raise _Released(holder_histogram(roles[0], self.protocol, 1.0, False, tenths=10)[0])
+    def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[list[Sketch]]:
+        raise _Released(holder_histograms(roles[0], roles, self.protocol, lambda _: 10)[0][0])
 
 
 def _noisy_bins(epsilon: float, loads: Floats) -> Floats:

@@ -21,8 +21,8 @@ from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.run import run
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.query.calls import one_table
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import one_table
 
 Counts = NDArray[np.int64]
 Row = Mapping[str, Any]

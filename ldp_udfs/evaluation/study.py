@@ -1,4 +1,4 @@
-"""`ldpjoin evaluate`: the built-in experiments, or the error against ε on a user's two tables."""
+"""`ldpjoin evaluate`: the built-in experiments, or the error against ε on a user's own tables."""
 
 import hashlib
 import logging
@@ -12,15 +12,16 @@ from typing import Any
 
 import pandas as pd
 
-from ldp_udfs.api.joins import join_size
-from ldp_udfs.core.epsilon import checked_epsilon
+from ldp_udfs.api.joins import join_size, sql
+from ldp_udfs.core.epsilon import MAX_EPSILON, checked_epsilon
 from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.protocol import check_noise
 from ldp_udfs.evaluation import experiments, extras, summary
 from ldp_udfs.evaluation.contenders import ASKED_AS, CONTENDERS, HOLDER_LOOKUP, chosen
 from ldp_udfs.evaluation.datasets import Pair
 from ldp_udfs.evaluation.experiments import PAPER_SIZE, QUICK_SIZE, Experiment
 from ldp_udfs.evaluation.journal import Journal
-from ldp_udfs.evaluation.trials import Outcome, OwnJoin, Setting
+from ldp_udfs.evaluation.trials import Outcome, OwnJoin, Setting, query_trial
 from ldp_udfs.methods.roles import Progress
 
 NOT_PRIVATE = "Not private: this simulation read the raw keys. Do not share it as a private result."
@@ -170,3 +171,21 @@ def simulate(
     identity = {"join": repr((truth.exact, truth.rows, truth.spent, on, options))}
     note = f"{truth.rows[0]:,} and {truth.rows[1]:,} rows join to {truth.exact:,.0f}."
     return _conduct(wanted, lambda _: data, identity, study, note)
+
+
+@each_warning_once()
+def simulate_query(
+    study: Study, query: str, tables: Mapping[str, str], noise: str, options: Mapping[str, Any]
+) -> pd.DataFrame:
+    """The same for `sql`, under one kind of noise."""
+    check_noise(noise)
+    methods = study.methods or [HOLDER_LOOKUP if noise == "holder" else "auto"]
+    experiment = experiments.own_experiment(chosen(methods, ASKED_AS, "method"))
+    wanted = _narrowed([replace(experiment, trial=query_trial)], study, ())
+    call = partial(sql, query, tables, engine="local", **options)
+    truth = call(MAX_EPSILON, seed=0, exact=True, **ASKED_AS[wanted[0].methods[0]]).to_columns()
+    exact = [values for name, values in truth.items() if name.endswith("exact")]
+    _check_not_empty("the query", sum(any(values) for values in exact))
+    identity = {"query": hashlib.sha256(repr((query, options, exact)).encode()).hexdigest()}
+    note = "A run's error is that of its worst item of SELECT, in the median row that is not 0."
+    return _conduct(wanted, lambda _: call, identity, study, note)

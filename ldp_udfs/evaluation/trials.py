@@ -1,5 +1,6 @@
 """One run of one method on one data set."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import pandas as pd
 from ldp_udfs.api.joins import join_size, overlap, sql
 from ldp_udfs.api.protocols import plan
 from ldp_udfs.api.sketches import estimate, sketch
+from ldp_udfs.core.errors import TooSmallError
 from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.protocol import (
     PAPER_K,
@@ -119,7 +121,9 @@ class Domain:
         """The product's own tables. The simulation seeds their noise."""
         selection, randomness = Selection((("key", ("key",)),)), Randomness(seed)
         tables = (LocalTable.of(FrameDataset(frame, ""), selection) for frame in self.frames)
-        return [Role("", table, epsilon, randomness, position=i) for i, table in enumerate(tables)]
+        return [
+            Role("", x, selection, epsilon, randomness, position=i) for i, x in enumerate(tables)
+        ]
 
 
 def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list[Sketch]:
@@ -130,7 +134,7 @@ def _sketches(method: Method, data: Domain, setting: Setting, seed: int) -> list
             setting.k, setting.m, rate, threshold=setting.threshold, candidates=data
         )
     protocol = method.protocol(setting.epsilon, Randomness(seed).word(), options)
-    return method.collect(data.roles(setting.epsilon, seed), protocol, options)
+    return [x for (x,) in method.collect(data.roles(setting.epsilon, seed), protocol, options)]
 
 
 def _oracle(
@@ -242,7 +246,9 @@ def frequency_trial(method: str, data: Domain, setting: Setting, seed: int) -> O
             planned = plan(setting.epsilon, purpose="frequency", **sizes).protocol  # type: ignore[arg-type]
             protocol = Protocol(setting.epsilon, planned.k, 1, planned.g, hashes)
         roles = data.roles(setting.epsilon, seed)[:1]
-        table = Frequencies(METHODS[method].collect(roles, protocol, MethodOptions(fixed=True))[0])
+        table = Frequencies(
+            METHODS[method].collect(roles, protocol, MethodOptions(fixed=True))[0][0]
+        )
         found = np.concatenate([table.mean(keys) for keys, _ in data.chunks(Rule())])
     return Outcome(mse=float(np.mean((found - data.counts[0]) ** 2)))
 
@@ -294,3 +300,29 @@ class OwnJoin:
 def own_trial(method: str, data: OwnJoin, setting: Setting, seed: int) -> Outcome:
     result = data.call(setting.epsilon, seed=seed, **ASKED_AS[method])
     return Outcome.of(result, data.truth.exact or 0)
+
+
+def _median_figures(result: Result) -> list[tuple[float, float]]:
+    """For each noisy item, the exact answer and the estimate in its row of median error."""
+    rows = result.table or [
+        {"x": row["estimate"], "x_exact": row["exact"]} for row in result.groups or [vars(result)]
+    ]
+    found = []
+    for name in result.figures or ["x"]:
+        pairs = [(row[f"{name}_exact"], row[name] or 0) for row in rows if row[f"{name}_exact"]]
+        found += sorted(pairs, key=_relative_error)[len(pairs) // 2 :][:1]
+    return found
+
+
+def _relative_error(pair: tuple[float, float]) -> float:
+    return abs(pair[1] / pair[0] - 1)
+
+
+def query_trial(method: str, call: Callable[..., Result], setting: Setting, seed: int) -> Outcome:
+    """A user's query errs as its worst item does. A run that gives no answer errs by 100%."""
+    try:
+        result = call(setting.epsilon, seed=seed, exact=True, **ASKED_AS[method])
+    except TooSmallError:
+        return Outcome(1, 0)
+    exact, estimate = max(_median_figures(result), key=_relative_error, default=(1, 0))
+    return Outcome(abs(exact), estimate * math.copysign(1, exact))

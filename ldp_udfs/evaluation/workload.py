@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 import sqlglot
+from sqlglot import exp
 from sqlglot.tokenizer_core import Token, TokenType
 
 from ldp_udfs.api.joins import sql
@@ -23,9 +24,13 @@ from ldp_udfs.evaluation.contenders import ASKED_AS, HOLDER_LOOKUP, chosen
 from ldp_udfs.evaluation.journal import Journal
 from ldp_udfs.evaluation.study import NOT_PRIVATE, Study, each_warning_once
 from ldp_udfs.evaluation.trials import Outcome
+from ldp_udfs.expressions.parsing import parse
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.formats import format_by_name
-from ldp_udfs.query.sql import parse_query
+from ldp_udfs.query.relations import unwrapped
+from ldp_udfs.query.sql import tables_named, whole_name
+
+_ONLY_COUNTS = "Only a COUNT with no GROUP BY is evaluated in a file. Give another as the argument."
 
 _METHODS, _EPSILONS, _PASSES = ("auto", HOLDER_LOOKUP), (1.0, 4.0), 5
 _LISTED = 8
@@ -157,10 +162,11 @@ class _TableFolder:
 
     def tables_of(self, query: NumberedQuery) -> dict[str, Path]:
         # Blank lines above it make an error name the line of the file.
-        parsed = parse_query("\n" * (query.line - 1) + query.text)
-        if parsed.measure != "count" or parsed.by:
-            raise InputError("Only a COUNT with no GROUP BY is evaluated.")
-        names = {fold(".".join(table.name)) for table in parsed.tables}
+        parsed = unwrapped(parse("\n" * (query.line - 1) + query.text), _ONLY_COUNTS)
+        items = [item.unalias() for item in parsed.expressions]
+        if [type(item) for item in items] != [exp.Count] or parsed.args.get("group"):
+            raise InputError(_ONLY_COUNTS)
+        names = {fold(whole_name(table)) for table in tables_named(parsed)}
         return {name: self.table(name) for name in sorted(names)}
 
     def trial(

@@ -218,6 +218,7 @@ _PLAIN: dict[str, Callable[..., pa.Array]] = {
     "is null": pc.is_null,
     "is true": lambda value: pc.fill_null(value, False),
     "abs": pc.abs,
+    "sqrt": lambda numbers: _without_nan(pc.sqrt(numbers)),
     "lower": pc.utf8_lower,
     "upper": pc.utf8_upper,
     "rtrim": lambda text: pc.utf8_rtrim(text, " "),

@@ -27,6 +27,7 @@ from ldp_udfs.expressions.tree import (
     Condition,
     Node,
     Type,
+    is_present,
     is_quoted_time,
     literal,
 )
@@ -51,6 +52,7 @@ _UNARY: dict[type, str] = {
     exp.Upper: "upper",
     exp.Length: "length",
     exp.Abs: "abs",
+    exp.Sqrt: "sqrt",
     exp.Year: "year",
     exp.Month: "month",
     exp.Day: "day",
@@ -203,10 +205,6 @@ def _not(node: Node) -> Node:
     return node.args[0] if twice else Node("not", (node,))
 
 
-def is_present(node: Node) -> Node:
-    return _not(Node("is null", (node,)))
-
-
 def _like(tree: Tree) -> Node:
     only(tree, "this", "expression", "negate")
     if not tree.expression.is_string:
@@ -222,12 +220,7 @@ def _like(tree: Tree) -> Node:
 
 
 def _among(tree: Tree) -> Node:
-    only(
-        tree,
-        "this",
-        "expressions",
-        cure="IN (SELECT …) must be a term of the query's WHERE, with no NOT or OR.",
-    )
+    only(tree, "this", "expressions")
     if not tree.expressions:
         raise unsupported(tree, "IN needs at least one value.")
     # Constants of one sort make one list, so that a row is looked up once.
@@ -360,7 +353,10 @@ _SPECIAL: dict[type, Callable[[Tree], Node]] = {
 
 
 def convert(tree: Tree) -> Node:
+    """An aggregate or a test of a sub-query stays as it is, in a node `sql`."""
     kind = type(tree)
+    if isinstance(tree, exp.AggFunc | exp.Filter | exp.Exists) or tree.args.get("query"):
+        return Node("sql", value=tree)
     if kind in _SPECIAL:
         return _SPECIAL[kind](tree)
     if kind in _BINARY:
@@ -375,7 +371,7 @@ def convert(tree: Tree) -> Node:
             return is_present(convert(tree.expressions[0]))
     raise unsupported(
         tree,
-        "A condition may use comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, arithmetic, "
+        "An expression may use comparisons, AND, OR, NOT, IN, BETWEEN, LIKE, IS NULL, arithmetic, "
         "CASE, CAST and a few functions. Compute anything else as a column first.",
     )
 
@@ -424,4 +420,7 @@ def parse_filter(text: str) -> list[Condition]:
         if not isinstance(select, exp.Select):
             raise unsupported(text, cure)
         only(select, "expressions", "from_", "where", cure=cure)
-        return conditions(select.args["where"].this)
+        found = conditions(select.args["where"].this)
+        if part := next((x for each in found for x in each.node.walk() if x.op == "sql"), None):
+            raise unsupported(part.value, "A filter tests one row. Ask for this in an SQL query.")
+        return found

@@ -40,6 +40,7 @@ _TEMPLATES = {
     **{op: f"({{0}} {op} {{1}})" for op in COMPARISONS},
     **{name: f"{name}({{0}})" for name in ("lower", "upper", "abs", "rtrim")},
     **{name: f"bigint({name}({{0}}))" for name in ("length", "year", "month", "day")},
+    "sqrt": "nanvl(sqrt({0}), NULL)",
     "not": "(NOT {0})",
     "is null": "({0} IS NULL)",
     "is true": "coalesce({0}, false)",

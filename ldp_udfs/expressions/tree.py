@@ -73,15 +73,22 @@ class Node:
     def columns(self) -> list[Any]:
         return list(dict.fromkeys(node.value for node in self.walk() if node.op == "column"))
 
+    def has(self, op: str) -> bool:
+        return any(node.op == op for node in self.walk())
+
+    def rewritten(self, change: Callable[["Node"], "Node | None"]) -> "Node":
+        """From the top down, each node becomes what `change` gives, unless that is None."""
+        return change(self) or replace(self, args=tuple(x.rewritten(change) for x in self.args))
+
     def renamed(self, rename: Callable[[Any], Any]) -> "Node":
-        if self.op == "column":
-            return replace(self, value=rename(self.value))
-        return replace(self, args=tuple(arg.renamed(rename) for arg in self.args))
+        return self.rewritten(
+            lambda x: replace(x, value=rename(x.value)) if x.op == "column" else None
+        )
 
 
 @dataclass(frozen=True)
 class Condition:
-    """One term of a conjunction, and its text. Its columns are (table or None, name)."""
+    """One term of a conjunction, and its text."""
 
     node: Node
     text: str
@@ -96,6 +103,10 @@ def literal(value: str | float | Decimal | None) -> Node:
             return Node("literal", (), value, Type("integer", digits))
         value, kind = Decimal(value), Type("decimal", digits, len(fraction))
     return Node("literal", (), value, kind)
+
+
+def is_present(node: Node) -> Node:
+    return Node("not", (Node("is null", (node,)),))
 
 
 def short_numeral(kind: Type) -> str:

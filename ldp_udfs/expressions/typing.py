@@ -1,7 +1,7 @@
 """The one pass that types a tree, and inserts every cast. The two engines then decide nothing."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import chain
@@ -32,6 +32,8 @@ from ldp_udfs.expressions.tree import (
     literal,
 )
 
+Typing = Callable[[Node, Mapping[str, Type], str], Node]  # one of the `typed_` functions below
+
 _WORDS = {
     **dict.fromkeys(NUMBERS, "a number"),
     **dict.fromkeys(TIMES, "an ISO date or time"),
@@ -44,6 +46,7 @@ _FUNCTIONS = {
     **dict.fromkeys(("lower", "upper", "substring"), (TEXT, TEXT)),
     **dict.fromkeys(("year", "month", "day"), (DATE, INTEGER)),
     "length": (TEXT, INTEGER),
+    "sqrt": (DOUBLE, DOUBLE),
     "matches": (TEXT, BOOLEAN),
 }
 _KEEPS_DIGITS = ("+", "-", "%", "abs")
@@ -90,7 +93,7 @@ def _common(nodes: Sequence[Node]) -> Type:
 def _check_order(op: str, nodes: Sequence[Node]) -> None:
     """In a CSV file every column is text, and '9' sorts after '10'. So do not guess."""
     column, other = sorted(nodes, key=lambda node: node.op != "column")[:2]
-    if op in ("=", "in") or column.op != "column":
+    if op in ("=", "in") or column.op != "column" or column.type == NULL:
         return
     if other.op == "column":
         raise InputError(
@@ -251,6 +254,8 @@ class _Typer:
             kind = _decimal(min(whole, MOST_DIGITS - places), places, [own])
             number = self.cast(number, replace(own, kind=kind.kind))
             return Node(op, (number,), min(node.value, own.places), kind)
+        if op == "double":
+            return self.cast(self.number(first, None), DOUBLE)
         if op == "date_trunc":
             time = self.cast(first, INSTANT) if first.type.kind in TEXTS else first
             return Node(op, (self.cast(time, TIMESTAMP),), node.value, TIMESTAMP)
@@ -268,11 +273,21 @@ def typed_condition(condition: Node, types: Mapping[str, Type], zone: str) -> No
     return _Typer(types, zone).typed(Node("is true", (condition,)))
 
 
-def typed_number(name: str, kind: Type) -> Node:
-    """A column's values for a sum."""
-    if kind.kind not in (*NUMBERS, *TEXTS, "null"):
-        raise InputError(f"Column {name!r} is of type {kind.kind}, which cannot be summed.")
-    return _Typer({}, "UTC").cast(Node("column", value=name, type=kind), DOUBLE)
+def typed_value(node: Node, types: Mapping[str, Type], zone: str) -> Node:
+    """As a label. An instant becomes a wall clock in `zone`."""
+    typer = _Typer(types, zone)
+    found = typer.typed(node)
+    return typer.cast(found, TIMESTAMP) if found.type == INSTANT else found
+
+
+def typed_number(node: Node, types: Mapping[str, Type], zone: str) -> Node:
+    """As a double, for a sum."""
+    typer = _Typer(types, zone)
+    if (kind := (found := typer.typed(node)).type.kind) not in (*NUMBERS, *TEXTS, "null"):
+        subject = "Column" if node.op == "column" else "The expression of"
+        names = ", ".join(map(repr, node.columns()))
+        raise InputError(f"{subject} {names} is of type {kind}, which cannot be summed.")
+    return typer.cast(found, DOUBLE)
 
 
 def _is_strict_number(node: Node) -> bool:

@@ -68,7 +68,7 @@ def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protoco
     cut = None
     if "cut" in stored:
         measure, cut = replace(measure, tenths=described["histogram_tenths"]), _cut(stored["cut"])
-        if fields.count(measure.tenths) > 2:
+        if fields.count(measure.tenths) > 3:
             raise ValueError("not a share")
     kind = Kind(protocol, described["epsilon"], tuple(described["keys"]), measure)
     noise_of(kind)

@@ -7,7 +7,7 @@ import os
 import re
 import typing
 from abc import abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -182,6 +182,11 @@ class ReadableDataset(Dataset):
 
     @abstractmethod
     def parts(self, selection: Selection) -> list[Part]: ...
+
+
+def batch_of(arrays: Mapping[str, pa.Array], rows: int) -> pa.RecordBatch:
+    """It has its number of rows even if no column is read, as for COUNT(*) of one table."""
+    return pa.RecordBatch.from_pydict(dict(arrays) or {"": pa.nulls(rows)})
 
 
 def memory_of(values: Any) -> Iterator[tuple[int, int]]:

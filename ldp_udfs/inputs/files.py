@@ -6,8 +6,6 @@ from contextlib import closing, contextmanager
 from functools import cached_property, partial
 from pathlib import PurePosixPath
 
-import pyarrow as pa
-
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.inputs.dataset import (
     Batches,
@@ -15,6 +13,7 @@ from ldp_udfs.inputs.dataset import (
     Origins,
     Part,
     ReadableDataset,
+    batch_of,
     origins_of_files,
     origins_of_folders,
 )
@@ -65,7 +64,7 @@ def read_selection(
     names = [*(part.alias for part in hashed), *computed]
     with hiding_lines(bool(selection.person) or selection.holder):
         for first, batch in read_piece(piece, columns, forms=forms, data=data):
-            yield first, pa.RecordBatch.from_arrays(batch.columns, names)
+            yield first, batch_of(dict(zip(names, batch.columns, strict=True)), batch.num_rows)
 
 
 class FileDataset(ReadableDataset):

@@ -20,6 +20,7 @@ from ldp_udfs.inputs.dataset import (
     Part,
     ReadableDataset,
     Version,
+    batch_of,
     memory_of,
     origins_of_files,
     origins_of_folders,
@@ -39,8 +40,8 @@ def _batches(table: pa.Table, first: int, selection: Selection) -> Batches:
     names = {part.alias: part.column for part in selection.hashed}
     names |= {name: name for name in selection.computed}
     rows = table.slice(first, ROWS_A_PART)
-    for batch in pa.table({x: rows[name] for x, name in names.items()}).to_batches():
-        yield first, pa.RecordBatch.from_arrays(list(map(_plain, batch.columns)), list(names))
+    for batch in rows.to_batches():
+        yield first, batch_of({x: _plain(batch[name]) for x, name in names.items()}, len(batch))
         first += batch.num_rows
 
 
@@ -106,7 +107,7 @@ class ArrowDataset(ReadableDataset):
                     f"Column {name!r} of {self.label} matches by its collation, and keys match by "
                     "their bytes. Pass it as a DataFrame, with COLLATE UTF8_BINARY."
                 )
-        rows = self._rows(selection.columns)
+        rows = self._rows(selection.columns or self.columns[:1])
         firsts = range(0, len(rows), ROWS_A_PART)
         return [Part(partial(_batches, rows, first, selection)) for first in firsts]
 

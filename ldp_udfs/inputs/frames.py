@@ -3,8 +3,6 @@
 from functools import cached_property, partial
 from typing import Any
 
-import pyarrow as pa
-
 from ldp_udfs.inputs.dataset import (
     ROWS_A_PART,
     Batches,
@@ -12,6 +10,7 @@ from ldp_udfs.inputs.dataset import (
     Origins,
     Part,
     ReadableDataset,
+    batch_of,
     memory_of,
 )
 from ldp_udfs.inputs.selection import Selection
@@ -60,4 +59,4 @@ class FrameDataset(ReadableDataset):
         arrays = {name: value_array(rows[name], name) for name in selection.computed}
         for part in selection.hashed:
             arrays[part.alias] = key_array(rows[part.column], part.rule, part.reading)
-        yield first, pa.RecordBatch.from_pydict(arrays)
+        yield first, batch_of(arrays, len(rows))

@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.rules import EXACT, Reading, Rule
-from ldp_udfs.expressions.tree import Node
+from ldp_udfs.core.terms import Term
+from ldp_udfs.expressions.tree import DOUBLE, Node
 from ldp_udfs.expressions.typing import read_as_numbers
 
 
 @dataclass(frozen=True)
 class KeyColumn:
-    """A column, and how it becomes fingerprints."""
+    """A column, and how it becomes fingerprints. An expression has a `node`, and is just named."""
 
     column: str
     rule: Rule = EXACT
     reading: Reading | None = None
+    node: Node | None = None
 
     @property
     def alias(self) -> str:
@@ -27,15 +29,17 @@ class KeyColumn:
 class Selection:
     """Column names are the table's own spellings.
 
-    `keys` pairs each join key's name with its columns, in the byte order of the names. `value`
-    is the summed column, and `person` the one that ε protects. `row_id` identifies a row.
-    A row that fails the private filter sends a blank, and one that fails the public one is dropped.
+    `keys` pairs each join key's name with its columns, in the byte order of the names. `person`
+    is the column that ε protects, and `row_id` identifies a row. A row that fails the private
+    filter sends a blank, and one that fails the public one is dropped.
+
+    The engines compute the `values` and the `groups`. Each measure's term says which it uses.
     """
 
     keys: tuple[tuple[str, tuple[str, ...]], ...]
     rule: Rule = EXACT
-    measure: Measure = Measure()
-    value: str | None = None
+    terms: tuple[Term, ...] = (Term(),)
+    values: tuple[Node, ...] = ()
     person: str | None = None
     row_id: str | None = None
     private_filter: Node | None = None
@@ -46,10 +50,11 @@ class Selection:
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
     holder: bool = False  # whether the noise is the holder's, which hides the row count too
     person_key: KeyColumn | None = None  # how the person's column is read, if it is a join key
-    chooses_rows: bool = False  # whether the user gave no limit on a person's rows
-    chooses_bounds: bool = False  # whether they gave no bounds for a sum
-    groups: tuple[KeyColumn, ...] = ()  # its columns in GROUP BY
+    groups: tuple[KeyColumn, ...] = ()  # its columns in GROUP BY and COUNT(DISTINCT)
+    positions: tuple[int, ...] = ()  # where each of those stands there
     labelled: bool = False  # whether their values are read too, which must then be public
+    optional: tuple[str, ...] = ()  # the keys that a row may lack, or fail to match
+    tested: tuple[str, ...] = ()  # those of them whose membership is tested
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "keys", tuple(sorted(self.keys, key=lambda key: key[0].encode())))
@@ -63,38 +68,27 @@ class Selection:
         return self.person_key or KeyColumn(self.person) if self.person else None
 
     @property
-    def chooses_cap(self) -> bool:
-        """A distinct key has a row in each of its groups."""
-        return (
-            self.chooses_rows
-            or self.chooses_bounds
-            or (self.measure.distinct and bool(self.groups))
-        )
-
-    @property
-    def is_capped(self) -> bool:
-        """Whether a unit could add more than one row within the bounds does."""
-        return bool(self.person) or self.chooses_cap
-
-    @property
-    def has_loads(self) -> bool:
-        """Whether a cap or bounds may cut something, which a histogram of loads would show."""
-        return self.is_capped or self.value is not None
+    def measure(self) -> Measure:
+        """Of the first term. All have the same unit."""
+        return self.terms[0].measure
 
     def without(self, names: Collection[str]) -> "Selection":
         return replace(self, keys=tuple(key for key in self.keys if key[0] not in names))
 
     @property
     def fingerprinted(self) -> list[str]:
-        """The names in `Rows.columns` of the join keys, and then of the columns of GROUP BY."""
-        keys = (f"k{index}" for index in range(len(self.keys)))
+        """The names in `Rows.columns` of the join keys, and then of the `groups`.
+
+        A table that is joined to nothing has the one key 0, which says that a row is live.
+        """
+        keys = (f"k{index}" for index in range(len(self.keys) or 1))
         return [*keys, *(f"g{index}" for index in range(len(self.groups)))]
 
     @property
     def row_columns(self) -> list[str]:
         """All the names in `Rows.columns`."""
-        person, value = ["person"] if self.person else [], ["v"] if self.value else []
-        return [*person, *self.fingerprinted, *value]
+        person, values = ["person"] if self.person else [], range(len(self.values))
+        return [*person, *self.fingerprinted, *(f"v{index}" for index in values)]
 
     @property
     def filters(self) -> list[Node]:
@@ -103,9 +97,13 @@ class Selection:
     @property
     def computed(self) -> list[str]:
         """The columns whose values matter, and not only their fingerprints."""
-        filtered = (column for each in self.filters for column in each.columns())
-        labels = (part.column for part in self.groups if self.labelled)
-        return list(dict.fromkeys([*filter(None, [self.value]), *filtered, *labels]))
+        nodes = [*self.values, *self.filters, *self._derived]
+        labels = (part.column for part in self.groups if self.labelled and not part.node)
+        return list(dict.fromkeys([*(x for node in nodes for x in node.columns()), *labels]))
+
+    @property
+    def _derived(self) -> list[Node]:
+        return [part.node for part in self.groups if part.node]
 
     @property
     def parts(self) -> list[list[KeyColumn]]:
@@ -118,15 +116,17 @@ class Selection:
 
     @property
     def hashed(self) -> list[KeyColumn]:
-        """All that is fingerprinted."""
+        """All the columns that are fingerprinted."""
         others = filter(None, [self.person_column, KeyColumn(self.row_id) if self.row_id else None])
         keys = (part for key in self.parts for part in key)
-        return list(dict.fromkeys([*keys, *others, *self.groups]))
+        return list(dict.fromkeys([*keys, *others, *(x for x in self.groups if not x.node)]))
 
     @property
     def numbers(self) -> set[str]:
-        """The columns that filters and the sum use only as numbers."""
-        return read_as_numbers(Node("and", tuple(self.filters))) | {*filter(None, [self.value])}
+        """The columns that its expressions use only as numbers."""
+        summed = (Node("cast", (node,), type=DOUBLE) for node in self.values)
+        others = (Node("is null", (node,)) for node in (*summed, *self._derived))
+        return read_as_numbers(Node("and", (*self.filters, *others)))
 
     @property
     def columns(self) -> list[str]:

@@ -9,7 +9,7 @@ from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.base import MethodOptions
 from ldp_udfs.methods.folded import Folded
 from ldp_udfs.methods.lookup.method import Lookup, after_pilot
-from ldp_udfs.methods.roles import Role, grouped_role
+from ldp_udfs.methods.roles import Role, hub_among
 
 _LOOKUP = Lookup()
 # Up to this ε the planner never prefers the folded sketch, so the pilot need not keep the keys.
@@ -22,8 +22,8 @@ class Auto(Folded):
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
-        if not roles[0].selection.keys or grouped_role(roles) is not None:
+    ) -> list[list[Sketch]]:
+        if not roles[0].selection.keys or hub_among(roles) is not None:
             return _LOOKUP.collect(roles, protocol, options)
         if len(roles) != 2 or options.public:
             return super().collect(roles, protocol, options)

@@ -17,7 +17,7 @@ from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.graph import check_graph
 from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.measure import Measure, Side, joint_measure
-from ldp_udfs.core.mechanism import Encoder
+from ldp_udfs.core.mechanism import Encoder, Randomiser
 from ldp_udfs.core.planner import (
     PILOT_RATE,
     ErrorModel,
@@ -31,7 +31,7 @@ from ldp_udfs.core.public import PublicTable
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Kind, Sketch, check_disjoint, check_one_protocol
 from ldp_udfs.methods.groups import Groups
-from ldp_udfs.methods.roles import Role
+from ldp_udfs.methods.roles import Request, Role
 
 # Fingerprints, and a function from a position among them to the key as its user wrote it.
 Chunk = tuple[Fingerprints, Callable[[int], object]]
@@ -48,7 +48,8 @@ class Candidates(typing.Protocol):
 class MethodOptions:
     """What the user asked of a method. With `fixed`, they gave the protocol.
 
-    `public` holds the public tables that no private one can look up.
+    `public` holds the public tables that no private one can look up. It is those of the first
+    measure in `collect`, and of each in turn in `read`.
     """
 
     k: int | None = None
@@ -176,14 +177,15 @@ class Method(ABC):
     def encoder(self, kind: Kind) -> Encoder:
         return Encoder(kind)
 
-    def contribute(self, role: Role, step: str, protocol: Protocol) -> Sketch:
-        """One table's one round, under an agreed protocol."""
-        return role.report(step, self.encoder(role.kind(protocol)))
+    def contribute(self, role: Role, step: str, protocol: Protocol) -> list[Sketch]:
+        """One table's one round, under an agreed protocol. It gives a sketch for each measure."""
+        requests = [Request(x, Randomiser(self.encoder(x.kind(protocol)))) for x in role.each]
+        return role.by_measure(role.report(step, requests))
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
-        """Run the rounds. Each row of each role reports in exactly one."""
+    ) -> list[list[Sketch]]:
+        """Run the rounds, for each role's `contribute`. Each of its rows reports in exactly one."""
         return [self.contribute(role, "reports", protocol) for role in roles]
 
     def refine(

@@ -34,6 +34,8 @@ class Terms:
         public_lookups: Which private table looked up which public one.
         empty: The public tables of which no row is left.
         could_be_public: From each table's rows, to the private ones that may be no secret.
+        spent: The ε of each private table, where its measure has only a part of that.
+        advises: Whether the measure is the answer, so that its noise calls for advice.
     """
 
     tables: Sequence[str]
@@ -45,6 +47,8 @@ class Terms:
     public_lookups: Sequence[dict[str, Any]] = ()
     empty: Sequence[str] = ()
     could_be_public: Callable[[Sequence[int]], list[str]] = lambda rows: []
+    spent: Sequence[float] = ()
+    advises: bool = True
 
     @property
     def private(self) -> list[str]:
@@ -139,7 +143,8 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
     details |= {**found.details, **({"caps": caps, "capped": capped} if caps else {})}
     if terms.public_lookups:
         details["lookups"] = [*details.get("lookups", []), *terms.public_lookups]
-    private, public = iter(found.sides), terms.public_rows
+    spent = zip(found.sides, terms.spent or [x.epsilon for x in found.sides], strict=True)
+    private, public = (replace(side, epsilon=x) for side, x in spent), terms.public_rows
     sides = [
         Side(public[index], 0.0, Measure(), True) if index in public else next(private)
         for index in range(len(terms.tables))
@@ -175,6 +180,7 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
             "about k·m·c²/4 rows a table. Go by the interval."
         )
     empty = [f"The join is empty: no row is left of the public {name}." for name in terms.empty]
-    warnings += empty or _swamping(found, result, terms, most_rows)
+    if terms.advises:
+        warnings += empty or _swamping(found, result, terms, most_rows)
     exact = {name: Interval.around(size, 0) for name, size in terms.public_keys.items()}
     return with_sizes(replace(result, warnings=tuple(warnings)), {**found.sizes, **exact})

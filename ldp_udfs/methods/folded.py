@@ -46,7 +46,7 @@ class Folded(Method):
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
+    ) -> list[list[Sketch]]:
         """One role is a self-join, whose pilot also counts the blanks."""
         if options.fixed:
             return super().collect(roles, protocol, options)

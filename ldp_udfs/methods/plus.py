@@ -62,7 +62,7 @@ class Plus(Method):
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
+    ) -> list[list[Sketch]]:
         """Each role's phase-2 sketch, which holds both modes."""
         firsts = [x.split("phase 1", self.encoder(x.kind(protocol)), protocol.share) for x in roles]
         samples = [sample for sample, _ in firsts]

@@ -16,7 +16,10 @@ from ldp_udfs.keys.scalar import spelled
 SEEDED = "Not private: the noise came from --seed, so anyone with the seed can remove it."
 
 _TITLES = {"count": "Join size", "sum": "Sum", "avg": "Average"}
+# What follows an item's name in a row of the table, and the figure that stands there.
+ENDINGS = {"": "estimate", **{f"_{x}": x for x in ("low", "high", "swamped", "exact")}}
 _WIDEST = 60  # a longer cell pushes its own row aside, and pads no other
+_NUMBERS = ("estimate", "low", "high", "unclipped", "mean_of_rows", "exact")
 _SHOWN = 50  # groups, where a result prints itself
 
 
@@ -34,7 +37,7 @@ class Result:
         private: False after `seed` or `exact`.
         rows, tables, spent, routes: For each table in the join: its rows or persons, its name, its
             ε, which is 0 for a public table, and how it was read. Holder noise hides the rows.
-        measure: "count", "sum" or "avg".
+        measure: "count", "sum", "avg", or "formula" for anything else.
         privacy, warnings: Sentences for the reader.
         details: The parts of the answer, and what only its method has to say.
         engine: "spark", "local", or "none" for an estimate from sketches. It is "auto" if the
@@ -45,6 +48,10 @@ class Result:
             values under those names; `estimate`, `low`, `high` and `unclipped`; whether noise has
             `swamped` it; and `exact` if asked for. Counts and sums are not clipped, and so add up
             to the result's `unclipped`.
+        columns, figures, table: The names of the items of SELECT, those of the noisy ones, and a
+            dict for each row. Beside each noisy NAME that has NAME_low, NAME_high, NAME_swamped,
+            and NAME_exact if asked for. The other fields describe the first noisy item. These are
+            empty for one aggregate with no alias.
     """
 
     estimate: float
@@ -71,6 +78,9 @@ class Result:
     noise: str = "rows"
     by: tuple[str, ...] = ()
     groups: tuple[dict[str, Any], ...] = ()
+    columns: tuple[str, ...] = ()
+    figures: tuple[str, ...] = ()
+    table: tuple[dict[str, Any], ...] = ()
 
     @property
     def trusted(self) -> str:
@@ -82,27 +92,39 @@ class Result:
         """The object that `--json` prints."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         values = {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}
-        if self.exact is None:
-            del values["exact"]
-        else:
-            values["exact"] = _for_json(self.exact)
-        values["groups"] = [{name: _for_json(x) for name, x in row.items()} for row in self.groups]
-        if not self.by:
-            del values["by"], values["groups"]
+        values |= {name: for_json(values[name]) for name in _NUMBERS}
+        for name in ("groups", "table"):
+            values[name] = [{key: for_json(x) for key, x in row.items()} for row in values[name]]
+        absent = ["exact"] if self.exact is None else []
+        absent += [] if self.by else ["by", "groups"]
+        absent += [] if self.columns else ["columns", "figures", "table"]
+        values = {name: value for name, value in values.items() if name not in absent}
         return values | {"protocol": self.protocol.summary(), "trusted": self.trusted}
 
-    def to_pandas(self) -> Any:
-        """A row for each group: its columns, `estimate`, `low`, `high`, and `swamped`.
+    def to_columns(self) -> dict[str, list[Any]]:
+        """The columns of `to_pandas`, as lists."""
+        rows, found = self.groups or ([vars(self)] if not self.by else []), {}
+        if len(self.figures) < 2:
+            names = ["estimate", "low", "high", *(["swamped"] if self.by else [])]
+            names += ["exact"] if self.exact is not None else []
+            rows = rows[: len(self.table)] if self.columns else rows
+            found = {name: [row[name] for row in rows] for name in (*self.by, *names)}
+        has_exact = any(f"{x}_exact" in row for row in self.table[:1] for x in self.figures)
+        for column in self.columns:
+            ends = ["", "_low", "_high", *(["_exact"] if has_exact else [])]
+            for name in (column + end for end in (ends if column in self.figures else [""])):
+                found.setdefault(name, [row[name] for row in self.table])
+        return found
 
-        `exact` follows if it was asked for. With no groups the one row has the result's figures.
+    def to_pandas(self) -> Any:
+        """A row for each group, with each item of SELECT, and NAME_low and NAME_high if noisy.
+
+        One aggregate also has the groups' columns, `estimate`, `low`, `high`, and `swamped`.
         """
         import pandas
 
-        figures = ["estimate", "low", "high", *(["swamped"] if self.by else [])]
-        figures += ["exact"] if self.exact is not None else []
-        rows = self.groups or ({name: getattr(self, name) for name in figures},)
-        columns = {name: [row[name] for row in rows] for name in (*self.by, *figures)}
-        for name in self.by:
+        columns: dict[str, Any] = self.to_columns()
+        for name in set(columns) & {*self.by, *self.columns} - set(self.figures):
             # Beside a NULL, integers would become floats, and large ones would change.
             whole = all(type(x) is int and abs(x) < 2**63 for x in columns[name] if x is not None)
             if None in columns[name]:
@@ -115,10 +137,12 @@ class Result:
             f"{estimate} ({self.confidence * 100:g}% interval {low} to {high}{cap_words(self)}), "
             f"ε = {self.epsilon:g} for {self.unit}"
         )
+        if len(self.figures) > 1:
+            summary = f"ε = {self.epsilon:g} for {self.unit}{cap_words(self)}"
         if self.noise == "holder":
             summary += f". Holder noise trusts {self.trusted}."
             summary += "".join(f"\n{title}: {text}" for title, text in _lists(self))
-        table = aligned(group_table(self, _SHOWN), len(self.by)) if self.by else []
+        table = table_lines(self, _SHOWN)
         warnings = (f"Warning: {warning}" for warning in self.warnings)
         return escaped_controls("\n".join([summary, *table, *warnings]))
 
@@ -135,14 +159,14 @@ class Result:
         )
         groups = "".join(
             f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in row)}</tr>"
-            for index, row in enumerate(group_table(self, _SHOWN) if self.by else ())
+            for index, row in enumerate(group_table(self, _SHOWN))
             for tag in ["td" if index else "th"]
         )
         tables = filter(None, [rows, groups])
         return "".join(f'<table class="tex2jax_ignore mathjax_ignore">{x}</table>' for x in tables)
 
 
-def _for_json(value: object) -> object:
+def for_json(value: object) -> object:
     if isinstance(value, float) and not math.isfinite(value):
         # JSON has no such numbers. Python's float() and JavaScript's Number() read this text.
         return json.dumps(value)
@@ -156,31 +180,45 @@ def label_words(value: object) -> str:
     """A group's value for people. Quotes tell odd text from NULL, and keep it off the terminal."""
     if value is None:
         return "NULL"
-    text = str(_for_json(value))
+    text = str(for_json(value))
     plain = text.isprintable() and text == text.strip() and text not in ("", "NULL")
     return text if plain else repr(text)
 
 
-def group_table(result: Result, most: int | None = None) -> list[list[str]]:
-    """The head, and the first `most` groups."""
-    exact, heads = result.exact is not None, list(map(label_words, result.by))
-    rows = [
-        [
-            *heads,
-            "estimate",
-            f"{result.confidence * 100:g}% interval",
-            *(["exact"] if exact else []),
-            "",
-        ]
+def _shown(result: Result) -> tuple[list[str], list[str], Sequence[dict[str, Any]]]:
+    """The labels and the figures of its table, and the rows under the names of `Result.table`."""
+    if len(result.figures) > 1 or (result.columns and result.by):
+        labels = [name for name in result.columns if name not in result.figures]
+        return labels, list(result.figures), result.table
+    named = [
+        group | {f"estimate{end}": group[name] for end, name in ENDINGS.items() if name in group}
+        for group in result.groups
     ]
-    for group in result.groups[:most]:
-        row = [label_words(group[name]) for name in result.by]
-        row += [number(group["estimate"]), span(group["low"], group["high"])]
-        row += ["NULL" if group["exact"] is None else number(group["exact"])] if exact else []
-        rows.append([*row, ("swamped by noise" if group["swamped"] else "")])
-    if more := len(result.groups) - len(rows) + 1:
-        rows.append([*[""] * (len(rows[0]) - 1), f"and {more:,} more: see to_pandas()"])
-    return rows
+    return list(result.by), ["estimate"] if result.by else [], named
+
+
+def group_table(result: Result, most: int | None = None) -> list[list[str]]:
+    """The head, and the first `most` rows. It is empty where one figure says it all."""
+    labels, figures, rows = _shown(result)
+    exact = ["exact"] if any(f"{x}_exact" in row for row in rows[:1] for x in figures) else []
+    interval = f"{result.confidence * 100:g}% interval"
+    heads = [x for name in figures for x in (label_words(name), interval, *exact)]
+    lines = [[*map(label_words, labels), *heads, ""]] if figures else []
+    for row in rows[:most]:
+        line = [label_words(row[name]) for name in labels]
+        for name in figures:
+            line += [number(row[name]), span(row[f"{name}_low"], row[f"{name}_high"])]
+            line += [number(row[f"{name}_exact"])] if exact else []
+        swamped = [label_words(name) for name in figures if row[f"{name}_swamped"]]
+        which = f": {', '.join(swamped)}" if len(swamped) < len(figures) else ""
+        lines.append([*line, f"swamped by noise{which}" if swamped else ""])
+    if more := len(rows) - len(rows[:most]):
+        lines.append([*[""] * (len(lines[0]) - 1), f"and {more:,} more: see to_pandas()"])
+    return lines
+
+
+def table_lines(result: Result, most: int | None = None) -> list[str]:
+    return aligned(group_table(result, most), len(_shown(result)[0]))
 
 
 def aligned(rows: Sequence[Sequence[str]], texts: int) -> list[str]:
@@ -199,8 +237,10 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def number(value: float) -> str:
+def number(value: float | None) -> str:
     """A figure for people: whole with separators, or four digits if it is small."""
+    if value is None:
+        return "NULL"
     return f"{value:,.0f}" if abs(value) >= 1000 or value == 0 else f"{value:.4g}"
 
 
@@ -265,20 +305,28 @@ def _lists(result: Result) -> Iterator[tuple[str, str]]:
 
 def title_of(result: Result) -> str:
     lists = len(result.details.get("sizes", [])) == len(result.tables) == 2
-    return "Keys in both" if lists else _TITLES[result.measure]
+    if result.measure == "count" and len(result.tables) == 1:
+        return "Count"
+    return "Keys in both" if lists else _TITLES.get(result.measure) or result.figures[0]
+
+
+def _headline(result: Result) -> Iterator[tuple[str, str]]:
+    if len(result.figures) > 1:
+        caps = cap_words(result).split("; ")[1:]
+        yield from (("" if index else "Caps", cap) for index, cap in enumerate(caps))
+        return
+    title = title_of(result) + (", all groups" if result.by else "")
+    yield title, number(result.estimate) + cap_words(result)
+    yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
+    if result.exact is not None:
+        error = error_of(result.estimate, result.exact)
+        yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
 
 
 def facts(result: Result) -> Iterator[tuple[str, str]]:
     """The result as labelled lines, for a terminal or a notebook."""
     protocol, details = result.protocol, result.details
-    yield (
-        title_of(result) + (", all groups" if result.by else ""),
-        number(result.estimate) + cap_words(result),
-    )
-    yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
-    if result.exact is not None:
-        error = error_of(result.estimate, result.exact)
-        yield "Exact", number(result.exact) + (f" (error {error})" if error else "")
+    yield from _headline(result)
     for name, title in (("high", "Frequent keys"), ("low", "Other keys"), *_TITLES.items()):
         if part := details.get(name):
             yield title, _with_span(part)
@@ -373,15 +421,15 @@ def _only_caps(measure: Measure) -> bool:
 
 def cap_words(result: Result) -> str:
     """For the answer's own line."""
-    said = []
-    for cap in result.details.get("caps", []):
-        whose = (
-            f"{cap['unit']} of {cap['table']}" if len(result.details["caps"]) > 1 else cap["unit"]
-        )
-        weight = " rows" if result.measure == "avg" else ""
-        text = f"{whose} counts up to {number(cap['cap'])}{weight}"
+    said, caps = [], result.details.get("caps", [])
+    is_average = result.measure == "avg" and "measures" not in result.details
+    for cap in caps:
+        several = len({each["table"] for each in caps}) > 1
+        whose = f"{cap['unit']} of {cap['table']}" if several else cap["unit"]
+        text = f"{whose} counts up to {number(cap['cap'])}" + (" rows" if is_average else "")
+        text += f" in {cap['measure']}" if len(result.details.get("measures", [])) > 1 else ""
         if cap["cut"] is not None:
             text += f", with a visible cut of {cap['cut']:.1%}"
-        if not (result.measure == "avg" and cap["unit"] == "each row"):
+        if not (is_average and cap["unit"] == "each row"):
             said.append(text)
     return "".join(f"; {text}" for text in said)

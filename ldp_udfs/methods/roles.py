@@ -5,27 +5,31 @@ import typing
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from ldp_udfs.core import units
+from ldp_udfs.core.epsilon import share
 from ldp_udfs.core.errors import TO_SUM, check_memory, naming_memory
 from ldp_udfs.core.loads import Cut
-from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.measure import Measure, joint_measure
 from ldp_udfs.core.mechanism import Encoder, Randomiser
 from ldp_udfs.core.projection import GroupIndex, Projection
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.public import PublicIndex, PublicTable
 from ldp_udfs.core.randomness import Randomness, Slice, Stream
 from ldp_udfs.core.rows import Integers
-from ldp_udfs.core.scan import Bounding, Reducer, RowCount, Scan
+from ldp_udfs.core.scan import Bounding, Reducer, RowCount, Scan, Together
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
-from ldp_udfs.core.summing import Summer
 from ldp_udfs.core.tally import Tally
+from ldp_udfs.core.terms import Term
 from ldp_udfs.inputs.selection import Selection
 
 # Called with what is being done and the share of it that is finished. It never gets a count.
 Progress = Callable[[str, float], None]
 Advance = Callable[[float], None]
+_T = TypeVar("_T")
 
 
 def no_progress(step: str, done: float) -> None:
@@ -75,55 +79,121 @@ def count_rows(table: Table) -> int:
 
 
 @dataclass(frozen=True)
+class BoundTerm:
+    """A term with the public tables that its rows look up.
+
+    After the histogram of loads it has its `capped` measure, and what that `cut`s.
+    """
+
+    term: Term = Term()
+    partners: tuple[PublicTable, ...] = ()
+    capped: Measure | None = None
+    cut: Cut | None = None
+
+    @cached_property
+    def measure(self) -> Measure:
+        own = self.term.measure
+        weight = math.prod(x.most_rows for x in self.partners) * self.term.copies + 0.0
+        joint = joint_measure([own, *(x.measure for x in self.partners)])
+        if self.term.chooses_bounds:
+            joint = own
+        values: Any = {"name": joint.name, "bounds": joint.bounds, "borrowed": joint.borrowed}
+        return self.capped or replace(own, weight=weight, **values)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one of `Role.each` asks of a scan. A `bound` takes the place of its cap."""
+
+    role: "Role"
+    reducer: Reducer
+    bound: Bounding | None = None
+    make: Callable[..., Sketch] = Sketch
+
+    @property
+    def kind(self) -> Kind:
+        assert isinstance(self.reducer, Randomiser)
+        return self.reducer.encoder.kind
+
+
+@dataclass(frozen=True)
 class Role:
     """One private table in one place in a query, with the ε that it spends there.
 
+    Where it has several terms, its plain properties are those of the first.
+
     Attributes:
+        whole: What is read of the table, with the keys that lead to public ones.
+        terms, uses: Its different terms, and for each of the query's measures the one in it.
+        lists: The public tables whose membership its rows test.
         signature: In a seeded run, text that tells its input from others.
-        partners: The public tables that its rows look up.
-        groups, own_by: The list of groups if its rows have them, and its columns' positions there.
+        groups: The list of groups, if its rows have them.
         before_noise: Is called before any noise is drawn.
         at_once: The engine's `map` for scans of several tables.
         share, elsewhere: The nominal share of the table that is left, and how many rows are not.
         pilot: The sketch of those other rows, if this run made it.
-        capped, cut: After the histogram of loads, the measure with its cap, and what that cuts.
     """
 
     name: str
     table: Table
+    whole: Selection
     epsilon: float
     randomness: Randomness
+    terms: tuple[BoundTerm, ...] = (BoundTerm(),)
+    uses: tuple[int, ...] = (0,)
+    lists: Sequence[PublicTable] = ()
     position: int = 0
     signature: str = ""
-    partners: Sequence[PublicTable] = ()
     groups: GroupIndex | None = None
-    own_by: tuple[int, ...] = ()
     progress: Progress = no_progress
     before_noise: Callable[[], None] = lambda: None
     at_once: Callable[..., Iterable[Any]] = map
     share: float = 1.0
     elsewhere: int = 0
     pilot: Sketch | None = None
-    capped: Measure | None = None
-    cut: Cut | None = None
+
+    @cached_property
+    def each(self) -> list["Role"]:
+        """A role for each term. A holder splits ε among them, and a unit reports to one."""
+        epsilon = share(self.epsilon, len(self.terms)) if self.whole.holder else self.epsilon
+        return [
+            replace(
+                self,
+                epsilon=epsilon,
+                terms=(term,),
+                uses=(0,),
+                signature=f"{self.signature} {number}",
+                pilot=None if number else self.pilot,
+            )
+            for number, term in enumerate(self.terms)
+        ]
+
+    def by_measure(self, by_term: Sequence[_T]) -> list[_T]:
+        return [by_term[number] for number in self.uses]
+
+    @property
+    def bound(self) -> BoundTerm:
+        return self.terms[0]
 
     @cached_property
     def selection(self) -> Selection:
-        """After the public partners. It has only the keys that lead to private tables."""
-        whole = self.table.selection
-        measure = replace(whole.measure, weight=math.prod(x.most_rows for x in self.partners) + 0.0)
-        for theirs in (x.measure for x in self.partners if x.measure.bounds):
-            measure = replace(measure, name=theirs.name, bounds=theirs.bounds, borrowed=True)
-        used = {name for partner in self.partners for name in partner.names}
-        return replace(whole.without(used), measure=self.capped or measure)
+        """After the public tables. It has only the keys that lead to private ones."""
+        used = {name for table in (*self.bound.partners, *self.lists) for name in table.names}
+        term = replace(self.bound.term, measure=self.bound.measure)
+        return replace(self.whole.without(used), terms=(term,))
+
+    @property
+    def must_be_hub(self) -> bool:
+        return bool(self.groups or set(self.whole.tested) & set(self.selection.names))
 
     def kind(self, protocol: Protocol) -> Kind:
         names = self.selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public
-        return Kind(protocol, self.epsilon, names, self.selection.measure, self.share)
+        return Kind(protocol, self.epsilon, names, self.bound.measure, self.share)
 
     def _labels(self) -> tuple[object, ...]:
-        """A seed's noise is the same with and without a Spark session, whose zone may differ."""
-        return self.position, f"{self.signature} {replace(self.selection, zone='UTC')}"
+        """For a seed, which gives other noise wherever other values are read."""
+        whole = self.whole
+        return self.position, self.signature, whole.keys, whole.columns, repr(whole.filters)
 
     def slice(self, rate: float) -> Slice:
         return Slice(self.randomness.word("salt", self.share, *self._labels()), rate)
@@ -135,76 +205,111 @@ class Role:
         self.before_noise()
         return self.randomness.stream(step, kind.digest, *self._labels())
 
-    def _scan(self, reducer: Reducer, stream: Stream, bound: Bounding | None) -> Scan:
-        whole, measure = self.table.selection, self.selection.measure
-        kept = tuple(map(whole.names.index, self.selection.names))
-        tables = tuple(PublicIndex.of(partner, whole.names) for partner in self.partners)
-        summed = whole.value is not None
-        projection = Projection(kept, tables, self.groups, self.own_by, summed, reducer.reads)
-        if bound is None and whole.is_capped:
-            bound = self.cap.scaled if isinstance(reducer, Summer) else self.cap.drawn
-        return Scan(projection, reducer, stream, bound, bool(measure.unit) or measure.distinct)
-
     @property
     def cap(self) -> units.Cap:
-        own = self.selection
-        return units.Cap(own.measure, own.holder, clamps=not own.chooses_bounds)
+        term = self.bound.term
+        return units.Cap(
+            self.bound.measure, self.whole.holder, not term.chooses_bounds, term.copies
+        )
+
+    def _bounding(self) -> Bounding | None:
+        term, whole = self.bound.term, self.whole
+        if term.counted is None:
+            return (self.cap.scaled if whole.holder else self.cap.drawn) if term.is_capped else None
+        # An engine removes the repeats of rows that hold nothing but their key.
+        is_plain = term.measure.distinct and not (whole.values or whole.groups or whole.optional)
+        return None if is_plain else self.cap.chosen
+
+    def _scan(self, request: Request, stream: Stream) -> Scan:
+        names, term = self.whole.names, self.bound.term
+
+        def index(table: PublicTable) -> PublicIndex:
+            found = map(names.index, table.names)
+            columns = tuple(found) if table.class_column is None else (table.class_column,)
+            return replace(table.index, columns=columns)
+
+        projection = Projection(
+            tuple(map(names.index, self.selection.names)),
+            tuple(map(index, self.bound.partners)),
+            self.groups,
+            term,
+            tuple(map(names.index, self.whole.tested)),
+            {names.index(table.names[0]): index(table) for table in self.lists},
+            request.reducer.reads,
+        )
+        bound, by_unit = (
+            request.bound or self._bounding(),
+            term.measure.unit or term.measure.distinct,
+        )
+        regroups = term.regroups and not request.bound
+        return Scan(projection, request.reducer, stream, bound, bool(by_unit), regroups)
+
+    def _together(self, scans: Sequence[Scan]) -> Scan:
+        """A scan on its own may leave only counts behind, which no other term could read."""
+        alone = len(scans) == 1 and (len(self.terms) == 1 or self.whole.holder)
+        return scans[0] if alone else Together.scan(scans)
 
     @naming_memory()
-    def total(
-        self, step: str, summer: Summer, stream: Stream, bound: Bounding | None = None
-    ) -> Integers:
+    def totals(self, step: str, requests: Sequence[Request], stream: Stream) -> list[Integers]:
         """Exact sums, to which the caller must add noise. Finer progress would show the size."""
         self.progress(f"{self.name}: {step}", 0.0)
-        sums = self.table.reduce(self._scan(summer, stream, bound), None).counts()
+        scans, sums = [x.role._scan(x, stream) for x in requests], dict[int, Integers]()
+        shared = [index for index, scan in enumerate(scans) if not scan.regroups]
+        for batch in filter(None, [shared, *([i] for i in range(len(scans)) if i not in shared)]):
+            tally = self.table.reduce(self._together([scans[i] for i in batch]), None)
+            sums |= dict(zip(batch, _sections(tally, [requests[i] for i in batch]), strict=True))
         self.progress(f"{self.name}: {step}", 1.0)
-        return sums
+        return [sums[index] for index in range(len(scans))]
 
-    def _randomising(
-        self, step: str, encoder: Encoder, bound: Bounding | None = None
-    ) -> tuple[Scan, Advance]:
-        check_memory(TO_SUM * encoder.size)
-        scan = self._scan(Randomiser(encoder), self.stream(step, encoder.kind), bound)
+    def _randomising(self, step: str, requests: Sequence[Request]) -> tuple[Scan, Advance]:
+        check_memory(TO_SUM * sum(x.reducer.size for x in requests))
+        stream = self.stream(step, requests[0].kind)
+        scan = self._together([x.role._scan(x, stream) for x in requests])
         self.progress(f"{self.name}: {step}", 0.0)
         return scan, partial(self.progress, f"{self.name}: {step}")
 
     @naming_memory()
-    def report(self, step: str, encoder: Encoder, make: Callable[..., Sketch] = Sketch) -> Sketch:
-        """The sketch of one report from each of its rows."""
-        scan, advance = self._randomising(step, encoder)
+    def report(self, step: str, requests: Sequence[Request]) -> list[Sketch]:
+        """A sketch for each request. Each unit sends one report, to one of them."""
+        scan, advance = self._randomising(step, requests)
         tally = self.table.reduce(scan, advance)
         advance(1.0)
-        rows, streams = tally.reports + self.elsewhere, frozenset([scan.stream.id])
-        return make(
-            encoder.kind,
-            tally.counts(),
-            rows,
-            streams,
-            self.randomness.private,
-            self.pilot,
-            cut=self.cut,
-        )
+        facts = tally.reports + self.elsewhere, frozenset([scan.stream.id]), self.randomness.private
+        return [
+            x.make(x.kind, counts, *facts, x.role.pilot, cut=x.role.bound.cut)
+            for x, counts in zip(requests, _sections(tally, requests), strict=True)
+        ]
 
     @naming_memory()
-    def split(
-        self, step: str, encoder: Encoder, rate: float, bound: Bounding | None = None
-    ) -> tuple[Sketch, "Role"]:
-        """The sketch of a first slice, and the role of the other rows, which have not reported.
+    def sample(
+        self, step: str, requests: Sequence[Request], rate: float
+    ) -> tuple[list[Sketch], "Role"]:
+        """The same from a first slice, and the role of the other rows, which have not reported.
 
         The table's size is only guessed until they have.
         """
-        scan, advance = self._randomising(step, encoder, bound)
+        scan, advance = self._randomising(step, requests)
         tally, rest = self.table.split(scan, self.slice(rate), advance)
         advance(1.0)
-        rows, streams = (
-            round(max(tally.reports, 1) / rate / self.share),
-            frozenset([scan.stream.id]),
-        )
-        kind = replace(encoder.kind, sample_rate=rate)
-        first = Sketch(kind, tally.counts(), rows, streams, self.randomness.private)
-        share, elsewhere = self.share * (1 - rate), self.elsewhere + tally.reports
-        return first, replace(self, table=rest, share=share, elsewhere=elsewhere, pilot=first)
+        rows = round(max(tally.reports, 1) / rate / self.share)
+        facts = rows, frozenset([scan.stream.id]), self.randomness.private
+        sketches = [
+            Sketch(replace(x.kind, sample_rate=rate), counts, *facts)
+            for x, counts in zip(requests, _sections(tally, requests), strict=True)
+        ]
+        left, elsewhere = self.share * (1 - rate), self.elsewhere + tally.reports
+        return sketches, replace(self, table=rest, share=left, elsewhere=elsewhere)
+
+    def split(self, step: str, encoder: Encoder, rate: float) -> tuple[Sketch, "Role"]:
+        """A pilot, of the first term."""
+        (pilot,), rest = self.sample(step, [Request(self, Randomiser(encoder))], rate)
+        return pilot, replace(rest, pilot=pilot)
 
 
-def grouped_role(roles: Sequence[Role]) -> int | None:
-    return next((index for index, role in enumerate(roles) if role.groups), None)
+def _sections(tally: Tally, requests: Sequence[Request]) -> list[Integers]:
+    return np.split(tally.counts(), np.cumsum([x.reducer.size for x in requests[:-1]], dtype=int))
+
+
+def hub_among(roles: Sequence[Role]) -> int | None:
+    """The one that has no choice but to look the others up."""
+    return next((index for index, role in enumerate(roles) if role.must_be_hub), None)

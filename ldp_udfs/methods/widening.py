@@ -27,10 +27,12 @@ def _sum(interval: Interval, total: Interval, side: Side, found: Estimates) -> I
     assert side.cut is not None
     cut, whole = side.cut, np.abs(interval.centre).sum()
     above, below = cut.above + cut.clamped_above, cut.below + cut.clamped_below
-    if found.measure.is_signed and not side.measure.bounds:
-        below = above
-    if len(found.sides) + len(found.public) > 1:
-        share = _size(interval) / max(abs(cut.net), side.measure.cap)
+    others = [x.measure for x in found.sides if x is not side] + [x.measure for x in found.public]
+    if signed := any(measure.is_signed for measure in others):
+        below = above = below + above
+    if others:
+        # Beside values of both signs, the answer says nothing of this table's net total.
+        share = _size(interval) / max(cut.kept if signed else abs(cut.net), side.measure.cap)
     else:
         share = 1.0 if interval is total else np.minimum(_size(interval) / (whole or 1), 1)
     share *= 1 if interval is total else _UNEVEN

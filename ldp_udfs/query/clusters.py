@@ -63,9 +63,35 @@ def hub_of_groups(places: Sequence[JoinedTable], found: Sequence[Cluster]) -> in
     hosts = {index: each.host for each in found for index in each.members}
     owners = {hosts.get(i, i): place for i, place in enumerate(places) if place.by}
     if len(owners) > 1:
-        one, other, *_ = (f"{x.name}.{x.by[0].column}" for x in owners.values())
+        one, other, *_ = (f"{x.name}.{x.by[0].column or x.by[0].title}" for x in owners.values())
         raise InputError(
             f"No one row knows both {one} and {other}. Group by columns of one private table, and "
             "of the public tables that it is joined to."
         )
     return next(iter(owners), None)
+
+
+def hub_of(places: Sequence[JoinedTable], found: Sequence[Cluster]) -> int | None:
+    """The table that must look the others up: it has the groups, or tests a private table."""
+    private = {name for place in places if not place.public for name in place.selection.names}
+    private -= {name for place in places if place.public for name in place.selection.names}
+    hubs = {i for i, place in enumerate(places) if private & set(place.selection.tested)}
+    hubs |= {hub for hub in [hub_of_groups(places, found)] if hub is not None}
+    if len(hubs) > 1:
+        one, other, *_ = (places[index].name for index in sorted(hubs))
+        raise InputError(
+            f"Both {one} and {other} would have to look the other tables up. Let the groups and "
+            "the tests under NOT, OR or CASE use the columns of one of them."
+        )
+    return next(iter(hubs), None)
+
+
+def term_numbers(places: Sequence[JoinedTable], members: Sequence[int]) -> tuple[int, ...]:
+    """For each measure, which of the different things that these tables add to one it has."""
+    terms = list(zip(*(places[index].selection.terms for index in members), strict=True))
+    return tuple(map(list(dict.fromkeys(terms)).index, terms))
+
+
+def uses_of(places: Sequence[JoinedTable], found: Sequence[Cluster], host: int) -> tuple[int, ...]:
+    """The same for a private table with the public ones that it looks up."""
+    return term_numbers(places, [host, *(x for y in found if y.host == host for x in y.members)])

@@ -13,6 +13,23 @@ import pyarrow as pa
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.hashing import CHUNK
+from ldp_udfs.expressions.constants import results
+from ldp_udfs.expressions.tree import (
+    BOOLEAN,
+    CHAR,
+    DATE,
+    DOUBLE,
+    FLOAT,
+    INSTANT,
+    INTEGER,
+    NULL,
+    TEXT,
+    TIMESTAMP,
+    Node,
+    Type,
+    literal,
+)
+from ldp_udfs.expressions.typing import typed_value
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset, Origins, memory_of, origins_of_files
 from ldp_udfs.inputs.options import ReadOptions
@@ -25,31 +42,54 @@ from ldp_udfs.inputs.text.values import as_keys
 from ldp_udfs.keys.scalar import common_reading
 from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.scope import Column, Scope
+from ldp_udfs.query.scope import Column, Item, Scope
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import is_remote, local_path, split_query
 
 _MOST_BYTES = 64 << 20
 _NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")  # 007 is a code
 
+# How the types of keys behave in an expression. Only the kind of its result matters here.
+_TYPES = {
+    **{x.kind: x for x in (BOOLEAN, TEXT, CHAR, INTEGER, FLOAT, DOUBLE, DATE, TIMESTAMP, INSTANT)},
+    "decimal": Type("decimal", 20, 6),
+    "mixed": TEXT,
+}
+
 _Listed = tuple[Sequence[str], list[tuple[Any, ...]], Origins]  # names, rows, and their source
 
 
 @dataclass(frozen=True)
 class By:
-    """One column of GROUP BY, at `position` there.
+    """One expression of GROUP BY, at `position` there.
 
-    It has the user's `values`, or else it is `public`. Columns of one `listing` pair their values.
+    It has a list of `values`, or else it is `public`. Columns of one `listing` pair their values.
     """
 
     position: int
     title: str
-    column: str
+    node: Node
     public: bool
     values: Sequence[object] | None = None
     listing: int = 0
     origins: Origins = Origins()  # of the values
     delimited: bool = False  # whether the column is in delimited text, where 7.0 is the key 7
+    constants: bool = False  # whether the values are all that the expression can give
+
+    @property
+    def column(self) -> str | None:
+        """Its name, if it is a plain column."""
+        return self.node.value[1] if self.node.op == "column" else None
+
+    def _own_types(self, dataset: Dataset, zone: str) -> set[str]:
+        if self.column is not None:
+            return dataset.types(self.column)
+        kinds = {
+            x: _TYPES.get(max(dataset.types(x[1]), default=""), NULL) for x in self.node.columns()
+        }
+        node = self.node.rewritten(lambda x: literal(True) if x.op == "member" else None)
+        kind = typed_value(node, kinds, zone).type.kind
+        return {{"whole": "decimal", "float": "double", "char": "text"}.get(kind, kind)} - {"null"}
 
     def _listed(self, kind: type | None = None) -> Dataset:
         """The values that are not NULL, or those of one `kind`, in the one column `value`."""
@@ -75,11 +115,15 @@ class By:
         # Only a decimal holds both 0.1 and a large integer.
         return {"decimal"} if types == {"integer", "double"} else types
 
-    def hashed(self, dataset: Dataset, selection: Selection, zone: str) -> KeyColumn:
+    def hashed(
+        self, own: KeyColumn, dataset: Dataset, selection: Selection, zone: str
+    ) -> KeyColumn:
         """A group's column meets its list as two joined columns do. A key keeps its own rule."""
         key = (x for parts in selection.parts for x in parts if not x.rule.digests)
-        part = next((x for x in key if x.column == self.column), KeyColumn(self.column))
-        types = dataset.types(self.column)
+        part = next((x for x in key if x.column == self.column), own)
+        if self.constants:
+            return part
+        types = self._own_types(dataset, zone)
         if self.values is not None and "mixed" in types:
             # One value more or less would give it a type, and so change how the list is read.
             raise InputError(f"Column {self.title!r} mixes types. Convert it to one type first.")
@@ -104,7 +148,7 @@ class By:
 
     def spelling_warning(self, dataset: Dataset, part: KeyColumn) -> str | None:
         """A warning for the holder, if the list seems to be spelled unlike the column."""
-        if self.values is None or not part.rule.is_default:
+        if self.values is None or self.column is None or not part.rule.is_default:
             return None
         names, listed = (f"column {self.title!r}", "its groups"), self._listed().profile("value")
         said = mismatch(names, dataset.profile(self.column), listed, part.rule.fold_case)
@@ -224,33 +268,30 @@ def _plain(value: Any) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _titles(scope: Scope, asked: Sequence[tuple[Column, str | None]]) -> list[str]:
+def _titles(scope: Scope, asked: Sequence[Item]) -> list[str]:
     """A column's own name, unless that would be taken for another's."""
-    names = [alias or column[1] for column, alias in asked]
+    names = [item.name for item in asked]
     titles = [
-        f"{scope.aliases[column[0]]}.{name}" if names.count(name) > 1 or name in FIGURES else name
-        for (column, _), name in zip(asked, names, strict=True)
+        f"{scope.aliases[x.node.columns()[0][0]]}.{x.name}"
+        if names.count(x.name) > 1 or x.name in FIGURES
+        else x.name
+        for x in asked
     ]
     if len(set(titles)) < len(titles):
         raise InputError("Two columns of GROUP BY have one name. Give each its own with AS.")
     return titles
 
 
-def resolved(
-    scope: Scope,
-    asked: Sequence[tuple[Column, str | None]],
-    options: Options,
-    public: Collection[Column],
-    public_tables: Collection[int],
-) -> list[tuple[int, By]]:
-    """Each column of GROUP BY, which may have an alias, with its table's position."""
-    columns, given = [column for column, _ in asked], options.groups
-    if given is not None and not columns:
+def _lists(
+    scope: Scope, asked: Sequence[Item], options: Options, public_tables: Collection[int]
+) -> dict[int, tuple[list[object], int, Origins]]:
+    """By a position in GROUP BY: the user's values, their listing, and their source."""
+    given, titles, sizes = options.groups, _titles(scope, asked), 1
+    if given is not None and not asked:
         raise InputError("--groups lists the values of a column in GROUP BY or --by. Name one.")
-    listed: dict[Column, tuple[list[object], int, Origins]] = {}
-    titles, sizes = _titles(scope, asked), 1
+    listed: dict[int, tuple[list[object], int, Origins]] = {}
     private = [x for index, x in enumerate(scope.datasets) if index not in public_tables]
-    wanted = [name for _, name in columns]
+    wanted = [x.node.value[1] if x.node.op == "column" else x.name for x in asked]
     listings = () if given is None else _listings(given, wanted, options.read_lists)
     for number, (names, rows, origins) in enumerate(listings):
         is_shown = any(scope.datasets[index].origins.meet(origins) for index in public_tables)
@@ -260,31 +301,47 @@ def resolved(
                 "which values occur there. Give a public list, or declare the column --public."
             )
         for place, name in enumerate(names):
-            meant = [
-                x for x, title in zip(columns, titles, strict=True) if fold(title) == fold(name)
-            ]
-            meant = meant or [x for x in scope.every(name) if x in columns]
+            meant = [index for index, title in enumerate(titles) if fold(title) == fold(name)]
+            meant = meant or [i for i, x in enumerate(asked) if x.node.value in scope.every(name)]
             if not meant:
                 raise InputError(f"--groups names {name}, which is not in GROUP BY or --by.")
-            if not rows or any(column in listed for column in meant):
+            if not rows or any(position in listed for position in meant):
                 raise InputError(f"Give {name} one list of groups, with at least one value.")
             plain = [_plain(row[place]) for row in rows]
-            for index, column in enumerate(meant):
-                listed[column] = plain, number + index * 2**16, origins
+            for index, position in enumerate(meant):
+                listed[position] = plain, number + index * 2**16, origins
         sizes *= len(rows)
     check_size(sizes)
-    groups = []
-    for position, (column, title) in enumerate(zip(columns, titles, strict=True)):
-        is_public = column in public or column[0] in public_tables
-        if column not in listed and not is_public:
-            raise InputError(
+    return listed
+
+
+def resolved(
+    scope: Scope,
+    asked: Sequence[Item],
+    options: Options,
+    public: Collection[Column],
+    public_tables: Collection[int],
+) -> list[By]:
+    listed, groups = _lists(scope, asked, options, public_tables), []
+    for position, (item, title) in enumerate(zip(asked, _titles(scope, asked), strict=True)):
+        node, columns = item.node, item.node.columns()
+        is_public = not node.has("member") and all(
+            column in public or column[0] in public_tables for column in columns
+        )
+        by, dataset = By(position, title, node, is_public), scope.datasets[columns[0][0]]
+        if position in listed:
+            by = By(position, title, node, is_public, *listed[position])
+        elif not is_public and (values := results(node)):
+            by = replace(by, values=values, listing=-1 - position, constants=True)
+        elif not is_public:
+            name = title if item.aliased or by.column else "ALIAS"
+            scope.problems.append(
                 f"{title} is private, so its groups cannot come from the data: the mere presence "
-                f"of a group would reveal a row. List them with --groups {title}=a,b,c or --groups "
-                f"{title}=@FILE (groups={{{title!r}: [...]}}). If the column is no secret, declare "
+                f"of a group would reveal a row. List them with --groups {name}=a,b,c or --groups "
+                f"{name}=@FILE (groups={{{name!r}: [...]}}). If the column is no secret, declare "
                 "it --public, or its table with --public-table."
             )
-        by = By(position, title, column[1], is_public, *listed.get(column, ()))
-        dataset = scope.datasets[column[0]]
-        delimited = dataset.untyped and dataset.profile(column[1]).delimited
-        groups.append((column[0], replace(by, delimited=delimited)))
+        if by.column is not None and dataset.untyped:
+            by = replace(by, delimited=dataset.profile(by.column).delimited)
+        groups.append(by)
     return groups

@@ -55,8 +55,10 @@ def _with_person(place: JoinedTable, places: Sequence[JoinedTable]) -> JoinedTab
 
 
 def _with_groups(place: JoinedTable, zone: str) -> JoinedTable:
-    parts = tuple(by.hashed(place.dataset, place.selection, zone) for by in place.by)
-    return replace(place, selection=replace(place.selection, groups=parts, zone=zone))
+    selection, at = place.selection, {by.position: by for by in (*place.by, *place.counted)}
+    pairs = zip(selection.positions, selection.groups, strict=True)
+    parts = tuple(at[x].hashed(part, place.dataset, selection, zone) for x, part in pairs)
+    return replace(place, selection=replace(selection, groups=parts, zone=zone))
 
 
 def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[JoinedTable]:
@@ -68,7 +70,8 @@ def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[Join
     def with_readings(place: JoinedTable) -> JoinedTable:
         own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
         selection = replace(place.selection, readings=own)
-        if selection.measure.distinct and any(x != selection.parts[0] for x in selection.parts):
+        by_key = any(term.counted == () for term in selection.terms)
+        if by_key and any(x != selection.parts[0] for x in selection.parts):
             raise InputError(
                 f"The key of {place.name} is joined to columns of unlike types, so it is unclear "
                 "which of its keys are distinct. Give them one type, or add --match number or "
@@ -99,8 +102,5 @@ def spelling_warnings(places: Sequence[JoinedTable]) -> list[str]:
             clash = mismatch(names, left, right, rule.fold_case) if rule.is_default else None
             said.append(hashed_alone(names, [left, right]) or clash)
     for place in places:
-        said += [
-            x.spelling_warning(place.dataset, y)
-            for x, y in zip(place.by, place.selection.groups, strict=True)
-        ]
+        said += [by.spelling_warning(place.dataset, place.part(by)) for by in place.by]
     return list(filter(None, dict.fromkeys(said)))

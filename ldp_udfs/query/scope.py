@@ -1,15 +1,26 @@
 """What the names in a query or an option mean among the opened tables."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.expressions.tree import Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.options import Options
 
 Reference = tuple[str | None, str]  # a table's alias or None, and a name
 Column = tuple[int, str]  # a table's position, and its own spelling of the name
+
+
+@dataclass(frozen=True)
+class Item:
+    """An expression in SELECT or GROUP BY. It is `aliased` if the user gave its name."""
+
+    name: str
+    node: Node
+    aliased: bool = False
 
 
 def meanings(text: str) -> list[Reference]:
@@ -25,25 +36,32 @@ def wanted_by(alias: str, references: Sequence[Reference]) -> list[str]:
 
 @dataclass
 class Scope:
-    """Opened tables under their aliases. `merged` holds the columns that USING has made one.
+    """Opened tables under their aliases. `names` are the tables' own, where those differ.
 
-    `names` are the tables' own, where those differ. A bare name never means a column of the
-    last `inner` tables, which are in sub-queries.
+    `unused` names tables that were given and that the query does not read, so that one set of
+    options can serve several queries. It gathers what is wrong, so that one refusal lists it all.
     """
 
     aliases: list[str]
     datasets: list[Dataset]
-    merged: set[Column] = field(default_factory=set)
-    names: Sequence[str] = ()
-    inner: int = 0
+    names: list[str] = field(default_factory=list)
+    unused: Collection[str] = ()
+    problems: list[str] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        for index, alias in enumerate(self.aliases):
-            if fold(alias) in map(fold, self.aliases[:index]):
-                raise InputError(f"Two tables are called {alias}. Give one an alias: {alias} AS b.")
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems.append(str(error))
 
-    def holders(self, name: str, among: range | None = None) -> list[Column]:
-        among = among or range(len(self.datasets))
+    def refusal(self) -> InputError:
+        """It takes the problems with it."""
+        problems, self.problems = self.problems, []
+        return InputError("\n\n".join(dict.fromkeys(problems)))
+
+    def holders(self, name: str) -> list[Column]:
+        among = range(len(self.datasets))
         found = [
             (index, self.datasets[index].resolve(name))
             for index in among
@@ -60,11 +78,10 @@ class Scope:
             )
         return found
 
-    def find(self, reference: Reference, among: range | None = None) -> Column:
+    def find(self, reference: Reference) -> Column:
         table, name = reference
         if table is None:
-            among = among or range(len(self.datasets) - self.inner)
-            found = [each for each in self.holders(name, among) if each not in self.merged]
+            found = self.holders(name)
             found = [x for x in found if not self.datasets[x[0]].columns_assumed] or found
             if len(found) > 1:
                 choices = " or ".join(f"{self.aliases[index]}.{name}" for index, _ in found)
@@ -91,21 +108,22 @@ class Scope:
         reference = self.read(text)
         return self.holders(text) if reference[0] is None else [self.find(reference)]
 
+    def meant(self, text: str) -> set[int]:
+        """The tables of this name or alias. There are none if it could mean two things."""
+        named = {i for i, alias in enumerate(self.aliases) if fold(alias) == fold(text)}
+        own = {i for i, x in enumerate(self.names) if fold(x) == fold(text)}
+        last = {i for i, x in enumerate(self.names) if fold(x.rpartition(".")[2]) == fold(text)}
+        by_name = own or (last if len({fold(self.names[i]) for i in last}) == 1 else set())
+        return set() if by_name and not named <= by_name else named | by_name
+
     def named(self, texts: Sequence[str], flag: str) -> set[int]:
-        """The tables of these names or aliases. A name that could mean two is refused."""
-        found = set()
         for text in texts:
-            named = {i for i, alias in enumerate(self.aliases) if fold(alias) == fold(text)}
-            own = {i for i, x in enumerate(self.names) if fold(x) == fold(text)}
-            last = {i for i, x in enumerate(self.names) if fold(x.rpartition(".")[2]) == fold(text)}
-            by_name = own or (last if len({fold(self.names[i]) for i in last}) == 1 else set())
-            if not (named or by_name) or (by_name and not named <= by_name):
+            if not self.meant(text) and fold(text) not in self.unused:
                 raise InputError(
                     f"{flag} {text!r} names no one table here. Use one of: "
                     f"{', '.join(self.aliases)}."
                 )
-            found |= named | by_name
-        return found
+        return set().union(*map(self.meant, texts))
 
     def public(self, options: Options) -> set[int]:
         found = self.named(options.listed("public_tables"), "--public-table")
@@ -113,4 +131,12 @@ class Scope:
             raise InputError(
                 "Every table is public, so there is nothing to hide. Run a plain join."
             )
+        return found
+
+    def public_columns(self, options: Options) -> set[Column]:
+        found = set()
+        for text in options.listed("public"):
+            # It may be a column of a table that is not read.
+            with suppress(InputError) if self.unused else nullcontext():
+                found.update(self.every(text))
         return found

@@ -1,307 +1,84 @@
-"""What an SQL text asks: the tables, the conditions and the aggregate, and so each place."""
+"""What an SQL text asks: SELECT, GROUP BY and what follows them, over the rows of its FROM."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import count
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from sqlglot import exp
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.graph import unreached
-from ldp_udfs.core.rules import Rule
-from ldp_udfs.expressions.parsing import (
-    Tree,
-    column,
-    conditions,
-    convert,
-    is_present,
-    only,
-    parse,
-    quoted,
-    shallow,
-    terms,
-    unsupported,
-)
-from ldp_udfs.expressions.tree import Condition, Node
+from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.expressions.constants import can_hold, folded
+from ldp_udfs.expressions.parsing import Tree, convert, only, parse, quoted, shallow, unsupported
+from ldp_udfs.expressions.tree import Condition, Node, is_present
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
+from ldp_udfs.query.calls import references_in
+from ldp_udfs.query.join_keys import Equality
+from ldp_udfs.query.names import Names, leftmost, on_one_table
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import JoinedTable, Opener, Question, join_keys, places, shortcuts
-from ldp_udfs.query.scope import Column, Reference, Scope, wanted_by
+from ldp_udfs.query.places import compiled
+from ldp_udfs.query.question import (
+    TRUE,
+    Call,
+    Compiled,
+    Formula,
+    Opener,
+    Ordering,
+    Question,
+    tables_in,
+)
+from ldp_udfs.query.relations import Reader, is_named, name_of, unwrapped
+from ldp_udfs.query.scope import Item, Scope, wanted_by
+from ldp_udfs.query.terms import in_case
 from ldp_udfs.storage.paths import CATALOGUE
 from ldp_udfs.storage.stores import under_spark
 
-_SHAPE = "Ask for one COUNT(*), SUM(col) or AVG(col) over inner joins, with an optional WHERE."
-_GROUPS = "GROUP BY takes plain columns, and SELECT has those beside one COUNT, SUM or AVG."
-_DISTINCT = "COUNT(DISTINCT …) takes the join key, which every table must be joined on."
-_AMONG = (
-    "A sub-query has the form key IN (SELECT key FROM table WHERE …), with that table's columns."
+_SHAPE = "Ask for one SELECT of counts and sums FROM tables, such as SELECT COUNT(*) FROM t."
+_CLAUSES = ("expressions", "with_", "from_", "joins", "where", "group", "having", "order")
+_FUNCTIONS: dict[type, str] = {
+    exp.Count: "count",
+    exp.Sum: "sum",
+    exp.Avg: "avg",
+    exp.Corr: "corr",
+    exp.Variance: "var_samp",
+    exp.VariancePop: "var_pop",
+    exp.Stddev: "stddev_samp",
+    exp.StddevSamp: "stddev_samp",
+    exp.StddevPop: "stddev_pop",
+    exp.CovarSamp: "covar_samp",
+    exp.CovarPop: "covar_pop",
+}
+_AGGREGATES = (
+    "The aggregates are COUNT, SUM, AVG, CORR, and those of variance and covariance. One row can "
+    "decide a MIN, a MAX or a median, so count the rows in some ranges instead, with GROUP BY CASE."
 )
 
 
-@dataclass(frozen=True)
-class Named:
-    """A table in FROM. `name` has a part for each of its dots. It is `renamed` by an alias."""
+def tables_named(select: Tree) -> list[exp.Table]:
+    """Those that the text reads, leaving out the views of its WITH."""
 
-    name: tuple[str, ...]
-    alias: str
-    renamed: bool = False
+    def is_view(table: Tree) -> bool:
+        node: Any = table
+        inside: Any = None
+        while node.parent:
+            inside, node = node if isinstance(node, exp.CTE) else inside, node.parent
+            views = getattr(node, "ctes", [])
+            earlier = views[: inside.index] if any(x is inside for x in views) else views
+            if not table.text("db") and fold(table.name) in (fold(x.alias) for x in earlier):
+                return True
+        return False
 
-
-@dataclass(frozen=True)
-class Using:
-    """A column of USING, and the positions of the tables on either side of its JOIN."""
-
-    column: str
-    left: range
-    right: range
-
-
-@dataclass(frozen=True)
-class ParsedSql:
-    """`summed` is the (table or None, column) of a SUM or an AVG.
-
-    `counted` says that the arguments of COUNT are not NULL, and `distinct` has those of
-    COUNT(DISTINCT). The last `inner` tables are those of IN (SELECT …). `by` is GROUP BY, and
-    `shown` the columns in SELECT, each with its alias. `by` holds a name that may be such an alias.
-    """
-
-    tables: tuple[Named, ...]
-    using: tuple[Using, ...]
-    conditions: tuple[Condition, ...]
-    counted: tuple[Condition, ...]
-    measure: str
-    summed: Reference | None
-    distinct: tuple[Reference, ...] = ()
-    inner: int = 0
-    by: tuple[Reference, ...] = ()
-    shown: tuple[tuple[Reference, str | None], ...] = ()
+    return [x for x in select.find_all(exp.Table, bfs=False) if is_named(x) and not is_view(x)]
 
 
-@dataclass
-class _Reader:
-    """Gathers the parts of one SELECT."""
-
-    tables: list[Named] = field(default_factory=list)
-    using: list[Using] = field(default_factory=list)
-    clauses: list[Tree] = field(default_factory=list)
-    counted: list[Condition] = field(default_factory=list)
-    distinct: list[Reference] = field(default_factory=list)
-
-    def aggregate(self, call: Tree) -> tuple[str, Reference | None]:
-        if isinstance(call, exp.Filter):
-            only(call, "this", "expression", cure=_SHAPE)
-            self.clauses.append(call.expression.this)
-            return self.aggregate(call.this)
-        if isinstance(call, exp.CountIf):
-            only(call, "this", cure=_SHAPE)
-            self.clauses.append(call.this)
-            return "count", None
-        if isinstance(call, exp.Count):
-            only(call, "this", "expressions", "big_int", cure=_SHAPE)
-            if isinstance(call.this, exp.Distinct) and not call.expressions:
-                only(call.this, "expressions", cure=_SHAPE)
-                self.distinct += [x.value for x in _columns(call.this.expressions, _DISTINCT)]
-                return "count", None
-            for each in (call.this, *call.expressions):
-                self._count(each, call)
-            return "count", None
-        if type(call) in (exp.Sum, exp.Avg) and isinstance(call.this.unnest(), exp.Column):
-            only(call, "this", cure=_SHAPE)
-            return call.key, column(call.this.unnest()).value
-        raise unsupported(call, _SHAPE)
-
-    def _count(self, counted: Tree | None, call: Tree) -> None:
-        if isinstance(counted, exp.Literal):
-            return
-        if isinstance(counted, exp.Star) and not any(counted.args.values()):
-            return
-        if counted is None or counted.find(exp.Star, exp.Distinct) or not counted.find(exp.Column):
-            raise unsupported(call, _SHAPE)
-        self.counted.append(Condition(is_present(convert(counted)), quoted(call)))
-
-    def relation(self, tree: Tree, joins: list[Tree]) -> range:
-        """Read a table, or a join in parentheses, and what is joined to it. Gives their places."""
-        start = len(self.tables)
-        if isinstance(tree, exp.Subquery) and isinstance(tree.this, exp.Table | exp.Subquery):
-            only(tree, "this", "joins", cure="Give aliases to tables, and none to parentheses.")
-            self.relation(tree.this, [])
-        else:
-            self.tables.append(_table(tree))
-        for join in (*(tree.args.get("joins") or []), *joins):
-            cure = "Only inner joins with ON or USING are supported."
-            only(join, "this", "on", "using", "kind", cure=cure)
-            using = join.args.get("using") or []
-            if join.text("kind").upper() not in ("", "INNER", "CROSS") or not all(
-                isinstance(each, exp.Identifier) for each in using
-            ):
-                raise unsupported(join, cure)
-            right = self.relation(join.this, [])
-            self.using += [Using(each.name, range(start, right.start), right) for each in using]
-            self.clauses += filter(None, [join.args.get("on")])
-        return range(start, len(self.tables))
+def whole_name(table: exp.Table) -> str:
+    return ".".join(part.name for part in table.parts)
 
 
-def _table(tree: Tree) -> Named:
-    parts = tree.parts if isinstance(tree, exp.Table) else []
-    if not parts or not all(isinstance(part, exp.Identifier) for part in parts):
-        raise unsupported(tree, "FROM takes tables by name. Make a view of anything else first.")
-    only(tree, "this", "db", "catalog", "alias", "joins")
-    if alias := tree.args.get("alias"):
-        only(alias, "this")
-        if not isinstance(alias.this, exp.Identifier):
-            raise unsupported(tree, "To read an earlier version of a table, make a view of it.")
-    return Named(tuple(part.name for part in parts), tree.alias_or_name, bool(alias))
-
-
-def _columns(trees: list[Any], cure: str) -> list[Node]:
-    """Plain columns, which may stand in parentheses."""
-    trees = [tree.unalias().unnest() for tree in trees]
-    trees = trees[0].expressions if len(trees) == 1 and isinstance(trees[0], exp.Tuple) else trees
-    if not trees or not all(isinstance(tree, exp.Column) for tree in trees):
-        raise unsupported(trees, cure)
-    return list(map(column, trees))
-
-
-def _among(term: Tree, taken: list[str]) -> tuple[Named, list[Condition], list[Condition]]:
-    """`key IN (SELECT …)` as a table, its own conditions, and its equalities with the query."""
-    only(term, "this", "query", cure=_AMONG)
-    select = term.args["query"]
-    while isinstance(select, exp.Subquery):
-        only(select, "this", cure=_AMONG)
-        select = select.this
-    if not isinstance(select, exp.Select) or not (source := select.args.get("from_")):
-        raise unsupported(term, _AMONG)
-    only(select, "expressions", "from_", "where", "distinct", "hint", cure=_AMONG)
-    for part in filter(None, [select.args.get("distinct")]):
-        only(part, cure=_AMONG)
-    table = _table(source.this)
-    alias = next(x for x in (table.alias + "'" * n for n in count()) if fold(x) not in taken)
-
-    def own(reference: Reference) -> Reference:
-        if _by_alias(reference, (table,))[0] not in (None, table.alias) and fold(
-            reference[0] or ""
-        ) != fold(table.alias):
-            raise unsupported(term, _AMONG)
-        return alias, reference[1]
-
-    outer, inner = _columns([term.this], _AMONG), _columns(select.expressions, _AMONG)
-    if len(outer) != len(inner) or source.this.args.get("joins"):
-        raise unsupported(term, _AMONG)
-    where = select.args.get("where")
-    filters = [
-        replace(x, node=x.node.renamed(own)) for x in (conditions(where.this) if where else ())
-    ]
-    pairs = zip(outer, inner, strict=True)
-    equalities = [Condition(Node("=", (a, b.renamed(own))), quoted(term)) for a, b in pairs]
-    return Named(table.name, alias, renamed=True), filters, equalities
-
-
-def _told_apart(tables: list[Named]) -> tuple[Named, ...]:
-    """Tables of one name in different schemas go by their whole names."""
-    aliases = [fold(table.alias) for table in tables]
-    return tuple(
-        replace(table, alias=".".join(table.name))
-        if not table.renamed and aliases.count(fold(table.alias)) > 1
-        else table
-        for table in tables
-    )
-
-
-def _by_alias(reference: Reference, tables: tuple[Named, ...]) -> Reference:
-    """A column that is named with its schema or catalogue, under its table's alias."""
-    table, name = reference
-    parts, aliases = fold(table or "").split("."), [fold(each.alias) for each in tables]
-    # After an alias, further names would be a struct's fields, unless a schema has that name too.
-    schemas = [fold(part) for each in tables for part in each.name[:-1]]
-    if len(parts) < 2 or ".".join(parts) in aliases or parts[0] in set(aliases) - set(schemas):
-        return reference
-    # FROM may leave out the current catalogue and schema, and so may the column.
-    found = [
-        each.alias
-        for each in tables
-        if not each.renamed
-        and all(a == fold(b) for a, b in zip(parts[::-1], each.name[::-1], strict=False))
-    ]
-    return (found[0], name) if len(found) == 1 else reference
-
-
-def _selected(select: exp.Select) -> tuple[Any, list[Any], list[Any]]:
-    """The aggregate, the other items of SELECT, and the columns of GROUP BY."""
-    items, group = select.expressions, select.args.get("group")
-    shown = [x for x in items if group and isinstance(x.unalias().unnest(), exp.Column)]
-    if len(calls := [x for x in items if not any(x is each for each in shown)]) != 1:
-        raise unsupported(items or select, _GROUPS if group else _SHAPE)
-    if not group:
-        return calls[0], [], []
-    only(group, "expressions", "all", cure=_GROUPS)
-    by = list(group.expressions if group.args.get("all") is not True else shown)
-    for index, tree in enumerate(by):
-        if tree.is_int and 1 <= int(tree.name) <= len(items):
-            by[index] = items[int(tree.name) - 1]
-    if not by:
-        raise unsupported(group, _GROUPS)
-    return calls[0], shown, by
-
-
-def parse_query(text: str) -> ParsedSql:
-    """Raises InputError, quoting the part, for anything that the estimate could not honour."""
-    with shallow():
-        select = parse(text)
-        while isinstance(select, exp.Subquery):
-            only(select, "this", cure=_SHAPE)
-            select = select.this
-        if not isinstance(select, exp.Select):
-            raise unsupported(select, _SHAPE)
-        # A hint changes only how Spark would run the query.
-        cure = "Sort or filter the result's groups instead." if select.args.get("group") else _SHAPE
-        only(select, "expressions", "from_", "joins", "where", "hint", "group", cure=cure)
-        (call, shown, by), reader = _selected(select), _Reader()
-        measure, summed = reader.aggregate(call.unalias().unnest())
-        if source := select.args.get("from_"):
-            reader.relation(source.this, select.args.get("joins") or [])
-        if where := select.args.get("where"):
-            reader.clauses.append(where.this)
-        tables, inner = _told_apart(reader.tables), list[Named]()
-        rename = partial(_by_alias, tables=tables)
-
-        def renamed(found: Iterable[Condition]) -> tuple[Condition, ...]:
-            return tuple(replace(each, node=each.node.renamed(rename)) for each in found)
-
-        found: list[Condition] = []
-        for term in (term for clause in reader.clauses for term in terms(clause, exp.And)):
-            if isinstance(term, exp.In) and term.args.get("query"):
-                table, filters, equalities = _among(
-                    term, [fold(x.alias) for x in (*tables, *inner)]
-                )
-                inner.append(table)
-                found += [*filters, *renamed(equalities)]
-            else:
-                found += renamed(conditions(term))
-        hidden = {fold(table.alias) for table in inner}
-        for name in (x for x in select.find_all(exp.Column) if x.parent_select is select):
-            if fold(name.table) in hidden:
-                raise unsupported(name, "That table is known only inside its sub-query.")
-        if not tables or len(tables) + len(inner) < 2:
-            raise unsupported(select, "The query must join at least two tables.")
-        return ParsedSql(
-            (*tables, *inner),
-            tuple(reader.using),
-            tuple(found),
-            renamed(reader.counted),
-            measure,
-            summed and rename(summed),
-            tuple(map(rename, reader.distinct)),
-            len(inner),
-            tuple(rename(x.value) for x in (_columns(by, _GROUPS) if by else ())),
-            tuple((rename(column(x.unalias().unnest()).value), x.alias or None) for x in shown),
-        )
-
-
-def _input_for(table: Named, given: Mapping[str, Any], options: Options) -> Any:
-    name = ".".join(table.name)
+def _input_for(table: exp.Table, given: Mapping[str, Any], options: Options) -> Any:
+    name = whole_name(table)
     if len(found := [value for key, value in given.items() if fold(key) == fold(name)]) > 1:
         raise InputError(f"Two tables are given under the name {name}. Rename one.")
     if found:
@@ -312,91 +89,283 @@ def _input_for(table: Named, given: Mapping[str, Any], options: Options) -> Any:
             f"No table is given for {name}. Add --table {name}=PATH, or --engine spark to look "
             "in the Spark catalogue."
         )
-    parts = (x if x.isidentifier() else "`" + x.replace("`", "``") + "`" for x in table.name)
-    return CATALOGUE + ".".join(parts)
-
-
-def _open(
-    query: ParsedSql,
-    question: Question,
-    given: Mapping[str, Any],
-    opener: Opener,
-) -> Scope:
-    references = question.references() + [(None, each.column) for each in query.using]
-    references += [*query.by, *(reference for reference, _ in query.shown)]
-    inputs = [_input_for(table, given, question.options) for table in query.tables]
-    secret = [name for _, name in references]
-    opened: dict[str, Dataset] = {}
-    names = [fold(".".join(table.name)) for table in query.tables]
-    for name, table, source in zip(names, query.tables, inputs, strict=True):
-        if name not in opened:
-            aliases = [
-                each.alias for each, other in zip(query.tables, names, strict=True) if other == name
-            ]
-            wanted = [column for alias in aliases for column in wanted_by(alias, references)]
-            opened[name] = opener(source, ".".join(table.name), wanted, secret)
-    return Scope(
-        [table.alias for table in query.tables],
-        [opened[name] for name in names],
-        names=names,
-        inner=query.inner,
+    parts = (part.name for part in table.parts)
+    return CATALOGUE + ".".join(
+        x if x.isidentifier() else f"`{x.replace('`', '``')}`" for x in parts
     )
 
 
-def _group_by(query: ParsedSql, scope: Scope) -> list[tuple[Reference, str | None]]:
-    """Its columns, first those of SELECT in their order. A real column wins over an alias."""
-    shown = {scope.find(reference): alias for reference, alias in query.shown}
-    aliased = {fold(alias): column for column, alias in shown.items() if alias}
-    real = {fold(name) for dataset in scope.datasets for name in dataset.columns}
-    by = [
-        aliased[fold(x[1])] if x[0] is None and fold(x[1]) in set(aliased) - real else scope.find(x)
-        for x in query.by
+def _opening(
+    select: Tree, given: Mapping[str, Any], opener: Opener, options: Options
+) -> Callable[[exp.Table], tuple[Dataset, str]]:
+    """Each table is opened once, with the columns that may be its own, which find its header."""
+    tables = tables_named(select)
+    aliases = {fold(table.alias_or_name) for table in tables}
+    renamed = {
+        fold(x.alias) for x in select.find_all(exp.Alias) if fold(x.alias) != fold(x.this.name)
+    }
+    references = references_in(options) + [
+        (x.table if fold(x.table) in aliases else None, x.name)
+        for x in select.find_all(exp.Column, bfs=False)
+        if not x.is_star and (fold(x.name) not in renamed or x.find_ancestor(exp.Alias, exp.Where))
     ]
-    if loose := [name for table, name in shown if (table, name) not in by]:
-        raise InputError(f"Not supported: {loose[0]}\nA column in SELECT must be in GROUP BY.")
-    return [((scope.aliases[x[0]], x[1]), shown.get(x)) for x in dict.fromkeys([*shown, *by])]
+    references += [
+        (None, x.name) for y in select.find_all(exp.Join) for x in y.args.get("using") or []
+    ]
+
+    @cache
+    def dataset(name: str) -> Dataset:
+        own = [table for table in tables if fold(whole_name(table)) == name]
+        wanted = [column for x in own for column in wanted_by(x.alias_or_name, references)]
+        source, secret = _input_for(own[0], given, options), [column for _, column in references]
+        return opener(source, whole_name(own[0]), list(dict.fromkeys(wanted)), secret)
+
+    def opened(table: exp.Table) -> tuple[Dataset, str]:
+        # Tables of one name in different schemas go by their whole names.
+        alike = {fold(whole_name(x)) for x in tables if fold(x.alias_or_name) == fold(table.name)}
+        alias = table.alias or (whole_name(table) if len(alike) > 1 else table.name)
+        return dataset(fold(whole_name(table))), alias
+
+    return opened
+
+
+class _Select:
+    """The outer query. `by` holds GROUP BY, first the items of SELECT in their order."""
+
+    def __init__(self, select: Tree, reader: Reader, names: Names) -> None:
+        self._select, self._reader, self._names = select, reader, names
+        self._noting = reader.scope.noting
+        self._items: dict[int, Item] = {}
+        for index, tree in enumerate(select.expressions):
+            with self._noting():
+                node = self._resolved(tree.unalias())
+                self._items[index] = Item(name_of(tree, node), node, bool(tree.alias))
+        grouped = {self._canonical(item.node): item for item in self._group_by()}
+        shown = {self._canonical(item.node): item for item in reversed(self._items.values())}
+        first = [self._canonical(item.node) for item in self._items.values()]
+        self._groups = [x for x in dict.fromkeys([*first, *grouped]) if x in grouped]
+        self.by = [replace(shown.get(x, grouped[x]), node=grouped[x].node) for x in self._groups]
+
+    def _resolved(self, tree: Tree, aliases: bool = False) -> Node:
+        """An expression that may hold aggregates, and outside those the `aliases` of SELECT."""
+        named = {fold(x.name): x.node for x in self._items.values() if aliases and x.aliased}
+
+        def change(node: Node) -> Node | None:
+            if node.op == "column" and node.value[0] is None and fold(node.value[1]) in named:
+                return named[fold(node.value[1])]
+            if node.op == "sql" and not isinstance(node.value, exp.In | exp.Exists):
+                return self._aggregate(node.value)
+            return (
+                self._reader.resolved(node, self._names) if node.op in ("column", "sql") else None
+            )
+
+        return convert(tree).rewritten(change)
+
+    def _aggregate(self, tree: Tree) -> Node:
+        call, tests, suffix = tree, [], ""
+        if isinstance(tree, exp.Filter):
+            call, tests, suffix = (
+                tree.this,
+                [tree.expression.this],
+                f" FILTER ({quoted(tree.expression)})",
+            )
+        only(
+            call,
+            "this",
+            "expression",
+            "expressions",
+            "big_int",
+            "null_on_zero_variance",
+            cure=_AGGREGATES,
+        )
+        function = _FUNCTIONS.get(type(call))
+        trees = [x for x in (call.this, call.args.get("expression"), *call.expressions) if x]
+        if isinstance(call, exp.CountIf):
+            function, tests, trees = "count", [*tests, call.this], [exp.Star()]
+            suffix = f" FILTER (WHERE {quoted(call.this)}){suffix}"
+        elif function == "count" and [type(x) for x in trees] == [exp.Distinct]:
+            only(call.this, "expressions", cure=_AGGREGATES)
+            function, trees = "distinct", call.this.expressions
+            trees = trees[0].expressions if isinstance(trees[0], exp.Tuple) else trees
+        if function is None or not trees:
+            raise unsupported(tree, _AGGREGATES)
+        if any(x.is_star and quoted(x) != "*" for x in trees):
+            raise unsupported(tree, "Write COUNT(*), or name a column.")
+        texts, private = tuple(map(quoted, trees)), self._reader.preferring(public=False)
+        args = [] if function == "count" and texts == ("*",) else list(map(convert, trees))
+        test = Node("and", tuple(map(convert, tests))) if tests else TRUE
+        nodes = (self._reader.resolved(node, self._names) for node in (test, *args))
+        return Node(
+            "aggregate",
+            tuple(on_one_table(x, private) for x in nodes),
+            Call(function, texts, suffix),
+        )
+
+    def _canonical(self, node: Node) -> Node:
+        """With one name for the columns that USING has made equal."""
+        merged = [x.node.args for _, x in self._names.bare if x.node.op == "either"]
+        first = {column: columns[0] for columns in merged for column in columns}
+        return leftmost(node).rewritten(first.get)
+
+    def _at(self, tree: Tree) -> Item | None:
+        """The item of SELECT at this position. It is None if that was refused."""
+        if not 1 <= int(tree.name) <= len(self._select.expressions):
+            raise unsupported(tree, "SELECT has no item at that position.")
+        return self._items.get(int(tree.name) - 1)
+
+    def _group_by(self) -> list[Item]:
+        found: list[Item | None] = []
+        if group := self._select.args.get("group"):
+            with self._noting():
+                only(
+                    group,
+                    "expressions",
+                    "all",
+                    cure="GROUP BY takes a plain list. Add up its groups.",
+                )
+            if group.args.get("all") is True:
+                found += [x for x in self._items.values() if not x.node.has("aggregate")]
+            for each in (y for x in group.expressions for y in _untupled(x)):
+                with self._noting():
+                    # A real column wins over an alias.
+                    aliases = not all(self._names.has(x.name) for x in each.find_all(exp.Column))
+                    node = TRUE if each.is_int else self._resolved(each, aliases)
+                    found.append(self._at(each) if each.is_int else Item(name_of(each, node), node))
+        kept = []
+        for item in filter(None, found):
+            node = on_one_table(item.node, self._reader.preferring(public=True))
+            if node.has("aggregate") or len(tables_in(node)) > 1:
+                self._reader.scope.problems.append(
+                    f"Not supported: {item.name}\nEach item of GROUP BY is an expression on one "
+                    "table's columns. Group by its parts instead."
+                )
+            elif node.columns():
+                kept.append(replace(item, node=node))
+        return kept
+
+    def _grouped(self, node: Node, text: str) -> Node:
+        """An expression over the aggregates and the groups."""
+
+        def change(part: Node) -> Node | None:
+            if part.op == "aggregate":
+                return part
+            if (own := self._canonical(part)) in self._groups:
+                return Node("group", value=self._groups.index(own))
+            if part.op == "column":
+                raise InputError(
+                    f"Not supported: {text}\nThe column {part.value[1]} must be in GROUP BY, or "
+                    "inside an aggregate."
+                )
+            return None
+
+        return node.rewritten(change)
+
+    def _count(self, clause: str) -> int | None:
+        if tree := self._select.args.get(clause):
+            with self._noting():
+                if not (isinstance(tree.expression, exp.Literal) and tree.expression.is_int):
+                    raise unsupported(tree, f"{clause.upper()} takes a whole number.")
+                only(tree, "expression")
+                return int(tree.expression.name)
+        return None
+
+    def formula(self) -> Formula:
+        items, order, having, args = [], [], TRUE, self._select.args
+        for item in self._items.values():
+            with self._noting():
+                items.append(replace(item, node=self._grouped(item.node, item.name)))
+        with self._noting():
+            if tree := args.get("having"):
+                having = self._grouped(self._resolved(tree.this, aliases=True), quoted(tree))
+        for tree in args["order"].expressions if args.get("order") else []:
+            with self._noting():
+                only(tree, "this", "desc", "nulls_first")
+                shown = self._at(tree.this) if tree.this.is_int else None
+                node = shown.node if shown else self._resolved(tree.this, aliases=True)
+                ways = (bool(tree.args.get(name)) for name in ("desc", "nulls_first"))
+                order.append(Ordering(self._grouped(node, quoted(tree)), *ways))
+        if not self._reader.scope.problems and not any(x.node.has("aggregate") for x in items):
+            raise InputError("SELECT needs a count or a sum of the rows, such as COUNT(*).")
+        return Formula(items, having, order, self._count("offset") or 0, self._count("limit"))
+
+
+def _untupled(tree: Tree) -> list[Any]:
+    return tree.expressions if isinstance(tree, exp.Tuple) else [tree.unnest()]
+
+
+def _matched(table: int, node: Node) -> Node:
+    """With that table's membership as a test that every joined row passes."""
+    return node.rewritten(
+        lambda x: is_present(x.args[0]) if (x.op, x.value) == ("member", table) else None
+    )
+
+
+def _as_joins(question: Question) -> Question:
+    """A table that every row must match is an inner join, which leaves the methods more choice."""
+    for table, each in question.optional.items():
+        tests = (folded(in_case(x.node, {table: False})) for x in question.conditions)
+        is_joined = any(table == end[0] for pair in question.equalities for end in pair)
+        if not is_joined and (not each.tested or all(map(can_hold, tests))):
+            continue
+
+        keys = [Node("column", value=column) for column in each.owner]
+        matched = partial(_matched, table)
+        found = (replace(x, node=folded(matched(x.node), keys)) for x in question.conditions)
+        joined = replace(
+            question.rewritten(matched),
+            conditions=[*each.conditions, *(x for x in found if x.node != TRUE)],
+            equalities=[
+                *question.equalities,
+                *zip(each.owner, ((table, x) for x in each.columns), strict=True),
+            ],
+            once=question.once | ({table} if not each.repeats else set()),
+            optional={index: x for index, x in question.optional.items() if index != table},
+        )
+        return _as_joins(joined)
+    return question
+
+
+def _question(select: _Select, reader: Reader) -> Question:
+    formula, equalities, filters = select.formula(), list[Equality](), list[Condition]()
+    for condition in reader.conditions:
+        node = leftmost(condition.node)
+        if node.op == "=" and {x.op for x in node.args} == {"column"} and len(tables_in(node)) == 2:
+            equalities.append((node.args[0].value, node.args[1].value))
+        else:
+            node = on_one_table(condition.node, reader.preferring(public=True))
+            filters.append(replace(condition, node=node))
+    once = frozenset(reader.distinct)
+    question = _as_joins(Question(formula, select.by, filters, equalities, once, reader.optional))
+    for table, kept in reader.distinct.items():
+        if kept != {name for pair in question.equalities for own, name in pair if own == table}:
+            reader.scope.problems.append(
+                f"Not supported: SELECT DISTINCT {', '.join(sorted(kept))}\nIt must keep just the "
+                "columns that it is joined on. To count values, use COUNT(DISTINCT …)."
+            )
+    return question
 
 
 def queried(
-    text: str, tables: Mapping[str, Any] | None, opener: Opener, options: Options, rule: Rule
-) -> list[JoinedTable]:
-    query = parse_query(text)
+    text: str,
+    tables: Mapping[str, Any] | None,
+    opener: Opener,
+    options: Options,
+    protocol: Protocol,
+) -> Compiled:
+    """Raises one InputError that quotes every part which the estimate could not honour."""
     if not isinstance(tables, Mapping | None):
         raise InputError("tables= takes a dict from names to DataFrames or paths.")
-    question = Question(options, query.conditions + query.counted, query.measure, query.summed)
-    scope = _open(query, question, tables or {}, opener)
-    equalities: list[tuple[Column, Column]] = []
-    for using in query.using:
-        left, right = (scope.find((None, using.column), x) for x in (using.left, using.right))
-        equalities.append((left, right))
-        scope.merged.add(right)
-    filters = []
-    for condition in query.conditions:
-        node = condition.node
-        ends = [scope.find(arg.value) for arg in node.args if arg.op == "column"]
-        if node.op == "=" and len({table for table, _ in ends}) == 2:
-            equalities.append((ends[0], ends[1]))
-        else:
-            filters.append(condition)
-    # No row with a NULL key is in the join, so COUNT of a key is COUNT(*).
-    known = [is_present(Node("column", value=end)) for pair in equalities for end in pair]
-    filters += [each for each in query.counted if each.node.renamed(scope.find) not in known]
-    equalities[:0] = shortcuts(scope, equalities, scope.public(options))
-    keys = join_keys(equalities, len(query.tables))
-    distinct = range(len(keys) - query.inner, len(keys))
-    if counted := {scope.find(reference) for reference in query.distinct}:
-        distinct, sets = range(len(keys)), [{frozenset(x) for x in own.values()} for own in keys]
-        (table, _), names = min(counted), frozenset(name for _, name in counted)
-        if sets[table] != {names} or len({x for x, _ in counted}) > 1 or max(map(len, sets)) > 1:
-            raise InputError(
-                f"Not supported: COUNT(DISTINCT {', '.join(sorted(names))})\n{_DISTINCT}"
-            )
-    question = replace(question, conditions=filters, distinct=distinct, by=_group_by(query, scope))
-    found = places(scope, keys, question, rule)
-    if apart := unreached([list(each) for each in keys]):
-        alone = next((i for i, each in enumerate(keys) if not each), apart[0])
-        raise InputError(
-            f"Not supported: {scope.aliases[alone]}\nNo chain of equalities joins this table to "
-            "all the others. Add one with ON, USING or WHERE."
-        )
-    return found
+    with shallow():
+        select = unwrapped(parse(text), _SHAPE)
+        used = {fold(whole_name(table)) for table in tables_named(select)}
+        scope = Scope([], [], unused=set(map(fold, tables or {})) - used)
+        # A hint changes only how Spark would run the query.
+        for clause in set(select.args) - {*_CLAUSES, "limit", "offset", "hint"}:
+            with scope.noting():
+                only(select, *(set(select.args) - {clause}))
+        opened = _opening(select, tables or {}, opener, options)
+        reader = Reader(scope, opened, options.listed("public_tables"))
+        with scope.noting(), reader.rows_of(select) as names:
+            question = _question(_Select(select, reader, names), reader)
+            return compiled(scope, question, options, protocol)
+    raise scope.refusal()

@@ -160,7 +160,7 @@ def test_the_result_as_a_table_as_json_and_as_text():
 
 def test_the_noise_stops_growing_with_the_number_of_groups():
     """Pairs of a group and a level alone would err by ±800 here."""
-    result = ask("h", "COUNT(*)", STAR, seed=0, groups={"h": range(20_000)})
+    result = ask("h", "COUNT(*)", STAR, seed=1, groups={"h": range(20_000)})
     assert len(result.groups) == 20_000 and figures(result, "unclipped")[300:].std() < 60
     assert result.groups[1]["estimate"] == pytest.approx((TABLES["s"].h == 1).sum() * 0.85, rel=0.1)
 
@@ -270,7 +270,7 @@ def test_ways_to_write_it(select, by, titles):
         ("g", f"{BOTH} JOIN t u ON u.w = t.w", LISTED | {"noise": "holder"}, "every join key"),
         ("link.i", "s JOIN link ON s.c = link.c", {}, "lies in several groups"),
         ("kind", f"{STAR} WHERE price > 99", {}, "there is no group"),
-        ("kind + 1", STAR, {}, "takes plain columns"),
+        ("kind + 1", STAR, {}, "--groups ALIAS=a,b,c"),
     ],
 )
 def test_refusals(by, rest, options, message):

@@ -89,7 +89,7 @@ def test_sketches_that_do_not_belong_together_are_refused():
         (lambda: both(hub={"key": {"id": "key"}}), "named its key 'key'"),
         (lambda: ldp.frequent(answered, [1]), "round 2"),
         (lambda: ldp.join_size(SPOKE, HUB, "key", protocol=answered.kind.protocol), "round 1"),
-        (lambda: both(0, *[{"sum": "v", "bounds": (0, 9)}] * 2), "holds a sum already"),
+        (lambda: both(0, *[{"avg": "v", "bounds": (0, 9)}] * 2), "meets only counts"),
     ]:
         with pytest.raises(InputError, match=cause):
             attempt()

@@ -222,7 +222,7 @@ def test_numbers_in_text_files(tmp_path):
         ({"max_rows_per_user": 3}, "needs --user"),
         ({"user": "customer", "max_rows_per_user": 0}, "at least 1"),
         ({"user": "nobody", "max_rows_per_user": 1}, "None of left, right"),
-        ({"avg": "price"}, "public bounds"),
+        ({"avg": "price", "bounds": {"customer": (0, 1)}}, "bound no sum"),
         ({"sum": "price", "bounds": (5, 5)}, "LO below HI"),
         ({"sum": "region", "bounds": (0, 1)}, "cannot be read as a number"),
         ({"sum": "price", "bounds": (0, 1), "method": "plus"}, "--method auto"),

@@ -53,11 +53,11 @@ def test_a_hashed_side_that_is_not_stops_the_run(engine, tmp_path, bad):
 
 @pytest.mark.parametrize("method", ["auto", "lookup", "folded", "paper", "plus"])
 def test_every_method_follows_the_rule(method, tmp_path):
-    frame(k=[" Ada@x.org", "BO@x.org", "NULL"] * 4000).to_csv(tmp_path / "a.csv", index=False)
-    hashed = frame(k=digests(["ada@x.org", "bo@x.org", "null"]) * 3000)
+    frame(k=[" Ada@x.org", "BO@x.org", "NULL"] * 80_000).to_csv(tmp_path / "a.csv", index=False)
+    hashed = frame(k=digests(["ada@x.org", "bo@x.org", "null"]) * 60_000)
     options = {"match": "email", "hashed": "right", "exact": True, "seed": 1, "method": method}
     result = ldp.join_size(tmp_path / "a.csv", hashed, "k", 8, **options)
-    assert result.exact == 24_000_000 == pytest.approx(result.estimate, rel=0.1)
+    assert result.exact == 9_600_000_000 == pytest.approx(result.estimate, rel=0.1)
     assert (result.protocol.match, result.protocol.hashed) == ("email", True)
 
 

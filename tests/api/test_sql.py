@@ -45,26 +45,23 @@ def test_the_query_means_what_it_means_in_duckdb(query):
 @pytest.mark.parametrize(
     ("query", "quoted"),
     [
-        *(
-            (PAIR.replace("JOIN", f"{kind} JOIN"), kind)
-            for kind in ("LEFT", "FULL OUTER", "ANTI", "SEMI")
-        ),
+        *((PAIR.replace("JOIN", f"{kind} JOIN"), kind) for kind in ("LEFT", "RIGHT", "FULL OUTER")),
         ("SELECT COUNT(*) FROM a NATURAL JOIN b", "NATURAL JOIN b"),
         (PAIR + " AND a.x < b.y", "a.x < b.y"),
         (PAIR + " WHERE a.x = 1 OR b.y = 1", "a.x = 1 OR b.y = 1"),
         (PAIR + " + 1", "a.k = b.k + 1"),
         (PAIR.replace("=", "<=>"), "a.k IS NOT DISTINCT FROM b.k"),
         (PAIR + " WHERE x = (SELECT z FROM c)", "SELECT z FROM c"),
-        (PAIR + " WHERE EXISTS (SELECT 1)", "EXISTS"),
+        (PAIR + " WHERE EXISTS (SELECT 1)", "SELECT 1"),
         (PAIR + " WHERE reflect('java.lang.System', 'exit', 1) = 1", "REFLECT"),
         (PAIR + " WHERE x LIKE 'a' ESCAPE 'b'", "ESCAPE"),
-        ("SELECT COUNT(*) FROM (SELECT * FROM a) s JOIN b USING (k)", "(SELECT * FROM a)"),
+        ("SELECT COUNT(*) FROM (SELECT k FROM a GROUP BY k) s JOIN b USING (k)", "GROUP BY k"),
         *(
-            (f"{PAIR} {tail}", tail)
-            for tail in ("GROUP BY x WITH ROLLUP", "HAVING COUNT(*) > 1", "LIMIT 1", "ORDER BY 1")
+            (f"{PAIR} {tail}", tail.removeprefix("ORDER BY "))
+            for tail in ("GROUP BY x WITH ROLLUP", "HAVING x > 1", "LIMIT 1 + 1", "ORDER BY x")
         ),
         (f"{PAIR} UNION {PAIR}", "UNION"),
-        (f"WITH w AS (SELECT 1) {PAIR}", "WITH w"),
+        (f"WITH RECURSIVE w AS (SELECT 1) {PAIR}", "recursive"),
         (PAIR.replace("a JOIN", "a TABLESAMPLE (5 PERCENT) JOIN"), "TABLESAMPLE"),
         (PAIR.replace("a JOIN", "a VERSION AS OF 1 JOIN"), "VERSION AS OF"),
         (PAIR.replace("a JOIN", "a AS a (x, k) JOIN"), "a(x, k)"),
@@ -74,12 +71,10 @@ def test_the_query_means_what_it_means_in_duckdb(query):
             (PAIR.replace("COUNT(*)", call), call)
             for call in (
                 "COUNT(DISTINCT x)",
-                "COUNT(x + y)",
-                "COUNT(NULL)",
                 "COUNT(a.*)",
                 "MAX(x)",
-                "SUM(x * y)",
-                "COUNT(*) + 1",
+                "SUM(x % y)",
+                "COUNT(*) > 1",
             )
         ),
         (PAIR.replace("a JOIN", "(a LEFT JOIN c USING (k)) JOIN"), "LEFT"),
@@ -89,9 +84,9 @@ def test_the_query_means_what_it_means_in_duckdb(query):
         (PAIR + " WHERE x = CAST(1.5 AS BINARY)", "CAST takes"),
         (PAIR + " WHERE x = CAST(1.25 AS DECIMAL(39, 1))", "CAST takes"),
         (PAIR.replace("(*)", "(*) OVER ()"), "OVER"),
-        (PAIR.replace("(*)", "(*), x"), "COUNT(*) x"),
+        (PAIR.replace("(*)", "(*), x"), "x must be in GROUP BY"),
         ("SELECT COUNT(*) FROM a, b, c WHERE a.k = b.k", "Not supported: c"),
-        ("SELECT COUNT(*) FROM a", "at least two tables"),
+        ("SELECT COUNT(NULL) FROM a", "needs a count or a sum"),
         ("SELECT COUNT(*) FROM range(5) JOIN b USING (k)", "FROM takes tables by name"),
         ("DROP TABLE a", "DROP TABLE a"),
         (f"{PAIR}; DROP TABLE a", "one statement"),
@@ -210,5 +205,5 @@ def test_explain_reads_no_row(cli, tmp_path):
     for words in ("p.k = q.x", "q (", "spends ε = 2 for each row", "private filter on year"):
         assert words in " ".join(outcome.out.split())
     assert outcome.code == 0 and cli("sql", query, *flags).code == 2
-    refused = cli("sql", query + " LIMIT 1", *flags)
-    assert (refused.code, refused.err.splitlines()[0]) == (2, "Error: Not supported: LIMIT 1")
+    refused = cli("sql", query + " LIMIT 1 + 1", *flags)
+    assert (refused.code, refused.err.splitlines()[0]) == (2, "Error: Not supported: LIMIT 1 + 1")

@@ -102,7 +102,7 @@ def test_the_command_fails_on_a_leak(cli, monkeypatch):
     monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
     for module in (audit_holder, audit_loads):
         monkeypatch.setattr(module, "attacks", lambda route: {})
-    for name in ("group_attacks", "counted_attacks"):
+    for name in ("group_attacks", "counted_attacks", "measure_attacks"):
         monkeypatch.setattr(audit, name, lambda route: {})
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
     monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
@@ -224,3 +224,24 @@ def test_it_catches_a_group_that_is_sent_in_the_clear_or_gets_no_noise(monkeypat
     monkeypatch.setattr(Budget, "spend", sparse)
     assert GROUPS["groups, part public"](1, RISK) > 3
     assert GROUPS["holder, groups"](1, RISK) > 3
+
+
+MEASURES = audit.measure_attacks("local")
+
+
+@pytest.mark.slow
+def test_three_measures_spend_one_epsilon(monkeypatch):
+    assert 0.9 < MEASURES["three measures"](1, RISK) <= 1
+    assert 0.7 < MEASURES["holder, three measures"](1, RISK) <= 1
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            units.Cap,
+            "chosen",
+            lambda cap, rows, noise: replace(rows, steps=+rows.live.astype(int)),
+        )
+        assert MEASURES["holder, three measures"](1, RISK) > 1
+    # Each measure takes every row, and then all of ε.
+    monkeypatch.setattr("ldp_udfs.core.scan.Summer", object)
+    assert MEASURES["three measures"](1, RISK) > 2
+    monkeypatch.setattr("ldp_udfs.methods.roles.share", lambda epsilon, parts: epsilon)
+    assert MEASURES["holder, three measures"](1, RISK) > 2

@@ -69,7 +69,7 @@ def test_the_command_takes_a_file_or_a_range_and_marks_noise(cli, tmp_path):
 
 
 def test_candidates_stream_in_bounded_memory():
-    sketch = ldp.sketch(TABLE, "key", PAPER, seed=1)
+    sketch = ldp.sketch(TABLE, "key", PAPER, seed=0)
     tracemalloc.start()
     found = ldp.frequent(sketch, range(6_000_000, -1, -1), top=3)
     peak = tracemalloc.get_traced_memory()[1]

@@ -73,7 +73,7 @@ def test_no_figure_is_above_the_cross_product(options, least, most):
 
 def test_the_parts_of_an_average_are_clipped():
     left, right = frame(key=MANY, v=2), frame(key=MANY[:40])
-    parts = ldp.join_size(left, right, "key", 1, avg="left.v", bounds=(0, 2), seed=0).details
+    parts = ldp.join_size(left, right, "key", 1, avg="left.v", bounds=(0, 2), seed=1).details
     assert (parts["count"]["high"], parts["sum"]["high"]) == (80_000, 160_000)
 
 

@@ -1,59 +1,84 @@
-"""Exact joins in process: of public tables, or of all for an answer that is not private."""
+"""Exact joins in process, on pandas frames."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.core.graph import contract
+from ldp_udfs.core.fingerprints import BLANK, NO_KEY
+from ldp_udfs.core.rows import Rows
+from ldp_udfs.engines.exact import Addend, ExactJoin
 from ldp_udfs.engines.local.table import LocalTable
 
-_FOLD_AT = 1 << 20
+_FOLD_AT = 1 << 22
 
 
-def _sum_by(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """The rows and totals for each value of `by`. A total may be infinite, or NaN."""
-    totals = frame["total"].to_numpy(np.float64)
-    # pandas would skip a NaN, and its compensated sum can turn an infinity into one.
-    if not by:
-        return pd.DataFrame({"n": [frame["n"].sum()], "total": [totals.sum()]})
-    groups = frame.groupby(by, sort=False)
-    sums = np.bincount(groups.ngroup().to_numpy(np.intp), totals, groups.ngroups)
-    return groups[["n"]].sum().reset_index().assign(total=sums)
+def _added(rows: Rows, addend: Addend | None) -> tuple[Any, Any]:
+    """Whether each row counts, and its value."""
+    counts, values = np.full(len(rows), addend is not None), np.ones(1)
+    if addend and addend.number is not None:
+        counts &= ~np.isnan(numbers := rows.numbers[addend.number])
+        values = numbers.clip(*addend.bounds or (-np.inf, np.inf)) if addend.summed else values
+    for name in addend.present if addend else ():
+        counts &= rows.columns()[name] != BLANK
+    return counts.astype(np.int64), np.where(counts, values, 0.0)
 
 
-def counts(table: LocalTable, names: list[str], clamp: bool = False) -> pd.DataFrame:
-    """Rows and summed values by key. Memory follows the number of keys, not of rows."""
-    empty = {name: np.empty(0, np.int64) for name in [*names, "n"]}
-    frames = [pd.DataFrame(empty | {"total": np.empty(0)})]
-    for rows in (each[each.live] for each in table.rows()):
-        values = 0.0 if rows.values is None else rows.values
-        if clamp and rows.values is not None:
-            values = table.selection.measure.clamped(rows.values)
-        frame = pd.DataFrame(dict(zip(names, (*rows.keys, *rows.by), strict=True)))
-        frames.append(_sum_by(frame.assign(n=1, total=values), names))
-        if sum(map(len, frames[1:])) > max(_FOLD_AT, len(frames[0])):
-            frames = [_sum_by(pd.concat(frames), names)]
-    whole = _sum_by(pd.concat(frames), names)
-    return whole.assign(n=1) if table.selection.measure.distinct else whole
+class LocalJoin(ExactJoin[pd.DataFrame]):
+    def counts(
+        self, table: LocalTable, columns: Mapping[str, str], addends: Sequence[Addend | None]
+    ) -> pd.DataFrame:
+        """Memory follows the number of keys, not of rows."""
+        types = dict.fromkeys(columns, "i8") | {x: "i8" if x[0] == "n" else "f8" for x in self.sums}
+        frames = [pd.DataFrame({name: np.empty(0, kind) for name, kind in types.items()})]
+        for rows in (each[each.live] for each in table.rows()):
+            arrays = [rows.columns()[source] for source in columns.values()]
+            arrays += [array for addend in addends for array in _added(rows, addend)]
+            frames.append(pd.DataFrame(dict(zip(types, arrays, strict=True))))
+            if sum(map(len, frames[1:])) > max(_FOLD_AT, 4 * len(frames[0])):
+                frames = [self.sum_by(frames, list(columns))]
+        return self.sum_by(frames, list(columns))
 
+    @np.errstate(invalid="ignore", over="ignore")
+    def sum_by(self, frames: Sequence[pd.DataFrame], by: Sequence[str]) -> pd.DataFrame:
+        """pandas would skip a NaN, and its compensated sum can turn an infinity into one."""
+        whole = {x: np.concatenate([y[x].to_numpy() for y in frames]) for x in (*by, *self.sums)}
+        keys, size = [whole[name] for name in by], len(whole["n0"])
+        order = np.argsort(keys[0]) if len(by) == 1 else np.lexsort(keys or [np.zeros(size)])
+        is_first = np.arange(size) == 0
+        for key in keys:
+            is_first[1:] |= np.diff(key[order]) != 0
+        if is_first.all():
+            return pd.DataFrame({name: x[order] for name, x in whole.items()}, copy=False)
+        starts = np.flatnonzero(is_first)
+        found = {name: whole[name][order[starts]] for name in by}
+        found |= {name: np.add.reduceat(whole[name][order], starts) for name in self.sums}
+        return pd.DataFrame(found, copy=False)
 
-def _join(left: pd.DataFrame, right: pd.DataFrame, on: list[str], by: list[str]) -> pd.DataFrame:
-    both = left.merge(right, on=on)
-    total = both["total_x"] * both["n_y"] + both["n_x"] * both["total_y"]
-    return _sum_by(both.assign(n=both["n_x"] * both["n_y"], total=total), by)
+    def once(self, frame: pd.DataFrame, measures: Sequence[int]) -> pd.DataFrame:
+        some = {i: (frame[f"n{i}"] > 0).astype(np.int64) for i in measures}
+        return frame.assign(
+            **{f"n{i}": x for i, x in some.items()}, **{f"t{i}": x + 0.0 for i, x in some.items()}
+        )
 
+    @np.errstate(invalid="ignore", over="ignore")
+    def multiplied(self, left: pd.DataFrame, right: pd.DataFrame, on: list[str]) -> pd.DataFrame:
+        both = left.merge(right, on=on, suffixes=("", "_other"))
+        for name in self.sums:
+            # A join of many tables can pass 2^63 rows.
+            is_large = name[0] == "n" and float(left[name].sum()) * right[name].sum() >= 2**62
+            both[name] = both[name].astype(object if is_large else both[name].dtype)
+            both[name] *= both[f"{name}_other"]
+        return both
 
-@np.errstate(invalid="ignore", over="ignore")
-def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The join of several `counts`, by the keys that only one of them has."""
-    if math.prod(int(frame["n"].sum()) for frame in frames) >= 2**63:
-        frames = [frame.astype({"n": object}) for frame in frames]
-    return contract([(frozenset(x.columns) - {"n", "total"}, x) for x in frames], _join)
+    def tested(
+        self, frame: pd.DataFrame, other: pd.DataFrame, key: str, found: bool
+    ) -> pd.DataFrame:
+        return frame[frame[key].isin(other[key]) == found]
 
+    def with_no_key(self, frame: pd.DataFrame, key: str) -> pd.DataFrame:
+        return frame.assign(**{key: NO_KEY})
 
-@np.errstate(invalid="ignore", over="ignore")
-def exact(tables: Sequence[LocalTable], names: Sequence[list[str]]) -> pd.DataFrame:
-    """The joined rows `n` and their `total` of any summed column, by the groups' fingerprints."""
-    return joined([counts(table, keys) for table, keys in zip(tables, names, strict=True)])
+    def collected(self, frame: pd.DataFrame, most: int | None = None) -> pd.DataFrame:
+        return frame

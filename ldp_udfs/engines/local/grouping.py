@@ -16,7 +16,6 @@ from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.hashing import CHUNK, GAMMA, mix
 from ldp_udfs.core.randomness import Slice, in_all
 from ldp_udfs.core.rows import Integers, Rows, from_records, to_records
-from ldp_udfs.inputs.selection import Selection
 
 _HELD_WORDS = 1 << 22
 _BUCKETS = 256
@@ -50,22 +49,26 @@ def _name_strays(records: Integers) -> None:
 
 
 class Grouping(ExitStack):
-    """Rows go in from any thread, and come out sorted, in batches that no unit straddles.
+    """Records go in from any thread, and come out sorted, in batches that no unit straddles.
 
     Its file has no name, so that nothing is left of it if the process is killed. The order of a
     unit's rows follows from those rows alone. Only the units in all the `slices` come out.
+
+    A record's unit comes first. Unless that is one of the `persons`, equal records come out once.
     """
 
-    def __init__(self, selection: Selection, slices: Sequence[Slice]) -> None:
+    def __init__(self, width: int, persons: bool = False, slices: Sequence[Slice] = ()) -> None:
         super().__init__()
-        self._selection, self._lock = selection, threading.Lock()
-        self._width, self._slices = len(selection.row_columns), slices
+        self._width, self._persons, self._slices = width, persons, slices
+        self._lock = threading.Lock()
         self._held: list[Integers] = []
         self._file: IO[bytes] | None = None
         self._runs: list[NDArray[np.int64]] = []  # where each bucket of each run starts, in rows
 
-    def add(self, rows: Rows) -> None:
-        records = to_records(rows if self._selection.person else rows[rows.live])
+    def add_rows(self, rows: Rows) -> None:
+        self.add(to_records(rows if self._persons else rows[rows.live]))
+
+    def add(self, records: Integers) -> None:
         with self._lock:
             self._held.append(records)
             if sum(each.size for each in self._held) < _HELD_WORDS:
@@ -74,7 +77,7 @@ class Grouping(ExitStack):
         self._write(np.concatenate(full))
 
     def _write(self, records: Integers) -> None:
-        records = records if self._selection.person else _distinct(records)
+        records = records if self._persons else _distinct(records)
         units = np.where(records[:, 0] == BLANK, _contents(records), records[:, 0])
         buckets = mix(units.view(np.uint64) * GAMMA).astype(np.uint8)
         records = records.take(np.argsort(buckets, kind="stable"), axis=0)
@@ -107,7 +110,7 @@ class Grouping(ExitStack):
             yield np.frombuffer(bytearray().join(parts), np.int64).reshape(-1, self._width)
 
     def _sorted(self, records: Integers) -> Integers:
-        if self._selection.person:
+        if self._persons:
             _name_strays(records)
             records = records.compress(in_all(self._slices, records[:, 0]), axis=0)
         else:
@@ -117,10 +120,14 @@ class Grouping(ExitStack):
         order = np.argsort(_contents(records))
         return records.take(order[np.argsort(records[order, 0], kind="stable")], axis=0)
 
-    def units(self) -> Iterator[Rows]:
+    def records(self) -> Iterator[Integers]:
         for records in map(self._sorted, self._buckets()):
             units = np.ascontiguousarray(records[:, 0])
             cuts = np.searchsorted(units, units[::CHUNK]).tolist()
             for start, stop in pairwise(dict.fromkeys([*cuts, len(units)])):
-                rows = from_records(records[start:stop], self._selection.row_columns)
-                yield replace(rows, persons=units[start:stop])
+                yield records[start:stop]
+
+    def units(self, columns: Sequence[str]) -> Iterator[Rows]:
+        for records in self.records():
+            rows = from_records(records, columns)
+            yield rows if self._persons else replace(rows, persons=rows.keys[0])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldp_udfs.core.projection import Projection
-from ldp_udfs.core.randomness import Slice
+from ldp_udfs.core.randomness import Noise, Slice
 from ldp_udfs.core.rows import Rows, from_records
 from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.tally import Histogram, Tally
@@ -25,6 +25,11 @@ from ldp_udfs.methods.groups import Labels
 from ldp_udfs.methods.roles import Advance
 
 READER_POSITIONS = "file and row"
+
+
+def _regroup(scan: Scan, grouping: Grouping, rows: Rows, noise: Noise) -> None:
+    for records in scan.records(rows, noise):
+        grouping.add(records)
 
 
 @dataclass(frozen=True)
@@ -67,22 +72,33 @@ class LocalTable:
         self._each(lambda _: counting.add, advance)
         return counting.histogram()
 
+    def _visit(self, scan: Scan, take: Callable[..., None], advance: Advance | None) -> None:
+        """Hand `take` each batch of rows, with the noise for it."""
+        noise, columns = scan.stream.noise, self.selection.row_columns
+        if not scan.by_unit:
+            self._each(lambda index: partial(take, noise=noise(index)), advance)
+            return
+        with Grouping(len(columns), bool(self.selection.person), self.slices) as grouping:
+            self._each(lambda _: grouping.add_rows, advance)
+            coins = noise()
+            for rows in grouping.units(columns):
+                take(rows, noise=coins)
+
     def reduce(self, scan: Scan, advance: Advance | None) -> Tally:
         tally, noise = Tally(scan.reducer.size), scan.stream.noise
         if self.counted:
             # Its cells are the pilot's, whose low bits are those of any narrower table.
             scan, lots = replace(scan, projection=self.counted[0]), self.counted[1]
             each_piece([1] * len(lots), lambda i: [scan.add(lots[i], noise(i), tally)], advance)  # type: ignore[func-returns-value]
-        elif scan.by_unit:
-            with Grouping(self.selection, self.slices) as grouping:
-                self._each(lambda _: grouping.add, advance)
-                coins = noise()
-                for rows in grouping.units():
-                    scan.add(rows, coins, tally)
+        elif scan.regroups:
+            with Grouping(scan.record_width) as grouping:
+                self._visit(scan, partial(_regroup, scan, grouping), advance)
+                for records in grouping.records():
+                    scan.add_records(records, noise(), tally)
         elif scan.countable and not scan.reducer.by_row:
             scan.add(self._histogram(scan.projection, advance), noise(), tally)
         else:
-            self._each(lambda index: partial(scan.add, noise=noise(index), into=tally), advance)
+            self._visit(scan, partial(scan.add, into=tally), advance)
         return tally
 
     def only(self, part: Slice) -> "LocalTable":

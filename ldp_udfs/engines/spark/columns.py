@@ -1,15 +1,18 @@
 """From a user's DataFrame to the few columns that the mechanism needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructField
 
-from ldp_udfs.core.fingerprints import BLANK
+from ldp_udfs.core.fingerprints import BLANK, NO_KEY
 from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.engines.spark.filters import number_sql, passes_sql
-from ldp_udfs.inputs.selection import Selection
+from ldp_udfs.engines.spark.filters import expression_sql
+from ldp_udfs.expressions.typing import typed_condition, typed_number, typed_value
+from ldp_udfs.inputs.selection import KeyColumn, Selection
 from ldp_udfs.keys.spark import (
     BLANK_SQL,
     any_blank_sql,
@@ -37,60 +40,74 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     first step, so that none of them reaches SQL text.
     """
     names = {name: f"c{index}" for index, name in enumerate(selection.columns)}
-    kinds = {name: frame.schema[name].dataType for name in names}
+    fields = {name: frame.schema[name] for name in names}
+    sql_of = partial(expression_sql, aliases=names, schema=frame.schema, zone=selection.zone)
     placed = [F.expr(f"{FILE_POSITION} AS id")] if by_position and not selection.row_id else []
-    renamed = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
+    rows = frame.select(*(column(name).alias(names[name]) for name in names), *placed)
     if selection.public_filter:
-        renamed = where(
-            renamed, passes_sql(selection.public_filter, names, frame.schema, selection.zone)
-        )
-
-    def fingerprint(name: str, fold_case: bool = False) -> str:
-        return fingerprint_sql(names[name], kinds[name], fold_case)
-
+        rows = where(rows, sql_of(selection.public_filter, typed_condition))
     keyed = {part: f"f{i}" for i, part in enumerate(x for key in selection.parts for x in key)}
     person = [(x, "person") for x in [selection.person_column] if x]
-    groups = list(
-        zip(selection.groups, selection.fingerprinted[len(selection.keys) :], strict=True)
-    )
-    parts, conversions = [], []
-    for part, alias in (*keyed.items(), *person, *groups):
-        field, rule, name = frame.schema[part.column], part.rule, names[part.column]
-        reading, sql = rule.reading or part.reading, fingerprint(part.column, rule.fold_case)
-        # A conversion has a step of its own, since a fingerprint names its column many times.
-        if rule.respells:
-            conversions.append(f"{respelled_sql(name, field, rule)} AS r{alias}")
-            sql = ruled_sql(f"r{alias}", rule)
-        elif reading and (found := convert_sql(name, field, reading, bool(rule.reading))):
-            conversions.append(f"{found[0]} AS r{alias}")
-            read = fingerprint_sql(f"r{alias}", found[1], rule.fold_case)
-            sql = f"IF(r{alias} IS NULL, {sql}, {read})"
-        parts.append(f"{sql} AS {alias}")
-    if conversions:
-        renamed = renamed.selectExpr("*", *conversions)
+    groups = [(part, f"g{index}") for index, part in enumerate(selection.groups)]
+    if derived := [f"{sql_of(x.node, typed_value)} AS d{alias}" for x, alias in groups if x.node]:
+        rows = rows.selectExpr("*", *derived)
+
+    def source(part: KeyColumn, alias: str) -> tuple[str, StructField]:
+        if part.node:
+            return f"d{alias}", rows.schema[f"d{alias}"]
+        return names[part.column], fields[part.column]
+
+    hashed = [_hashed(x, y, *source(x, y)) for x, y in (*keyed.items(), *person, *groups)]
+    parts = [sql for _, sql in hashed]
     extras = {"id": "id"} if placed else {}
     if selection.row_id:
-        extras["id"] = fingerprint(selection.row_id)
+        extras["id"] = fingerprint_sql(names[selection.row_id], fields[selection.row_id].dataType)
     if selection.labelled:
-        extras |= {f"l{i}": names[part.column] for i, part in enumerate(selection.groups)}
-    silent = [any_blank_sql(list(keyed.values()))] if len(selection.keys) > 1 else []
-    if selection.value:
-        extras["v"] = number_sql(names[selection.value], frame.schema[selection.value])
-        silent.append("v IS NULL OR isnan(v)")
+        extras |= {f"l{alias}": source(part, alias)[0] for part, alias in groups}
+    for index, node in enumerate(selection.values):
+        extras[f"v{index}"] = f"coalesce({sql_of(node, typed_number)}, double('NaN'))"
     if selection.private_filter:
-        passes = passes_sql(selection.private_filter, names, frame.schema, selection.zone)
-        parts.append(f"{passes} AS passes")
-        silent.append("NOT passes")
-    hashed = renamed.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
-    keys = [combine_sql([keyed[part] for part in key]) for key in selection.parts]
-    if silent:
-        keys = [f"IF({' OR '.join(silent)}, {BLANK_SQL}, {key})" for key in keys]
-    aliased = (f"{key} AS {x}" for key, x in zip(keys, selection.fingerprinted, strict=False))
-    return hashed.selectExpr(*aliased, *(alias for _, alias in (*groups, *person)), *extras)
+        parts.append(f"{sql_of(selection.private_filter, typed_condition)} AS passes")
+    if conversions := [sql for sql, _ in hashed if sql]:
+        rows = rows.selectExpr("*", *conversions)
+    rows = rows.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
+    aliased = (f"{key} AS k{index}" for index, key in enumerate(_keys(selection, keyed)))
+    return rows.selectExpr(*aliased, *(alias for _, alias in (*groups, *person)), *extras)
+
+
+def _hashed(part: KeyColumn, alias: str, name: str, field: StructField) -> tuple[str | None, str]:
+    """Any conversion, and then the fingerprint. That names its column many times."""
+    rule, converted = part.rule, f"r{alias}"
+    reading, sql = (
+        rule.reading or part.reading,
+        fingerprint_sql(name, field.dataType, rule.fold_case),
+    )
+    if rule.respells:
+        conversion = respelled_sql(name, field, rule)
+        return f"{conversion} AS {converted}", f"{ruled_sql(converted, rule)} AS {alias}"
+    if reading and (found := convert_sql(name, field, reading, bool(rule.reading))):
+        read = fingerprint_sql(converted, found[1], rule.fold_case)
+        return f"{found[0]} AS {converted}", f"IF({converted} IS NULL, {sql}, {read}) AS {alias}"
+    return None, f"{sql} AS {alias}"
+
+
+def _keys(selection: Selection, aliases: Mapping[KeyColumn, str]) -> list[str]:
+    keys, required = [], []
+    for name, parts in zip(selection.names, selection.parts, strict=True):
+        key = combine_sql(own := [aliases[part] for part in parts])
+        if name in selection.optional:
+            key = f"IF({any_blank_sql(own)}, {NO_KEY}L, {key})"
+        else:
+            required += own
+        keys.append(key)
+    silent = [any_blank_sql(required)] if len(keys) > 1 and required else []
+    silent += ["NOT passes"] if selection.private_filter else []
+    keys = keys or ["0L"]
+    return [f"IF({' OR '.join(silent)}, {BLANK_SQL}, {key})" for key in keys] if silent else keys
 
 
 def row_schema(names: Iterable[str]) -> str:
-    return ", ".join(f"{name} {'double' if name == 'v' else 'long'}" for name in names)
+    return ", ".join(f"{name} {'double' if name[0] == 'v' else 'long'}" for name in names)
 
 
 def in_slice(identity: str, part: Slice) -> Column:

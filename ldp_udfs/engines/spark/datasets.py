@@ -17,6 +17,7 @@ from ldp_udfs.engines.spark.columns import row_schema
 from ldp_udfs.engines.spark.pieces import PieceTable, executors_see
 from ldp_udfs.engines.spark.session import BATCH_ROWS, arrow_transfer, settings
 from ldp_udfs.engines.spark.table import FrameTable, SparkTable
+from ldp_udfs.expressions.tree import Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import (
     Dataset,
@@ -175,24 +176,20 @@ def _from_memory(
     scratch: str | None,
 ) -> SparkTable:
     """Fingerprint here, so that no key is lost in conversion: an int64 is its own fingerprint."""
-    frame, names = (
-        pd.DataFrame(LocalTable.of(dataset, selection).columns()),
-        selection.fingerprinted,
-    )
+    frame = pd.DataFrame(LocalTable.of(dataset, selection).columns())
     frame["id"] = range(len(frame))
     if selection.row_id:
         ids = Selection((("id", (selection.row_id,)),), public_filter=selection.public_filter)
         frame["id"] = LocalTable.of(dataset, ids).columns()["k0"]
     schema = row_schema(frame.columns)
+    keys, groups, values = ([x for x in selection.row_columns if x[0] == kind] for kind in "kgv")
     plain = Selection(
-        tuple((key, (name,)) for key, name in zip(selection.names, names, strict=False)),
-        measure=selection.measure,
-        value=selection.value and "v",
+        tuple((f"{index:03}", (name,)) for index, name in enumerate(keys)),
+        terms=selection.terms,
+        values=tuple(Node("column", value=name) for name in values),
         person=selection.person and "person",
         row_id="id",
-        chooses_rows=selection.chooses_rows,
-        chooses_bounds=selection.chooses_bounds,
-        groups=tuple(map(KeyColumn, names[len(selection.keys) :])),
+        groups=tuple(map(KeyColumn, groups)),
     )
     # Left alone, Spark would put the rows into the query's plan, or cut them into tiny partitions.
     shipping = {

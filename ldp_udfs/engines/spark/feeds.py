@@ -45,14 +45,14 @@ class Columns:
 class Units:
     """The same after a shuffle, which has brought all the rows of a unit to one task."""
 
-    selection: Selection
+    columns: Sequence[str]
     slices: Sequence[Slice]
 
     def batches(self, frames: Frames) -> Iterator[Rows]:
-        with Grouping(self.selection, self.slices) as grouping:
+        with Grouping(len(self.columns), "person" in self.columns, self.slices) as grouping:
             for rows in Columns().batches(frames):
-                grouping.add(rows)
-            yield from grouping.units()
+                grouping.add_rows(rows)
+            yield from grouping.units(self.columns)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Filters and sums on a DataFrame's columns."""
+"""Expressions on a DataFrame's columns."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ from pyspark.sql import types as T
 
 from ldp_udfs.expressions.spark_sql import Writer
 from ldp_udfs.expressions.tree import FLOATS, INSTANT, INTEGER, NULL, Node, Type
-from ldp_udfs.expressions.typing import typed_condition, typed_number
+from ldp_udfs.expressions.typing import Typing
 from ldp_udfs.keys.spark import check_collation, in_utc, type_of
 
 
@@ -24,14 +24,9 @@ def _column(alias: str, field: T.StructField) -> tuple[str, Type]:
     return alias, NULL if isinstance(own, T.NullType) else Type(kind or own.simpleString())
 
 
-def passes_sql(condition: Node, aliases: Mapping[str, str], schema: T.StructType, zone: str) -> str:
-    """True for the rows that meet the condition, and never NULL."""
-    columns = {name: _column(aliases[name], schema[name]) for name in condition.columns()}
-    node = typed_condition(condition, {name: kind for name, (_, kind) in columns.items()}, zone)
-    return Writer({name: sql for name, (sql, _) in columns.items()}, zone).sql(node)
-
-
-def number_sql(alias: str, field: T.StructField) -> str:
-    """A column to be summed, as DOUBLE."""
-    sql, kind = _column(alias, field)
-    return Writer({field.name: sql}).sql(typed_number(field.name, kind))
+def expression_sql(
+    node: Node, typing: Typing, aliases: Mapping[str, str], schema: T.StructType, zone: str
+) -> str:
+    columns = {name: _column(aliases[name], schema[name]) for name in node.columns()}
+    typed = typing(node, {name: kind for name, (_, kind) in columns.items()}, zone)
+    return Writer({name: sql for name, (sql, _) in columns.items()}, zone).sql(typed)

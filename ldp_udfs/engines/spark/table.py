@@ -79,6 +79,7 @@ class SparkTable(ABC):
         self._slices: tuple[Slice, ...] = ()
         self._pinned: Input | None = None
         self._counted_by: Projection | None = None  # of the pinned rows
+        self._joins: tuple[DataFrame, ...] = ()
 
     @abstractmethod
     def prepared(self) -> DataFrame:
@@ -112,6 +113,36 @@ class SparkTable(ABC):
     def divisible(self) -> bool:
         return bool(self.selection.person or self._identified or self._pin)
 
+    def pinned(self, rows: DataFrame) -> DataFrame | None:
+        """Other rows, computed once for this run. None if the session cannot do that."""
+        return self._pin and self._pin(rows)
+
+    def joined(self, classes: DataFrame) -> tuple[Self, int]:
+        """The table with a further column of fingerprints, and its position among those.
+
+        `classes` has some of the keys k0, k1 and so on, each value of them once, and a `class`.
+        """
+        table, number = copy.copy(self), len(self.selection.groups) + len(self._joins)
+        table._joins = (*self._joins, classes.withColumnRenamed("class", f"g{number}"))
+        return table, len(self.selection.fingerprinted) + len(self._joins)
+
+    @property
+    def _columns(self) -> list[str]:
+        """The names in `Rows.columns` of what a scan gets."""
+        own, classes = self.selection.row_columns, [x.columns[-1] for x in self._joins]
+        end = len(own) - len(self.selection.values)
+        return [*own[:end], *classes, *own[end:]]
+
+    def _with_classes(self) -> DataFrame:
+        """A left join keeps the rows that match nothing, which report too."""
+        rows = self.prepared()
+        for classes in self._joins:
+            *keys, added = classes.columns
+            rows = rows.join(classes, keys, "left").withColumn(
+                added, F.expr(f"nvl({added}, {BLANK})")
+            )
+        return rows.select(*self._columns)
+
     @contextmanager
     def job(self) -> Iterator[None]:
         """Around every action: safe errors, and files that stay as listed."""
@@ -128,12 +159,13 @@ class SparkTable(ABC):
                 yield self._pinned
             return
         if scan.by_unit:
-            units = self.prepared()
+            units = self._with_classes()
             units = units if self.selection.person else columns.where(units, f"k0 != {BLANK}")
             with settings(self.spark, self.batching):
-                yield columns.by_unit(units), feeds.Units(self.selection, self._slices)
+                yield columns.by_unit(units), feeds.Units(self._columns, self._slices)
             return
-        (rows, feed), projection = self._feed(), scan.projection
+        rows, feed = (self._with_classes(), feeds.Columns()) if self._joins else self._feed()
+        projection = scan.projection
         by_row = scan.reducer.by_row and not to_sample
         if scan.countable and isinstance(feed, feeds.Columns):
             if dense.can_count(self.spark, projection):
@@ -148,9 +180,13 @@ class SparkTable(ABC):
         if self._counted_by:
             scan = replace(scan, projection=self._counted_by)
         with self.job(), watch(self.spark, advance), self._sending(scan, False) as (rows, feed):
-            return merge(
-                apply(partial(tasks.reduce, feed, scan), rows, PARTIALS), scan.reducer.size
-            )
+            if not scan.regroups:
+                partials = apply(partial(tasks.reduce, feed, scan), rows, PARTIALS)
+            else:
+                schema = columns.row_schema(f"r{index}" for index in range(scan.record_width))
+                rows = apply(partial(tasks.records, feed, scan), rows, schema).repartition("r0")
+                partials = apply(partial(tasks.reduce_records, scan), rows, PARTIALS)
+            return merge(partials, scan.reducer.size)
 
     def only(self, part: Slice) -> Self:
         assert not self._pinned, "pinned rows have no identity"
@@ -181,7 +217,7 @@ class SparkTable(ABC):
         if isinstance(feed, feeds.Vectors) and lots > 1:
             # The order is for seeded runs.
             rest = rest.repartition(min(lots, slots_of(self.spark))).sortWithinPartitions("data")
-        names = None if first.countable else self.selection.row_columns
+        names = None if first.countable else self._columns
         table, draws = copy.copy(self), frozenset(cells[~reported].tolist())
         table._pinned = rest, feeds.Pinned(names, draws)
         table._counted_by = first.projection if first.countable else None
@@ -241,8 +277,8 @@ class FrameTable(SparkTable):
         return self._by_id or bool(self.positions)
 
     def labels(self, most: int) -> Labels:
-        keys = self.selection.fingerprinted
-        shown = [field for field in self._rows.schema if field.name not in keys]
+        keys = [name for name in self._rows.columns if name[0] == "g"]
+        shown = [field for field in self._rows.schema if field.name[0] == "l"]
         with self.job():
             rows = self._rows.groupBy(*keys).agg(*(F.min(field.name) for field in shown))
             found = rows.limit(most + 1).collect()

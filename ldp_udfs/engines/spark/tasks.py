@@ -12,11 +12,12 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from ldp_udfs.core.errors import InputError, JobError, marked
-from ldp_udfs.core.rows import to_records
+from ldp_udfs.core.rows import Rows, to_records
 from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.batches import labelled
 from ldp_udfs.engines.local.counting import ROWS_A_LOT
+from ldp_udfs.engines.local.grouping import Grouping
 from ldp_udfs.engines.spark.feeds import Feed, Frames, Pieces
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.storage.listing import check_unchanged
@@ -51,12 +52,34 @@ def reduce(feed: Feed, scan: Scan, frames: Frames) -> Frames:
 
     Under holder noise that is exact, so it may not leave the holder.
     """
-    partition = _partition()
-    noise, tally = scan.stream.noise(partition), Tally(scan.reducer.size)
+    noise, tally = scan.stream.noise(_partition()), Tally(scan.reducer.size)
     for batch in feed.batches(frames):
         scan.add(batch, noise, tally)
+    yield from _partial(tally)
+
+
+def _partial(tally: Tally) -> Frames:
     if not tally.is_empty:
-        yield pd.DataFrame({"node": [partition], "partial": [packed(tally)]})
+        yield pd.DataFrame({"node": [_partition()], "partial": [packed(tally)]})
+
+
+def records(feed: Feed, scan: Scan, frames: Frames) -> Frames:
+    """The first half of a scan that regroups. A shuffle follows."""
+    noise = scan.stream.noise(_partition())
+    for rows in feed.batches(frames):
+        assert isinstance(rows, Rows)
+        for found in scan.records(rows, noise):
+            yield pd.DataFrame({f"r{index}": column for index, column in enumerate(found.T)})
+
+
+def reduce_records(scan: Scan, frames: Frames) -> Frames:
+    noise, tally = scan.stream.noise(_partition()), Tally(scan.reducer.size)
+    with Grouping(scan.record_width) as grouping:
+        for frame in frames:
+            grouping.add(frame.to_numpy(np.int64))
+        for found in grouping.records():
+            scan.add_records(found, noise, tally)
+    yield from _partial(tally)
 
 
 def sample(feed: Feed, scan: Scan, rate: float, frames: Frames) -> Frames:
@@ -126,8 +149,7 @@ def add_neighbours(size: int, frames: Frames) -> Frames:
     for frame in frames:
         for partial in frame["partial"]:
             tally.add_bytes(unpacked(partial))
-    if not tally.is_empty:
-        yield pd.DataFrame({"node": [_partition()], "partial": [packed(tally)]})
+    yield from _partial(tally)
 
 
 def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:

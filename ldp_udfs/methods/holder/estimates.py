@@ -162,6 +162,13 @@ def _answered(hub: HolderSketch, answer: HubAnswer, confidence: float) -> _Blend
         linked = np.nan_to_num(np.corrcoef(_Centred.of(spokes[0].values()).values))
     # Where two keys that both tables hold collide, each finds the other: one error, twice.
     twice = normal_margin(confidence) * math.sqrt(sum(1 / spoke.width for spoke in spokes))
+    # A list whose persons were capped lacks some keys. The hub's rows of those are in the wrong
+    # case, and by Cauchy–Schwarz they weigh no more than this many errors, if keys are alike.
+    lacking = sum(
+        x.cut.above / math.sqrt(max(x.cut.kept, 1)) / (float(x.values().std()) or 1)
+        for x in spokes
+        if x.cut and x.kind.keys[0] in hub.tested
+    )
     noise = tail(confidence) * answer.scale * math.sqrt(2 * hub.shards)
 
     def blend(worth: Floats) -> Interval:
@@ -171,7 +178,8 @@ def _answered(hub: HolderSketch, answer: HubAnswer, confidence: float) -> _Blend
             parts /= np.where(size, size, 1)
             size *= np.sqrt(np.maximum((parts * (linked @ parts)).sum(axis=0), 0))
         own = noise * np.hypot.reduce(np.abs(worth), axis=0)
-        return Interval.around(total, np.hypot(np.hypot(factor * size, twice * total), own))
+        margin = np.hypot(np.hypot(factor * size, twice * total), own)
+        return Interval.around(total, margin + lacking * size)
 
     return blend
 
@@ -201,8 +209,15 @@ def _total(
 def read_holders(
     sketches: Sequence[HolderSketch], labels: Sequence[str], options: MethodOptions
 ) -> Estimates:
-    """`labels` names every private side. The sketch of a public hub comes after those."""
+    """`labels` names every private side."""
     confidence, alone = options.confidence, len(sketches) < len(labels)
+
+    def join(tables: Sequence[PublicTable]) -> Estimate:
+        if not (columns := dict(sketches[0].columns)):
+            return _total(sketches, confidence, tables)
+        hub = public_hub(tables[0], sketches, sketches[0].kind.protocol, columns)
+        return _total([*sketches, hub], confidence)
+
     named = list(zip([*sketches] * 2 if alone else sketches, labels, strict=False))
     sizes = {label: sketch.distinct_keys(confidence) for sketch, label in named}
     lookups = [
@@ -212,7 +227,7 @@ def read_holders(
         if answered.answer and not sketch.answer
     ]
     found = Estimates(
-        _total(sketches, confidence, options.public),
+        join(options.public),
         replace(sketches[0].kind.protocol, spokes=()),
         [sketch.side for sketch, _ in named],
         alone=alone,
@@ -225,13 +240,6 @@ def read_holders(
         if hub.groups:
             blend = _answered(hub, hub.groups, confidence)
             return replace(found, groups=_estimate(blend, found.measure))
-
-    def join(tables: Sequence[PublicTable]) -> Estimate:
-        *spokes, last = sketches
-        if last.answer:
-            last = public_hub(tables[0], spokes, last.kind.protocol, dict(last.columns))
-        return _total([*spokes, last], confidence, tables)
-
     return replace(found, groups=each_public_group(options, found.measure, join))
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ldp_udfs.core import holder, holder_planner
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import MAX_TABLES, check_graph
-from ldp_udfs.core.holder import held
+from ldp_udfs.core.holder import SPOKE_WIDENING, held
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol
@@ -17,8 +18,8 @@ from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.methods.base import Estimates, Method, MethodOptions
 from ldp_udfs.methods.holder import releases
 from ldp_udfs.methods.holder.estimates import read_holders
-from ldp_udfs.methods.holder.releases import Budget, ExactCounts, public_hub
-from ldp_udfs.methods.roles import Role, grouped_role
+from ldp_udfs.methods.holder.releases import Budget, ExactCounts
+from ldp_udfs.methods.roles import Role, hub_among
 
 
 def hub_columns(tables: Sequence[Selection], own: Sequence[str]) -> dict[str, int] | None:
@@ -32,6 +33,11 @@ def hub_columns(tables: Sequence[Selection], own: Sequence[str]) -> dict[str, in
                 columns.update({name: equal[0]} if equal and name not in columns else {})
     needed = {name for table in tables for name in table.names}
     return columns if needed <= set(columns) else None
+
+
+def _published(role: Role, terms: Sequence[ExactCounts], widening: int = 1) -> list[Sketch]:
+    """Each term is published once, for all the measures that have it."""
+    return role.by_measure([term.publish(widening) for term in terms])
 
 
 class Holder(Method):
@@ -57,53 +63,57 @@ class Holder(Method):
         for kind in kinds:
             holder.noise_of(kind)
 
-    def contribute(self, role: Role, step: str, protocol: Protocol) -> Sketch:
-        budget = Budget(role, kind := role.kind(protocol))
-        self.check([kind], MethodOptions())
+    def contribute(self, role: Role, step: str, protocol: Protocol) -> list[Sketch]:
+        self.check([kind := role.kind(protocol)], MethodOptions())
         if not protocol.spokes:
-            return ExactCounts(budget).publish()
+            return _published(role, ExactCounts.of(role, protocol))
         columns = {name: index for index, name in enumerate(kind.keys)}
-        return budget.answered(
-            kind, *releases.answer_by_scan(budget, held(protocol.spokes), columns)
-        )
+        return [*releases.answer_by_scan(role, [Budget(role, kind)], [protocol], columns)]
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
-        """A sketch for each role, and then one more if the hub is public."""
-        budgets, public = [Budget(role, role.kind(protocol)) for role in roles], options.public
-        alone = len(roles) == 1 and bool(roles[0].selection.keys)
-        tables, owner = [role.selection for role in roles], grouped_role(roles)
+    ) -> list[list[Sketch]]:
+        alone, public = len(roles) == 1 and bool(roles[0].selection.keys), options.public
+        tables, owner = [role.selection for role in roles], hub_among(roles)
         if len(public) == 1 and self.looks_up and (found := hub_columns(tables, public[0].names)):
-            spokes = [ExactCounts(budget).publish(holder.SPOKE_WIDENING) for budget in budgets]
-            return [*spokes, public_hub(public[0], spokes, protocol, found)]
+            spokes = (_published(x, ExactCounts.of(x, protocol), SPOKE_WIDENING) for x in roles)
+            return [[replace(x, columns=tuple(found.items())) for x in held(y)] for y in spokes]
         every = enumerate(hub_columns(tables, table.names) for table in tables)
         hubs = {i: found for i, found in every if found is not None and owner in (None, i)}
         if hubs and self.looks_up and not (public or alone):
-            return self._around(budgets, hubs, protocol)
+            return self._around(roles, hubs, protocol)
         if self.name == "lookup":
             raise InputError(
                 "Method lookup needs a hub: one table that has every join key. Use --method auto."
             )
-        return [ExactCounts(budget).publish() for budget in budgets]
+        return [self.contribute(role, "reports", protocol) for role in roles]
 
     def _around(
-        self, budgets: list[Budget], hubs: dict[int, dict[str, int]], protocol: Protocol
-    ) -> list[Sketch]:
+        self, roles: Sequence[Role], hubs: dict[int, dict[str, int]], protocol: Protocol
+    ) -> list[list[Sketch]]:
         """The flattest of the `hubs` is chosen, since its norm multiplies the spokes' noise."""
-        wanted = {i: x for i, x in enumerate(budgets) if list(hubs) != [i]}
-        counted = dict(
-            zip(wanted, budgets[0].role.at_once(ExactCounts, wanted.values()), strict=True)
+        wanted = {i: x for i, x in enumerate(roles) if list(hubs) != [i]}
+        scanned = roles[0].at_once(partial(ExactCounts.of, protocol=protocol), wanted.values())
+        counted = dict(zip(wanted, scanned, strict=True))
+        index = min(
+            hubs,
+            key=lambda i: (
+                sum(x.weight for x in roles[i].by_measure(counted[i])) if i in counted else 0
+            ),
         )
-        index = min(hubs, key=lambda i: counted[i].weight if i in counted else 0)
-        spokes = [x.publish(holder.SPOKE_WIDENING) for i, x in counted.items() if i != index]
-        budget = budgets[index]
-        kind = replace(budget.kind, protocol=replace(protocol, spokes=tuple(spokes)))
+        spokes = [_published(roles[i], x, SPOKE_WIDENING) for i, x in counted.items() if i != index]
+        hub = roles[index]
+        protocols = [
+            replace(protocol, spokes=tuple(held(spoke[measure] for spoke in spokes)))
+            for measure in range(len(hub.uses))
+        ]
         if len(spokes) == 1 and index in counted:
-            hub = budget.answered(kind, releases.answer_from_counts(counted[index], spokes[0]))
+            answers = releases.answer_from_counts(hub, counted[index], protocols)
         else:
-            hub = budget.answered(kind, *releases.answer_by_scan(budget, spokes, hubs[index]))
-        return [*spokes[:index], hub, *spokes[index:]]
+            budgets = [x.budget for x in counted.get(index, ())]
+            budgets = budgets or [Budget(x, x.kind(protocol)) for x in hub.each]
+            answers = releases.answer_by_scan(hub, budgets, protocols, hubs[index])
+        return [*spokes[:index], [*answers], *spokes[index:]]
 
     def refine(
         self, sketches: Sequence[Sketch], labels: Sequence[str], options: MethodOptions, seed: int

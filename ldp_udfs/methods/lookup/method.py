@@ -12,7 +12,7 @@ from ldp_udfs.core.cells import CellCounts
 from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.estimators import probed_moment
 from ldp_udfs.core.measure import Side
-from ldp_udfs.core.mechanism import Encoder
+from ldp_udfs.core.mechanism import Encoder, Randomiser
 from ldp_udfs.core.planner import Profile, shifted
 from ldp_udfs.core.projection import CellHash
 from ldp_udfs.core.protocol import PROBE_RATE, Protocol
@@ -23,7 +23,7 @@ from ldp_udfs.methods.lookup.encoders import Hub, Probe, SpokeEncoder, table_of
 from ldp_udfs.methods.lookup.groups import GroupedHub, GroupedSketch
 from ldp_udfs.methods.lookup.publishing import Guess, no_spoke, publish
 from ldp_udfs.methods.lookup.totals import Totals
-from ldp_udfs.methods.roles import Role, count_rows, grouped_role
+from ldp_udfs.methods.roles import Request, Role, count_rows, hub_among
 
 _PILOT_RATE = 5 / 256
 _LEAST_PROBE, _MOST_PROBE = 0.002, 0.1
@@ -68,7 +68,7 @@ def after_pilot(
 def _guess(hub: Role, likeness: float = Guess.likeness) -> Guess:
     """With a few products of the public tables' weights, for choosing levels."""
     weights, points = np.ones(1), np.linspace(0, 1, 64)
-    for partner in hub.partners:
+    for partner in hub.bound.partners:
         own = np.quantile(np.r_[partner.rows / partner.most_rows, 1], points, method="lower")
         weights = np.quantile(np.outer(weights, own), points, method="lower")
     return Guess(hub.epsilon, hub.selection.measure, likeness, weights)
@@ -132,27 +132,28 @@ class Lookup(Method):
             return Hub(kind)
         return SpokeEncoder(kind, reads=(CellHash(0, protocol.seed, protocol.m * protocol.g),))
 
-    def answer(self, role: Role, second: Protocol, guess: Guess) -> Sketch:
+    def answer(self, role: Role, second: Protocol, guess: Guess) -> Request:
         """Round 2 of a whole run. No device has its protocol, so its probe may read cells too."""
         table = table_of(kind := role.kind(second))
         hub = Hub(kind, reads=(CellHash(0, table.seed, MOST_CELLS),) if table.spoke else ())
         if role.groups is None:
-            return role.report("round 2", hub)
+            return Request(role, Randomiser(hub))
         hub = GroupedHub.of(hub, role.groups, guess)
-        return role.report("round 2", hub, partial(GroupedSketch, hub=hub))
+        return Request(role, Randomiser(hub), make=partial(GroupedSketch, hub=hub))
 
     def collect(
         self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
-    ) -> list[Sketch]:
+    ) -> list[list[Sketch]]:
         """One role is a hub whose partners are all public. With no pilot, the larger publishes.
 
         A table with groups is always the hub.
         """
         if len(roles) == 1:
-            first = self._first_round(protocol, MethodOptions())
-            guess = _guess(roles[0])
-            second = _second(first, no_spoke(guess), protocol.seed, roles[0].epsilon)
-            return [self.answer(roles[0], second, guess)]
+            first, requests = self._first_round(protocol, MethodOptions()), []
+            for role in roles[0].each:
+                second = _second(first, no_spoke(guess := _guess(role)), first.seed, role.epsilon)
+                requests.append(self.answer(role, second, guess))
+            return [roles[0].by_measure(roles[0].report("round 2", requests))]
         if not options.fixed:
             if all(role.table.divisible for role in roles):
                 return self.planned_rounds(*after_pilot(roles, protocol), protocol, options)
@@ -161,13 +162,13 @@ class Lookup(Method):
                 m=options.m if protocol.round else None, sample_rate=options.sample_rate
             )
             protocol = self._first_round(protocol, own)
-        hub = grouped_role(roles)
+        hub = hub_among(roles)
         spoke = (
             1 - hub
             if hub is not None
             else int(count_rows(roles[1].table) > count_rows(roles[0].table))
         )
-        return self._both(roles, spoke, protocol, _guess(roles[1 - spoke]))
+        return self._both(roles, spoke, protocol, Guess.likeness)
 
     def planned_rounds(
         self,
@@ -175,26 +176,29 @@ class Lookup(Method):
         profiles: Sequence[Profile],
         protocol: Protocol,
         options: MethodOptions,
-    ) -> list[Sketch]:
+    ) -> list[list[Sketch]]:
         """Both rounds, in the direction and the shape that the pilot's `profiles` call for."""
         m = protocol.m if protocol.round and options.m else None
-        owner = grouped_role(roles)
+        owner = hub_among(roles)
         index = planner.best_spoke(profiles, m) if owner is None else 1 - owner
         spoke, hub = profiles[index], profiles[1 - index]
         shape = planner.lookup_shape(spoke, hub, m)
-        rate = options.sample_rate or _probe_rate(hub)
+        rate = options.sample_rate or min(_probe_rate(hub) * len(roles[0].uses), _MOST_PROBE)
         first = Protocol(protocol.epsilon, 1, *shape, protocol.seed, self.name, sample_rate=rate)
         first = first.under(protocol.rule)
         own, theirs = (math.sqrt(x.moment / x.load) / x.rows for x in (hub, spoke))
-        return self._both(roles, index, first, _guess(roles[1 - index], min(own / theirs, 0.95)))
+        return self._both(roles, index, first, min(own / theirs, 0.95))
 
     def _both(
-        self, roles: Sequence[Role], spoke: int, first: Protocol, guess: Guess
-    ) -> list[Sketch]:
+        self, roles: Sequence[Role], spoke: int, first: Protocol, likeness: float
+    ) -> list[list[Sketch]]:
         published = self.contribute(roles[spoke], "round 1", first)
-        seed = roles[0].randomness.word("round 2")
-        second = _second(first, publish(published, guess, seed), seed, guess.epsilon)
-        answered = self.answer(roles[1 - spoke], second, guess)
+        hub, seed, requests = roles[1 - spoke], roles[0].randomness.word("round 2"), []
+        for role, sketch in zip(hub.by_measure(hub.each), published, strict=True):
+            guess = _guess(role, likeness)
+            second = _second(first, publish(sketch, guess, seed), seed, guess.epsilon)
+            requests.append(self.answer(role, second, guess))
+        answered = hub.report("round 2", requests)
         return [answered, published] if spoke else [published, answered]
 
     def refine(

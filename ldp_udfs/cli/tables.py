@@ -1,0 +1,51 @@
+"""A result as a file: CSV or Parquet by its extension, and otherwise JSON."""
+
+import csv
+import io
+import math
+import os
+import re
+from typing import Any
+
+from ldp_udfs.cli.render import json_line
+from ldp_udfs.methods.result import Result, for_json
+from ldp_udfs.storage.paths import split_query
+
+# A spreadsheet would run these as formulas, even in quotes. A plain negative number is none.
+_FORMULA = re.compile(r"(?!-[0-9]+(\.[0-9]+)?\Z)\s*[-=+@\t\r]")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value if isinstance(value, float) else for_json(value)
+
+
+def _csv(columns: dict[str, list[Any]]) -> bytes:
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text := io.StringIO()).writerows(map(_cell, row) for row in rows)
+    # Excel needs the mark to read other letters, and some programs stumble on it.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace")
+
+
+def _parquet(columns: dict[str, list[Any]]) -> bytes:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def array(values: list[Any]) -> pa.Array:
+        """A list of groups may mix types, which Parquet cannot."""
+        if len({type(value) for value in values if value is not None}) > 1:
+            values = [None if x is None else str(for_json(x)) for x in values]
+        return pa.array(values, from_pandas=True)
+
+    pq.write_table(pa.table({x: array(y) for x, y in columns.items()}), data := io.BytesIO())
+    return data.getvalue()
+
+
+def encoded(result: Result, path: str) -> bytes:
+    writer = {".csv": _csv, ".parquet": _parquet}.get(
+        os.path.splitext(split_query(path)[0])[1].lower()
+    )
+    return writer(result.to_columns()) if writer else json_line(result.to_dict())
