@@ -270,7 +270,7 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         equalities = " AND ".join(f"{one}.{left} = {other}.{right}" for left, right in join["on"])
         yield "" if index else "Join keys", f"{join['key']}: {equalities}"
     whole = "ε" if plan.noise == "holder" else "rows or persons"
-    for index, each in enumerate(plan.measures):
+    for index, each in enumerate(plan.measures if len(plan.measures) > 1 else ()):
         shares = ", ".join(f"{x:.1%} of the {whole} of {y}" for y, x in each["shares"].items())
         yield "" if index else "Measures", f"{each['measure']}: {shares}"
     yield "Method", plan.method

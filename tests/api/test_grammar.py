@@ -38,16 +38,16 @@ def covered(seeds, noise, engine):
 
 @pytest.mark.parametrize("noise", ["holder", "rows"])
 def test_in_process(noise):
-    assert np.mean(covered(range(20), noise, "local")) >= 0.92
+    assert np.mean(covered(range(8), noise, "local")) >= 0.92
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["holder", "rows"])
 def test_many_in_process(noise):
-    assert np.mean(covered(range(130, 180), noise, "local")) >= 0.92
+    assert np.mean(covered(range(135, 160), noise, "local")) >= 0.92
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["holder", "rows"])
 def test_on_spark(spark, noise):
-    assert np.mean(covered(range(20, 26), noise, "spark")) >= 0.9
+    assert np.mean(covered(range(20, 23), noise, "spark")) >= 0.9

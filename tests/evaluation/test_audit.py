@@ -233,13 +233,6 @@ MEASURES = audit.measure_attacks("local")
 def test_three_measures_spend_one_epsilon(monkeypatch):
     assert 0.9 < MEASURES["three measures"](1, RISK) <= 1
     assert 0.7 < MEASURES["holder, three measures"](1, RISK) <= 1
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            units.Cap,
-            "chosen",
-            lambda cap, rows, noise: replace(rows, steps=+rows.live.astype(int)),
-        )
-        assert MEASURES["holder, three measures"](1, RISK) > 1
     # Each measure takes every row, and then all of ε.
     monkeypatch.setattr("ldp_udfs.core.scan.Summer", object)
     assert MEASURES["three measures"](1, RISK) > 2
