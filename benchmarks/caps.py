@@ -23,9 +23,7 @@ def best_fixed(loads: np.ndarray, chosen: float, runs: int, **options: object) -
         found = [ldp.sql(_SUM, tables, bounds=(0, cap), **options) for _ in range(runs)]
         errors[cap] = np.mean([abs(result.estimate / loads.sum() - 1) for result in found])
     cap = min(errors, key=errors.get)
-    print(
-        f"| the best fixed cap, {cap:.3g}, where {chosen:.3g} was chosen | {runs} | {errors[cap]:.4%} |"
-    )
+    print(f"| the best fixed cap, {cap:.3g} for {chosen:.3g} | {runs} | {errors[cap]:.4%} |")
 
 
 def main() -> None:
