@@ -182,7 +182,7 @@ def simulate_query(
     methods = study.methods or [HOLDER_LOOKUP if noise == "holder" else "auto"]
     experiment = experiments.own_experiment(chosen(methods, ASKED_AS, "method"))
     wanted = _narrowed([replace(experiment, trial=query_trial)], study, ())
-    call = partial(sql, query, tables, engine="local", **options)
+    call: Callable[..., Any] = partial(sql, query, tables, engine="local", **options)
     truth = call(MAX_EPSILON, seed=0, exact=True, **ASKED_AS[wanted[0].methods[0]]).to_columns()
     exact = [values for name, values in truth.items() if name.endswith("exact")]
     _check_not_empty("the query", sum(any(values) for values in exact))
