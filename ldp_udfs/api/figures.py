@@ -93,6 +93,12 @@ class Figures:
     def __init__(self, compiled: Compiled, groups: Groups | None, zone: str) -> None:
         self._formula, self._names = compiled.formula, compiled.measures
         self._selection, self._titles = Selection((), zone=zone), groups.titles if groups else ()
+        self._not_text = {
+            f"g{by.position}"
+            for place in compiled.places
+            for by in place.by
+            if not by.is_text(place.dataset, zone)
+        }
         self._noisy = [item for item in self._formula.items if _is_noisy(item.node)]
         names = [x.name + end for x in self._noisy for end in ENDINGS]
         names += [
@@ -100,7 +106,8 @@ class Figures:
             for x in self._formula.items
             if x not in self._noisy and x.node.op != "column"
         ]
-        if len({*names, *self._titles}) < len(names) + len(self._titles) and len(self._noisy) > 1:
+        is_named = len(self._noisy) > 1 or any(item.aliased for item in self._noisy)
+        if is_named and len({*names, *self._titles}) < len(names) + len(self._titles):
             raise InputError("Two items of SELECT have one name. Give each its own with AS.")
         if not self._noisy:
             raise InputError("SELECT needs a count or a sum of the rows, such as COUNT(*).")
@@ -155,7 +162,8 @@ class Figures:
         kept = np.flatnonzero(filters.passes(formula.having, batch, self._selection)).tolist()
         for each in reversed(formula.order):
             values = self._plain(each.node, cells, labels)
-            kept.sort(key=sort_keys(values).__getitem__, reverse=each.descending)
+            as_text = each.node.op != "column" or each.node.value not in self._not_text
+            kept.sort(key=sort_keys(values, as_text).__getitem__, reverse=each.descending)
             is_late = [(value is None) != each.nulls_first for value in values]
             kept.sort(key=is_late.__getitem__)
         plain = {

@@ -40,11 +40,11 @@ def _public_labels(place: JoinedTable, by: By, outer: bool, engines: Engines) ->
     return found
 
 
-def sort_keys(values: Sequence[Any]) -> list[Any]:
-    """Sort keys for one column. Text that is all numbers sorts as numbers, and NULL comes last."""
+def sort_keys(values: Sequence[Any], as_text: bool = False) -> list[Any]:
+    """Sort keys for one column. Text that is all numbers may sort as numbers. NULL comes last."""
     present = [x for x in values if x is not None]
     try:
-        keys = {x: Decimal(x) if isinstance(x, str) else x for x in present}
+        keys = {x: Decimal(x) if isinstance(x, str) and not as_text else x for x in present}
         sorted(keys.values())
     except (InvalidOperation, TypeError):
         keys = {x: str(x) for x in present}

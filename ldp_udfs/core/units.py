@@ -43,7 +43,8 @@ def _without_repeats(rows: Rows) -> Rows:
     if rows.counted is None:
         return rows
     rows = rows[rows.live]
-    traits = [rows.counted, rows.persons, rows.group, rows.weights]
+    # All that tells two rows apart, or which of them is kept would depend on other units' rows.
+    traits = [rows.counted, rows.persons, rows.group, rows.weights, *rows.keys]
     records = np.array([x.view(np.int64) for x in traits if x is not None])
     order = np.argsort(seeded_hash(combine_groups(list(records)), 1))
     if rows.persons is not None:

@@ -84,7 +84,11 @@ def range_of(node: Node, bounds: Mapping[Any, Range]) -> Range | None:
     args = [range_of(x, bounds) for x in _branches(node) if x != literal(None)]
     if len(known := [each for each in args if each]) < max(len(args), 1):
         return None
-    if node.op in ("case", "coalesce", "cast", "try_cast", "round"):
+    if node.op in ("cast", "try_cast", "round"):
+        # It may round, to tens or more if it is given negative places.
+        step = 10 ** max(-node.value, 0) if node.op == "round" else 1
+        ends = [math.floor(known[0][0] / step) * step, math.ceil(known[0][1] / step) * step]
+    elif node.op in ("case", "coalesce"):
         ends = [end for each in known for end in each]
     elif node.op == "abs":
         ends = [0, *map(abs, known[0])]

@@ -91,6 +91,11 @@ class By:
         kind = typed_value(node, kinds, zone).type.kind
         return {{"whole": "decimal", "float": "double", "char": "text"}.get(kind, kind)} - {"null"}
 
+    def is_text(self, dataset: Dataset, zone: str) -> bool:
+        """A file with no types may hold numbers as text."""
+        as_written = self.column is not None and dataset.untyped
+        return not as_written and self._own_types(dataset, zone) == {"text"}
+
     def _listed(self, kind: type | None = None) -> Dataset:
         """The values that are not NULL, or those of one `kind`, in the one column `value`."""
         import pandas as pd

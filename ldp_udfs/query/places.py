@@ -235,7 +235,8 @@ class _Compiler:
         }
         nodes = {x: node for x, node in nodes.items() if tables_in(node) == {table}}
         noisy = [index for index in hanging if index not in self.public]
-        writer = TermWriter(table, conditions.get((table, "terms"), ()), members, noisy, nodes)
+        tests = conditions.get((table, "terms"), ())
+        writer = TermWriter(table, tests, members, noisy, nodes, table in question.optional)
         terms, person = self._terms(table, writer), self.persons.get(table)
         # In one order, two aliases with the same filter compare equal.
         private, public = (

@@ -100,6 +100,8 @@ class Reader:
             items = self._select(tree.args.get("query") or tree.this, names)
         if subjects and len(subjects) != len(items):
             raise unsupported(tree, "IN needs as many columns on its left as its sub-query has.")
+        if subjects and any(tables_in(x.node) - {table} for x in found):
+            raise unsupported(tree, "IN takes a list that is the same for every row. Use EXISTS.")
         pairs = zip(subjects, (item.node for item in items), strict=False)
         found += [Condition(Node("=", pair), quoted(tree)) for pair in pairs]
         match = self._optional(tree, table, found, tested=True, repeats=False)
@@ -317,9 +319,10 @@ class Reader:
         if (clause := select.args.get("distinct")) and not outer:
             only(clause, cure=_ROWS_ONLY)
             kept = [item.node for item in items if item.node.columns()]
-            if (
-                any(x.op != "column" or x.value[0] != first for x in kept)
-                or len(names.relations) > 1
+            others = map(self.optional.get, range(first + 1, len(self.scope.aliases)))
+            is_alone = len(names.relations) == 1 and all(x and x.tested for x in others)
+            if not (
+                kept and is_alone and all(x.op == "column" and x.value[0] == first for x in kept)
             ):
                 raise unsupported(select, "SELECT DISTINCT takes the join columns of one table.")
             self.distinct[first] = {node.value[1] for node in kept}

@@ -45,6 +45,8 @@ class TermWriter:
         members: The `member` nodes on its rows.
         noisy: The private ones of those tables.
         by: Its expressions in GROUP BY and COUNT(DISTINCT), by their positions.
+        is_optional: Whether it is on the right of a LEFT JOIN, where a key that adds nothing must
+            still be found.
         values, groups: The columns that its terms have needed so far.
     """
 
@@ -53,6 +55,7 @@ class TermWriter:
     members: Sequence[Node]
     noisy: Sequence[int]
     by: Mapping[int, Node]
+    is_optional: bool
     values: dict[Node, int] = field(default_factory=dict)
     groups: dict[tuple[int, Node], int] = field(default_factory=dict)
 
@@ -84,8 +87,8 @@ class TermWriter:
             pairs = list(zip(self.members, found, strict=True))
             present = [column for member, is_found in pairs if is_found for column in member.args]
             passing[found] = folded(in_case(tests, {x.value: y for x, y in pairs}), present)
-        live = [found for found, test in passing.items() if can_hold(test)] or [min(passing)]
-        return [self._case(found, passing[found], value) for found in live]
+        live = [found for found, test in passing.items() if self.is_optional or can_hold(test)]
+        return [self._case(found, passing[found], value) for found in live or [min(passing)]]
 
     def term(self, total: Total, bounds: Mapping[Column, Range]) -> Term:
         """Of a row that is its own unit."""

@@ -288,3 +288,53 @@ def test_evaluate_names_the_least_epsilon_for_a_query(cli, tmp_path):
         *("--noise", "holder", "--epsilon", "0.01,4,8", "--out", tmp_path / "study"),
     )
     assert "needs ε = 4." in outcome.out
+
+
+def test_one_row_moves_a_count_of_distinct_values_by_one_whatever_their_keys():
+    pairs = frame(x=np.repeat(np.arange(2000), 2), k=["5", "05"] * 2000)
+    query = "SELECT COUNT(DISTINCT a.x) FROM a JOIN b ON a.k = b.k WHERE a.k = 5"
+    tables = [{"a": pairs.drop(row), "b": frame(k=["5", "7"])} for row in (0, 1, 2, 3999)]
+    found = [ask(query, 20, each).estimate for each in tables]
+    assert np.ptp(found) < 3
+
+
+def test_an_anti_join_on_the_right_of_a_left_join():
+    tables = {"a": frame(k=np.arange(3000) % 6), "items": frame(k=range(4), aisle=[0, 1, 2, 3])}
+    tables["offers"] = frame(aisle=[0, 1, 2])
+    query = """SELECT COUNT(*) FROM a LEFT JOIN items ON a.k = items.k
+        WHERE NOT EXISTS (SELECT 1 FROM offers WHERE offers.aisle = items.aisle)"""
+    found = ask(query, 20, tables, exact=True)
+    assert found.exact == 1500 and abs(found.estimate - 1500) < 5
+
+
+@pytest.mark.parametrize("value", ["CAST(x AS INT)", "ROUND(x)", "ROUND(x * 10, -1)"])
+def test_a_rounded_value_may_leave_its_column_s_bounds(value):
+    tables = {"a": frame(x=np.linspace(0.5, 2.6, 20_000))}
+    found = ask(f"SELECT SUM({value}) FROM a", 20, tables, bounds=(0.5, 2.6), exact=True)
+    assert found.estimate == pytest.approx(found.exact, rel=0.002)
+
+
+def test_text_is_ordered_as_text_unless_its_file_has_no_types(tmp_path):
+    table = frame(g=["9", "10"] * 50)
+    table.to_csv(tmp_path / "a.csv", index=False)
+    for given, first in ((table, "10"), (tmp_path / "a.csv", "9")):
+        query = "SELECT g, COUNT(*) FROM a GROUP BY g ORDER BY g LIMIT 1"
+        assert ask(query, 4, {"a": given}, public="g").groups[0]["g"] == first
+
+
+@pytest.mark.parametrize(
+    ("query", "words"),
+    [
+        (
+            "WITH v AS (SELECT b.k FROM b JOIN c ON b.k = c.k) "
+            "SELECT COUNT(*) FROM a JOIN (SELECT DISTINCT k FROM v) d ON a.k = d.k",
+            "of one table",
+        ),
+        ("SELECT COUNT(*) FROM (SELECT DISTINCT 1 AS k FROM b) d", "of one table"),
+        ("SELECT COUNT(*) FROM a WHERE k NOT IN (SELECT k FROM b WHERE y = x)", "Use EXISTS"),
+        ("SELECT k, COUNT(*) AS k FROM a GROUP BY 1", "have one name"),
+    ],
+)
+def test_what_would_differ_from_sql_is_refused(query, words):
+    with pytest.raises(ldp.InputError, match=words):
+        ask(query, tables=PAIR, public="k")

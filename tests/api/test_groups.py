@@ -270,7 +270,7 @@ def test_ways_to_write_it(select, by, titles):
         ("g", f"{BOTH} JOIN t u ON u.w = t.w", LISTED | {"noise": "holder"}, "every join key"),
         ("link.i", "s JOIN link ON s.c = link.c", {}, "lies in several groups"),
         ("kind", f"{STAR} WHERE price > 99", {}, "there is no group"),
-        ("kind + 1", STAR, {}, "--groups ALIAS=a,b,c"),
+        ("h + 1", STAR, {}, "--groups ALIAS=a,b,c"),
     ],
 )
 def test_refusals(by, rest, options, message):

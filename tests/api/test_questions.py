@@ -156,7 +156,7 @@ def test_sketch_files_carry_their_measure(tmp_path):
     for change, field in (({"bounds": (0, 50)}, "bounds"), ({"max_rows_per_user": 99}, "max_rows")):
         with pytest.raises(InputError, match=field):
             ldp.merge(summed, ldp.sketch(SALES, "item", protocol, **question | change))
-    with pytest.raises(InputError, match="Only one sketch"):
+    with pytest.raises(InputError, match="An average meets only counts"):
         ldp.estimate(summed, ldp.sketch(SALES, "item", protocol, **question))
 
 
