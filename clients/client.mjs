@@ -6,7 +6,9 @@
 
 const VERSION = 1;
 const METHODS = ["auto", "paper", "plus", "lookup"];
-const RULES = ["exact", "text", "email", "phone", "number", "timestamp"];
+const RULES = ["exact", "text", "email", "phone", "number", "timestamp", "gmail", "e164"];
+const [EMAILS, PHONES] = [["email", "gmail"], ["phone", "e164"]];
+const CLEANING = ["text", ...EMAILS, ...PHONES];
 const BLANK = 0x6b1d5eed93c4a7f1n;
 const POLYNOMIALS = [
   0x3, 0x7, 0xb, 0x13, 0x25, 0x43, 0x83, 0x11d, 0x211, 0x409, 0x805, 0x1053, 0x201b, 0x4443, 0x8003,
@@ -171,7 +173,13 @@ function readTimestamp(text) {
 const SPACE = /[\s\x85\u200b]/;
 const TOKENS = ["", "#n/a", "<na>", "\\n", "n/a", "na", "nan", "nil", "none", "null"];
 const READERS = { number: readNumber, timestamp: readTimestamp };
-const lower = (text) => text.replace(/[A-Z]/g, (c) => c.toLowerCase());
+const INVISIBLE = /[\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]/g;
+
+function fold(text, unicode) {
+  if (!unicode) return text.replace(/[A-Z]/g, (c) => c.toLowerCase());
+  const lower = text.replace(INVISIBLE, "").normalize().toLowerCase();
+  return lower.replaceAll("\u03c2", "\u03c3").replaceAll("i\u0307", "i").normalize();
+}
 
 function trim(text) {
   let [start, end] = [0, text.length];
@@ -180,9 +188,57 @@ function trim(text) {
   return text.slice(start, end);
 }
 
-function columnFingerprint(key, { foldCase = false, match = "exact", hashed = false }) {
+/** Each script's digits are ten code points in a row, from zero. */
+function digitValue(digit) {
+  let before = 0;
+  while (/\p{Nd}/u.test(String.fromCodePoint(digit.codePointAt(0) - before - 1))) before++;
+  return before % 10;
+}
+
+function writtenOut(_, first, rest, plus, exponent) {
+  const [digits, size] = [first + rest, Number(exponent) + 1];
+  check(!plus || digits.length >= size, "a spreadsheet has rounded this phone");
+  return digits.padEnd(size, "0").slice(0, size);
+}
+
+function phoneDigits(text, { region, parsePhone }) {
+  text = text.normalize("NFKC").replace(/\p{Nd}/gu, digitValue).replace(/^(\d{5,})\.0+$/, "$1");
+  text = text.replace(/^(\d)[.,]?(\d*)[eE](\+?)(\d{1,2})$/, writtenOut);
+  text = text.replace(/^((?:\D*\d){7}.*?)[\p{L}\p{Nl}\p{No}#;].*/su, "$1");
+  const plus = /^\D*\+/.test(text) ? "+" : "";
+  const parsed = (plus || region) && parsePhone(plus + text.replace(/\D/g, ""), region ?? undefined);
+  return parsed ? parsed.slice(1) : text.replace(/\(0\)|\D/g, "").replace(/^0+/, "");
+}
+
+function clean(text, rule) {
+  const { foldCase, match, unicode } = rule;
+  if (PHONES.includes(match)) {
+    const digits = unicode ? phoneDigits(text, rule) : text.replace(/\D/g, "");
+    return digits && match === "e164" ? `+${digits}` : digits;
+  }
+  if (foldCase || CLEANING.includes(match)) text = fold(text, unicode);
+  const gmail = match === "gmail" && /^(.*)(@(?:gmail|googlemail)\.com)$/s.exec(text);
+  return gmail ? gmail[1].split("+")[0].replaceAll(".", "") + gmail[2] : text;
+}
+
+const titled = (text) => text.replace(/\b[a-z]/g, (c) => c.toUpperCase());
+const PLACEHOLDERS = [...TOKENS.flatMap((x) => [x, x.toUpperCase(), titled(x)]), "NaN", "+"];
+
+/** The first 64 bits of a SHA-256 digest in hex or Base64, or null for other text. */
+function digestWord(text) {
+  const hex = /^[0-9a-f]{64}$/i.test(text);
+  if (!hex && !/^[\w+/-]{43}=?$/.test(text)) return null;
+  const start = text.slice(0, 16).replaceAll("-", "+").replaceAll("_", "/");
+  const word = hex ? BigInt(`0x${start}`) : view(fromBase64(start)).getBigUint64(0);
+  return PLACEHOLDERS.some((x) => shaWord(utf8(x)) === word) ? BLANK : word;
+}
+
+function columnFingerprint(key, rule) {
   if (key === null || Number.isNaN(key instanceof Date ? key.getTime() : key)) return BLANK;
-  const respelled = hashed || ["text", "email", "phone"].includes(match);
+  const { match, unicode } = rule;
+  const findsDigests = unicode && [...EMAILS, ...PHONES].includes(match);
+  const hashed = rule.hashed || findsDigests;
+  const respelled = hashed || CLEANING.includes(match);
   let text = spell(key);
   if (key instanceof Uint8Array) {
     check(!respelled, "a key of bytes cannot be cleaned or hashed");
@@ -192,10 +248,11 @@ function columnFingerprint(key, { foldCase = false, match = "exact", hashed = fa
     if (!respelled) return xxh64(text, 42n);
     text = String(BigInt.asIntN(64, xxh64(text, 42n)));
   }
-  if (match === "phone") text = text.replace(/[^0-9]/g, "");
-  if (match === "text" || match === "email") text = lower(trim(text));
-  if (foldCase) text = lower(text);
-  if (match === "email" ? TOKENS.includes(text) : match === "phone" && !text) return BLANK;
+  if (CLEANING.includes(match)) text = trim(unicode ? text.replace(INVISIBLE, "") : text);
+  const digest = findsDigests ? digestWord(text) : null;
+  if (digest !== null) return digest;
+  text = clean(text, rule);
+  if (EMAILS.includes(match) ? TOKENS.includes(text) : PHONES.includes(match) && !text) return BLANK;
   if (hashed) return shaWord(utf8(text));
   const integer = /^(0|-?[1-9][0-9]{0,18})$/.test(text) ? BigInt(text) : null;
   if (integer !== null && integer === BigInt.asIntN(64, integer)) return u64(integer);
@@ -205,10 +262,13 @@ function columnFingerprint(key, { foldCase = false, match = "exact", hashed = fa
 /**
  * A key's fingerprint as an unsigned BigInt. An array is a key of several columns. Give a
  * decimal or a timestamp finer than a millisecond as its text: "1.5", not "1.50". `rule` has the
- * protocol's `foldCase`, `match` and `hashed`.
+ * protocol's `foldCase`, `match`, `hashed`, `unicode` and `region`, and the app's `parsePhone`.
  */
-export function fingerprint(key, rule = {}) {
-  const words = (Array.isArray(key) ? key : [key]).map((part) => columnFingerprint(part, rule));
+export function fingerprint(key, { match = "exact", ...rule } = {}, name = "key") {
+  const parts = Array.isArray(key) ? key : [key];
+  const own = Array.isArray(match) ? new Map(match).get(name.toLowerCase()) : match;
+  check(own || match.length === parts.length, "this key does not fit the protocol's rules");
+  const words = parts.map((x, i) => columnFingerprint(x, { ...rule, match: own ?? match[i][1] }));
   check(words.length > 0, "a key needs at least one column");
   if (words.includes(BLANK)) return BLANK;
   if (words.length === 1) return words[0];
@@ -329,19 +389,24 @@ export async function loadTable(table) {
   return { digest, key: table.key, tables, levels, find };
 }
 
+const rulesOf = ({ match = "exact" }) => (Array.isArray(match) ? match.map((x) => x[1]) : [match]);
+
 async function loadProtocol(protocol, maxEpsilon) {
   const { epsilon, k, m, g, method, sample_rate: rate, keep_threshold: threshold } = protocol;
   check(protocol.format === "ldpjoin-protocol", "this is not a protocol");
   const lookup = method === "lookup";
-  const { match = "exact", hashed = false } = protocol;
+  const { match = "exact", hashed = false, unicode = false, region } = protocol;
   const ruled = match !== "exact" || hashed;
   check(protocol.noise !== "holder", "holder noise is for those who hold a whole table");
   const { version } = protocol;
-  check(version === (lookup || ruled ? 2 : 1), `cannot read protocol version ${version}`);
+  check(version === (unicode ? 3 : lookup || ruled ? 2 : 1), `cannot read protocol version ${version}`);
   const names = "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate";
   const others = `seed version${lookup ? " table" : ""}${ruled ? " hashed match" : ""}`;
-  checkFields(protocol, `${names} ${others}`.split(" ").sort().join(" "));
-  check(RULES.includes(match) && typeof hashed === "boolean", "bad match or hashed");
+  const added = unicode ? " region unicode" : "";
+  checkFields(protocol, `${names} ${others}${added}`.split(" ").sort().join(" "));
+  const columns = unicode && Array.isArray(match) ? match : [];
+  const known = rulesOf(protocol).every((x) => RULES.slice(0, unicode ? 8 : 6).includes(x));
+  check(known && typeof hashed === "boolean", "bad match or hashed");
   const first = lookup && protocol.table === null;
   check(typeof epsilon === "number" && epsilon > 0 && epsilon <= 20, "epsilon is not in (0, 20]");
   check(typeof maxEpsilon === "number", "the app must set maxEpsilon");
@@ -364,7 +429,8 @@ async function loadProtocol(protocol, maxEpsilon) {
   const digest = await sha256(
     ...[float64(epsilon), ...[k, m, g].map(uint32), fromHex(protocol.seed, 8)],
     ...[[Number(protocol.fold_case), METHODS.indexOf(method)], float64(rate ?? 0)],
-    ruled ? [RULES.indexOf(match), Number(hashed)] : [],
+    ruled ? [columns.length ? 0 : RULES.indexOf(match), Number(hashed)] : [],
+    unicode ? await sha256(utf8([region ?? "", ...columns.flat()].join("\0"))) : [],
     (frequent ?? table)?.digest ?? [],
   );
   check(toHex(digest) === protocol.digest, "the protocol does not fit its digest");
@@ -398,24 +464,26 @@ const storageOf = (map) => ({
 });
 
 /** An error here would silence the device, and so tell the server about the value. */
-function fingerprintOrBlank(key, rule) {
+function fingerprintOrBlank(key, rule, name) {
   try {
-    return fingerprint(key, rule);
+    return fingerprint(key, rule, name);
   } catch {
     return BLANK;
   }
 }
 
 export class Client {
-  #protocol; #frequent; #table; #names; #shape; #memory; #kindDigest; #ceiling; #lifetime;
+  #protocol; #frequent; #table; #names; #shape; #memory; #kindDigest; #ceiling; #lifetime; #rule;
 
   /**
    * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
    * `keys` names the join keys. `memory` is required, and has getItem and setItem, as localStorage
    * does. In a simulation it may be a Map for each device. `lifetimeEpsilon` is the most that all
-   * reports in the memory may spend together.
+   * reports in the memory may spend together. A protocol that matches phones needs
+   * `parsePhone(text, region)`, which gives the E.164 form of a possible number, and else nothing.
    */
-  static async load(protocol, { maxEpsilon, lifetimeEpsilon = maxEpsilon, keys = "key", memory } = {}) {
+  static async load(protocol, options = {}) {
+    let { maxEpsilon, lifetimeEpsilon = maxEpsilon, keys = "key", memory, parsePhone } = options;
     protocol = structuredClone(protocol);
     const { digest, frequent, table } = await loadProtocol(protocol, maxEpsilon);
     const { k, m, g, method, keep_threshold: threshold } = protocol;
@@ -429,6 +497,9 @@ export class Client {
     if (memory instanceof Map) memory = storageOf(memory);
     check(memory?.getItem && memory.setItem, "a client needs a memory, such as localStorage");
     check(typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0, "lifetimeEpsilon is above 0");
+    const { fold_case: foldCase, match, hashed, unicode, region } = protocol;
+    const phones = unicode && rulesOf(protocol).some((name) => PHONES.includes(name));
+    check(!phones || typeof parsePhone === "function", "matching phones needs parsePhone");
     const answers = table ? table.tables * table.levels.length : g;
     check(keepThreshold(protocol.epsilon, answers) >= 1, "epsilon is too small");
     const shape = table ? [1, m, answers + k * g] : [frequent ? 2 * k : k, m ** names.length, g];
@@ -440,6 +511,7 @@ export class Client {
     [client.#protocol, client.#frequent, client.#memory] = [protocol, frequent, memory];
     [client.#names, client.#shape, client.#table] = [names, shape, table];
     [client.#ceiling, client.#lifetime] = [maxEpsilon, lifetimeEpsilon];
+    client.#rule = { foldCase, match, hashed, unicode, region, parsePhone };
     return client;
   }
 
@@ -453,10 +525,10 @@ export class Client {
    * phase of plus.
    */
   report(value) {
-    const { frequent, method, sample_rate: rate, fold_case: foldCase, match, hashed } = this.#protocol;
+    const { frequent, method, sample_rate: rate } = this.#protocol;
     const [names, [rows, columns, g]] = [this.#names, this.#shape];
     const row = value?.constructor === Object ? value : { [names[0]]: value };
-    const words = names.map((name) => fingerprintOrBlank(row[name], { foldCase, match, hashed }));
+    const words = names.map((name) => fingerprintOrBlank(row[name], this.#rule, name));
     if (method === "plus") {
       const early = this.#remembered(this.#phaseName, 2, Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;

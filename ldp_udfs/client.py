@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -138,6 +139,8 @@ class Client:
             raise InputError("lifetime_epsilon takes a number above 0.")
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)
+        if self.protocol.rule.has_phones:
+            import_module("phonenumbers")  # without it, every phone would be a blank
         self._encoder = METHODS[self.protocol.method].encoder(self._kind)
         self._memory = memory if isinstance(memory, MutableMapping) else _Folder(memory)
         self._ceiling, self._limit = min(max_epsilon, MAX_EPSILON), min(float(limit), 1e300)
@@ -184,16 +187,16 @@ class Client:
             f"limit of {self._limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
         )
 
-    def _fingerprint(self, value: object) -> int:
+    def _fingerprint(self, value: object, key: str) -> int:
         """An error here would silence the device, and so tell the server about the value."""
         with suppress(Exception):
-            return fingerprint_under(self.protocol.rule, value)
+            return fingerprint_under(self.protocol.rule, value, key)
         return BLANK
 
     def _randomised(self, value: object) -> int:
         names = self._kind.keys
         values = value if isinstance(value, Mapping) else {names[0]: value}
-        keys = (np.array([self._fingerprint(values.get(name))], np.int64) for name in names)
+        keys = (np.array([self._fingerprint(values.get(name), name)], np.int64) for name in names)
         return int(perturb_keys(self._encoder, list(keys), Noise())[0])
 
     def report(self, value: object) -> Report:

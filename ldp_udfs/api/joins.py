@@ -1,6 +1,6 @@
 """The functions that answer a join in one call: `join_size`, `overlap`, `sql`, `explain`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import combinations, cycle
@@ -8,14 +8,17 @@ from typing import Any
 
 from ldp_udfs.accounting import shares
 from ldp_udfs.api.engines import Engines
+from ldp_udfs.api.partners import goal_for
 from ldp_udfs.api.run import run
 from ldp_udfs.api.whole import WholeJoin
-from ldp_udfs.core.errors import without_secrets
+from ldp_udfs.core.errors import InputError, without_secrets
+from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.rules import Match
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.result import Result, unit_words
 from ldp_udfs.methods.roles import Progress
-from ldp_udfs.query.calls import two_tables
+from ldp_udfs.query.calls import any_identifier, several_lists, two_tables
 from ldp_udfs.query.options import (
     Bounds,
     CandidateKeys,
@@ -40,7 +43,8 @@ def join_size(
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
-    match: str | None = None,
+    match: Match | None = None,
+    region: str | None = None,
     hashed: Texts = None,
     exact: bool = False,
     bound: bool = False,
@@ -84,8 +88,10 @@ def join_size(
             counts: it is far more accurate, and trusts whoever holds the table.
         protocol: A `Protocol`, a `Plan` or a protocol file, which skips the pilot.
         confidence: The chance that the interval holds the truth.
-        ignore_case: Match keys whatever the case of A to Z.
-        match: How keys are cleaned: "exact", "text", "email", "phone", "number" or "timestamp".
+        ignore_case: Match keys whatever their case, in any script.
+        match: How keys are cleaned: "exact", "text", "email", "gmail", "phone", "e164", "number"
+            or "timestamp". A dict gives each column its own rule.
+        region: The country of phones that name none, such as "US".
         hashed: "left" or "right", or both, if it holds SHA-256 digests of the cleaned keys.
         exact: Also compute the true answer. The result is then not private.
         bound: Add Theorem 5's bound on the error, under method "paper".
@@ -127,7 +133,7 @@ def join_size(
         >>> 2.0e9 < result.estimate < 3.0e9  # the truth is 2.5e9
         True
     """
-    return run(partial(two_tables, left, right, on), WholeJoin, Options.of(locals()))
+    return run(partial(two_tables, left, right, on), goal_for([left, right]), Options.of(locals()))
 
 
 def overlap(
@@ -136,10 +142,12 @@ def overlap(
     on: On,
     epsilon: float | None = None,
     *,
+    or_on: On | None = None,
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
-    match: str | None = None,
+    match: Match | None = None,
+    region: str | None = None,
     hashed: Texts = None,
     exact: bool = False,
     where: Texts = None,
@@ -156,20 +164,24 @@ def overlap(
     direct: bool = True,
     progress: Progress | None = None,
 ) -> Result:
-    """Estimate the number of distinct keys that are in both tables. Every call spends ε again.
+    """Estimate the number of distinct keys that are in all the tables. Every call spends ε again.
 
     It has holder noise: whoever runs it is trusted with the tables, and ε hides from all others
     whether a key, with all its rows, is in one. Parties that do not trust each other each run
     `sketch` with `distinct=True`, and get the same result from `estimate`.
 
     Args:
-        left, right, on, epsilon, protocol, confidence: As in `join_size`.
-        ignore_case, match, hashed, exact, where, public, public_tables: As in `join_size`.
-        by, groups: As in `join_size`. All the rows of a key must be in one group.
+        left, on, epsilon, protocol, confidence: As in `join_size`.
+        right: A table, or a list of up to seven, which are named right1, right2 and so on.
+        or_on: Other identifiers, any of which makes a match. Each distinct combination of them
+            and `on` in the left table then counts once.
+        ignore_case, match, region, hashed, exact, where, public, public_tables: As in `join_size`.
+        by, groups: As in `join_size`. A key counts in each group in which it has a row.
         disjoint, ledger, accounts, engine, seed, read, direct, progress: As in `join_size`.
 
     Returns:
-        The overlap and its interval. `details` has the lists' `sizes`, their `union`, and their
+        The overlap and its interval. `details` has the lists' `sizes`, their `union`, the keys in
+        `at_least` each number of lists, the overlaps of all `pairs`, and for two lists their
         `match_rates`, each with an interval.
 
     Example:
@@ -180,13 +192,23 @@ def overlap(
         [2, 1]
     """
     options = Options.of(locals() | {"noise": "holder", "distinct": True})
-    return run(partial(two_tables, left, right, on), WholeJoin, options)
+    others = list(right) if isinstance(right, list | tuple) else [right]
+    query: Query = partial(several_lists, left, others, on)
+    if len(others) == 1 and or_on:
+        query = partial(any_identifier, left, others[0], on, or_on)
+    elif len(others) == 1:
+        query = partial(two_tables, left, others[0], on)
+    elif or_on or not 0 < len(others) < MAX_TABLES:
+        raise InputError("An overlap takes two to eight lists, and with --or just two.")
+    return run(query, goal_for([left, *others]), options)
 
 
-def _asked(query: str, tables: Mapping[str, Any] | None) -> Query:
-    from ldp_udfs.query.sql import queried  # sqlglot takes a while to load
+def _asked(
+    query: str, tables: Mapping[str, Any] | None
+) -> tuple[Query, Callable[[Options], WholeJoin]]:
+    from ldp_udfs.query.sql import queried, tables_read  # sqlglot takes a while to load
 
-    return partial(queried, query, tables)
+    return partial(queried, query, tables), goal_for(tables_read(query, tables))
 
 
 def sql(
@@ -199,7 +221,8 @@ def sql(
     protocol: ProtocolLike | None = None,
     confidence: float = 0.95,
     ignore_case: bool = False,
-    match: str | None = None,
+    match: Match | None = None,
+    region: str | None = None,
     hashed: Texts = None,
     exact: bool = False,
     bound: bool = False,
@@ -232,9 +255,11 @@ def sql(
 
     Args:
         query: Spark SQL. It is parsed, and never run.
-        tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue.
+        tables: DataFrames or paths by name. Other names are looked up in the Spark catalogue. A
+            partner's sketch, or a path that ends in .sketch, is a table of its one key.
         epsilon: What each table spends, split among its roles.
-        method, noise, protocol, confidence, ignore_case, match, exact, bound: As in `join_size`.
+        method, noise, protocol, confidence, exact, bound: As in `join_size`.
+        ignore_case, match, region: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column, disjoint: As in `join_size`.
         groups, public, bounds, user, max_rows_per_user: As in `join_size`, by COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
@@ -253,7 +278,8 @@ def sql(
         >>> 4e9 < result.estimate < 6e9  # the truth is 5e9
         True
     """
-    return run(_asked(query, tables), WholeJoin, Options.of(locals()))
+    options = Options.of(locals())
+    return run(*_asked(query, tables), options)
 
 
 @dataclass(frozen=True)
@@ -303,7 +329,8 @@ def explain(
     noise: str | None = None,
     protocol: ProtocolLike | None = None,
     ignore_case: bool = False,
-    match: str | None = None,
+    match: Match | None = None,
+    region: str | None = None,
     hashed: Texts = None,
     k: int | None = None,
     m: int | None = None,
@@ -328,7 +355,7 @@ def explain(
 
     Args:
         query, tables, epsilon: As in `sql`.
-        method, noise, protocol, ignore_case, match: As in `join_size`.
+        method, noise, protocol, ignore_case, match, region: As in `join_size`.
         k, m, sample_rate, threshold, candidates, column, disjoint: As in `join_size`.
         groups, public, bounds, user, max_rows_per_user: As in `join_size`, by COL or ALIAS.COL.
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
@@ -348,8 +375,9 @@ def explain(
     options = Options.of(locals())
     with Engines(options) as engines:
         engines.reach(protocol)
-        goal = WholeJoin(options)
-        places = goal.resolve(_asked(query, tables), engines)
+        asked, aim = _asked(query, tables)
+        goal = aim(options)
+        places = goal.resolve(asked, engines)
     kinds = goal.budget(places)
     charge = goal.charge_for(places, kinds)
     each = cycle(kind.epsilon for kind in kinds)
@@ -365,7 +393,7 @@ def explain(
         if (theirs := dict(other.selection.keys).get(name))
     ]
     described = tuple(map(_described, places, spent, shares.protected(places)))
-    said = tuple(shares.statements(places, spent, goal.epsilon))
+    said = (*shares.statements(places, spent, goal.epsilon), *goal.statements())
     return Explanation(
         goal.method.name,
         goal.epsilon,

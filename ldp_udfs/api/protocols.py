@@ -16,10 +16,11 @@ from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.planner import Plan, Profile
 from ldp_udfs.core.protocol import PLUS_THRESHOLD, Protocol, check_fraction
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.rules import CLEANING, Rule
+from ldp_udfs.core.rules import CLEANING, Match, Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
+from ldp_udfs.methods.holder.reach import Reach
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.methods.result import number, rounded
 from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
@@ -80,7 +81,8 @@ def plan(
     m: int | None = None,
     sample_rate: float | None = None,
     ignore_case: bool = False,
-    match: str | None = None,
+    match: Match | None = None,
+    region: str | None = None,
     hashed: bool = False,
     purpose: str = "join",
     error: float | None = None,
@@ -97,10 +99,11 @@ def plan(
         method: "auto" or "folded" (the default, one round), "lookup", "paper" or "plus". The last
             three need no sizes.
         noise: "rows", the default, or "holder", which needs no sizes either.
-        k, m, sample_rate, ignore_case, match: As in `join_size`.
-        hashed: Let a party give SHA-256 digests of its keys. Under the rules "text", "email" and
-            "phone" any may.
-        purpose: "join", or "frequency" to plan for `frequent` on one table.
+        k, m, sample_rate, ignore_case, match, region: As in `join_size`.
+        hashed: Let a party give SHA-256 digests of its keys. Under the rules for text, e-mail
+            and phones any may.
+        purpose: "join"; "frequency", for `frequent` on one table; or "reach", for three to eight
+            lists under holder noise. That needs only `rows`, and one number stands for three.
         error: A wanted half-width of the interval, as a share of the answer.
         confidence: The chance that the interval holds the truth.
         out: A path or URI to write the protocol to.
@@ -123,16 +126,27 @@ def plan(
     like = like if isinstance(like, list | tuple) else [like]  # type: ignore[list-item]
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
     chosen = method_for(method or DEFAULT_METHOD, noise or "rows")
-    rule = Rule(ignore_case, match or "exact", hashed or match in CLEANING)
+    if purpose == "reach":
+        if method or noise == "rows" or not (rows or distinct or like):
+            raise InputError(
+                "Plan for reach with each list's size, --rows N N N, and with no --method. It "
+                "has holder noise."
+            )
+        chosen, sizes = Reach(), distinct or rows
+        rows = distinct = sizes * 3 if len(sizes) == 1 else sizes
+    rule = Rule.of(match, fold_case=ignore_case, sha=hashed, region=region)
+    rule = replace(rule, sha=hashed or any(name in CLEANING for name in rule.names))
     protocol = chosen.protocol(first, seed, MethodOptions(k, m, sample_rate)).under(rule)
     output = output_for(out, overwrite, like)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
     sketches, labels = loaded(like) if like else ([], [])
     warnings: list[str] = []
-    if purpose != "join":
+    if purpose not in ("join", "reach"):
         if purpose != "frequency" or error or k or not chosen.plans_shape:
-            raise InputError("Plan --for join, or --for frequency with no --method, -k or --error.")
+            raise InputError(
+                "Plan --for join or reach, or --for frequency with no --method, -k or --error."
+            )
         found = _for_frequencies(
             protocol,
             (_measured(sketches, labels) if like else _guessed(rows, distinct))[0],
@@ -145,6 +159,8 @@ def plan(
                 "Describe each table: --rows N N --distinct D D, or --like SKETCH SKETCH. "
                 "Methods lookup, paper and plus need neither."
             )
+        if purpose == "reach":
+            size = max(table.rows for table in tables)  # the least that the union can be
         options = MethodOptions(k, m, sample_rate, fixed=not like, confidence=confidence)
         found = _forecast(
             chosen, protocol, tables, size, options, error, confidence, epsilon is None
@@ -161,8 +177,8 @@ def _lost_rules(like: Sequence[Sketch], rule: Rule) -> list[str]:
     """A forecast from earlier sketches holds only if keys match as they did there."""
     lost: set[str] = set()
     for earlier in (each.kind.protocol.rule for each in like):
-        if earlier.name not in ("exact", rule.name):
-            lost.add(f"--match {earlier.name}")
+        if others := set(earlier.names) - {"exact", *rule.names}:
+            lost.update(f"--match {name}" for name in others)
         elif earlier.sha and not rule.sha:
             lost.add("--hashed")
         if earlier.fold_case and not rule.fold_case:

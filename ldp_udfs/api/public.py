@@ -15,7 +15,7 @@ from ldp_udfs.methods.groups import MOST_APART, Groups, check_size
 from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import BoundTerm, Role, Table, count_rows
 from ldp_udfs.query.clusters import Cluster, hub_of_groups, public_lookups, uses_of
-from ldp_udfs.query.question import JoinedTable
+from ldp_udfs.query.question import Compiled, JoinedTable
 
 
 def _with_truth(result: Result, found: Any, by: Sequence[str], wanted: Sequence[object]) -> Result:
@@ -90,11 +90,12 @@ class BoundTables:
         return role
 
     def with_truth(
-        self, results: Sequence[Result], counted: Sequence[tuple[int, ...] | None], engines: Engines
+        self, results: Sequence[Result], compiled: Compiled, engines: Engines
     ) -> list[Result]:
         """Each measure's result with the true answers, of the total and of any groups."""
         by = [f"g{position}" for position in range(len(results[0].by))]
-        frames = engines.exact([x.selection for x in self.places], False).answers(by, counted)
+        join, lists = engines.exact([x.selection for x in self.places], False), compiled.lists
+        frames = [join.in_lists(lists.wanted)] if lists else join.answers(by, compiled.counted)
         wanted = [tuple(x[i] for i in sorted(x)) for _, _, x in self.groups or ()] or [(0,)]
         return [_with_truth(x, frame, by, wanted) for x, frame in zip(results, frames, strict=True)]
 

@@ -88,6 +88,7 @@ def perturb(
     epsilon: float | None = None,
     state: PathLike | None = None,
     hashed: bool = False,
+    region: str | None = None,
     where: Texts = None,
     sum: str | None = None,
     avg: str | None = None,
@@ -110,7 +111,7 @@ def perturb(
     It returns no DataFrame: a lazy one would draw new noise at each action.
 
     Args:
-        table, key, protocol, agreed, epsilon, state, hashed: As in `sketch`.
+        table, key, protocol, agreed, epsilon, state, hashed, region: As in `sketch`.
         out: The folder for the Parquet files.
         overwrite: Replace `out` if it holds earlier reports.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.

@@ -48,11 +48,14 @@ class Goal(ABC, Generic[_T]):
         """What each table may spend in all."""
         return self.options.epsilon or self.protocol.epsilon
 
+    def open(self, engines: Engines, table: object, label: str, *columns: list[str]) -> Dataset:
+        return engines.open(table, label, *columns)
+
     def resolve(self, query: Query, engines: Engines) -> list[JoinedTable]:
         engines.hides_rows = self.protocol.by_holder
 
         def opener(table: object, label: str, wanted: list[str], secret: list[str]) -> Dataset:
-            dataset = engines.open(table, label, wanted, secret)
+            dataset = self.open(engines, table, label, wanted, secret)
             path = os.fspath(table) if isinstance(table, str | os.PathLike) else None
             self._given.setdefault(id(dataset), (label, path))
             return dataset

@@ -49,6 +49,7 @@ def sketch(
     epsilon: float | None = None,
     state: PathLike | None = None,
     hashed: bool = False,
+    region: str | None = None,
     distinct: bool = False,
     where: Texts = None,
     sum: str | None = None,
@@ -82,6 +83,7 @@ def sketch(
         epsilon: Spend less than the protocol allows.
         state: A private file that keeps each row to one phase, where a method has two.
         hashed: The key column holds SHA-256 digests of the cleaned keys.
+        region: The country of its phones that name none, if that is not the protocol's.
         distinct: Count each key once, for an overlap. It needs holder noise.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
         account: The name of a DataFrame's account in the ledger.
@@ -176,7 +178,7 @@ def estimate(
     Args:
         sketches: Sketches, their paths, or lists of those. Their keys' names say how they are
             joined. The very same sketch given twice is a self-join. Under "lookup", the hub's
-            sketch is enough.
+            sketch is enough. Three to eight lists of distinct keys give what `overlap` does.
         confidence: The chance that the interval holds the truth.
         bound: Add Theorem 5's bound on the error, under method "paper".
 
@@ -199,7 +201,10 @@ def estimate(
 
 @dataclass(frozen=True)
 class Match:
-    """One sketch's join size with another, and their cosine, which is None if unknown."""
+    """One sketch's join size with another, and their cosine, which is None if unknown.
+
+    Between lists of distinct keys, `containment` is the share of the first's that the other has.
+    """
 
     sketch: str
     estimate: float
@@ -209,6 +214,9 @@ class Match:
     cosine: float | None
     cosine_low: float | None
     cosine_high: float | None
+    containment: float | None = None
+    containment_low: float | None = None
+    containment_high: float | None = None
 
 
 @dataclass(frozen=True)
@@ -247,7 +255,8 @@ def rank(
     Args:
         sketch: A sketch or its path.
         against: A folder of sketch files, or a list of sketches or paths.
-        by: "size" of the join, or "cosine".
+        by: "size" of the join, "cosine", or "containment": the share of this list's distinct keys
+            that another list has.
         confidence: The chance that each interval holds the truth.
 
     Returns:
@@ -262,8 +271,8 @@ def rank(
         'oslo.sketch'
     """
     check_fraction(confidence, "The confidence", 0.95)
-    if by not in ("size", "cosine"):
-        raise InputError(f"Rank by size or by cosine, not by {by!r}.")
+    if by not in ("size", "cosine", "containment"):
+        raise InputError(f"Rank by size, cosine or containment, not by {by!r}.")
     own, name = as_sketch(sketch), label_of(sketch, -1).replace("sketch 0", "the sketch")
     if len(own.kind.keys) > 1:
         raise InputError(f"{name} has several join keys. Ranking takes single-key sketches.")
@@ -276,6 +285,8 @@ def rank(
                 raise InputError("Ranking takes sketches of counts, and one of these holds a sum.")
             if own.kind.protocol.round == 1 == other.kind.protocol.round:
                 raise InputError("Both are from round 1. Rank the hubs that looked this one up.")
+            if by == "containment" and not all(x.kind.measure.distinct for x in (own, other)):
+                raise InputError("Containment takes two lists from sketch --distinct.")
             result = _join([own, other], [name, label], confidence)
         except InputError as error:
             warnings.append(f"Left out {label}: {error}")
@@ -285,15 +296,16 @@ def rank(
             own, other, confidence
         )
         similarity = (found.centre, found.low, found.high) if found else (None, None, None)
-        matches.append(
-            Match(label, result.estimate, result.low, result.high, result.unit, *similarity)
-        )
+        rates = {x["table"]: x for x in result.details.get("match_rates", [])}
+        contained = [rates.get(name, {}).get(end) for end in ("estimate", "low", "high")]
+        figures = result.estimate, result.low, result.high, result.unit
+        matches.append(Match(label, *figures, *similarity, *contained))
         warnings += limits_of(own.side, name) + limits_of(other.side, label)
     if not matches:
         raise InputError(f"No sketch can be joined with {name}. {''.join(warnings[:1])}".strip())
     matches.sort(key=lambda match: -match.estimate)
-    if by == "cosine":
-        matches.sort(key=lambda match: 1 if match.cosine is None else -match.cosine)
+    if by != "size":
+        matches.sort(key=lambda match: 1 if getattr(match, by) is None else -getattr(match, by))
     return Ranking(
         tuple(matches),
         confidence,

@@ -17,20 +17,23 @@ from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.caps import capped, saw_nothing
-from ldp_udfs.methods.conclusion import conclude
+from ldp_udfs.methods.conclusion import Terms, conclude
 from ldp_udfs.methods.holder.method import hub_columns
+from ldp_udfs.methods.holder.reach import Reach
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, reader_of
 from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Role
 from ldp_udfs.query.candidates import FileCandidates
 from ldp_udfs.query.clusters import clusters_of, hub_of, hub_of_groups, public_lookups, uses_of
 from ldp_udfs.query.options import Options
-from ldp_udfs.query.question import JoinedTable
+from ldp_udfs.query.question import JoinedTable, Query
 
 EXACT = "Not private: --exact read the raw keys to give the true answer."
 
 
 class WholeJoin(Goal[Result]):
+    _only: Method | None = None  # the method, where the question leaves no choice
+
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self._asked = options.for_method()
@@ -47,7 +50,15 @@ class WholeJoin(Goal[Result]):
         # A given shape or protocol leaves nothing to choose.
         if name == DEFAULT_METHOD and (self._asked.fixed or self._asked.k is not None):
             name = self.protocol.method
-        return method_for(name, self.protocol.noise)
+        return self._only or method_for(name, self.protocol.noise)
+
+    def resolve(self, query: Query, engines: Engines) -> list[JoinedTable]:
+        places = super().resolve(query, engines)
+        if lists := self.compiled.lists:
+            if self.options.method == "lookup":
+                raise InputError("A union has no table that looks the others up. Omit --method.")
+            self._only = Reach(lists.wanted)
+        return places
 
     def _fresh(self) -> Protocol:
         options = self.options
@@ -63,11 +74,12 @@ class WholeJoin(Goal[Result]):
         protocol = as_protocol(options.protocol)
         named = None if options.method == DEFAULT_METHOD else options.method
         method = named and method_for(named, protocol.noise)
-        asked = {
+        asked: dict[str, Any] = {
             "noise": options.noise,
             "method": method and method.protocol(1, 0, MethodOptions()).method,
         }
-        asked |= {name: getattr(options, name) for name in ("k", "m", "sample_rate", "match")}
+        asked |= {name: getattr(options, name) for name in ("k", "m", "sample_rate")}
+        asked["match"] = options.match and options.rule().match
         for name, value in (asked | {"fold_case": options.ignore_case or None}).items():
             if value is not None and value != getattr(protocol, name):
                 raise InputError(
@@ -179,21 +191,32 @@ class WholeJoin(Goal[Result]):
         roles = [capped(role, self.protocol) for role in roles]
         return self.method.collect(roles, self.protocol, self._asked)
 
+    def statements(self) -> list[str]:
+        """Of any tables that spend nothing in this run."""
+        return []
+
+    def terms(self, bound: BoundTables) -> list[Terms]:
+        """For each measure."""
+        found, advises = bound.terms(self._spent, self.epsilon), self._figures.is_one_measure
+        return [replace(terms, spent=self._spent, advises=advises) for terms in found]
+
     @naming_memory()
     def conclude(
         self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
     ) -> Result:
-        options, names = self.options, [place.name for place in bound.places if not place.public]
-        results, estimates = [], []
-        for index, terms in enumerate(bound.terms(self._spent, self.epsilon)):
+        options, results, estimates = self.options, [], []
+        title = {"answer": self.compiled.title} if self.compiled.title else {}
+        for index, terms in enumerate(self.terms(bound)):
             own = [each[index] for each in sketches]
             asked = replace(self._asked, public=bound.partners(None, index))
-            estimates.append(found := reader_of(own).read(own, names, asked))
-            terms = replace(terms, spent=self._spent, advises=self._figures.is_one_measure)
+            estimates.append(
+                found := (self._only or reader_of(own)).read(own, terms.private, asked)
+            )
+            found = replace(found, details={**found.details, **title})
             results.append(conclude(self.method.name, found, asked, terms))
         if options.exact:
             options.progress("Exact answer", 0.0)
-            results = bound.with_truth(results, self.compiled.counted, engines)
+            results = bound.with_truth(results, self.compiled, engines)
             options.progress("Exact answer", 1.0)
         unknown = [any(map(saw_nothing, found.sides)) for found in estimates]
         result = replace(self._figures.result(results, unknown, options.exact), engine="auto")

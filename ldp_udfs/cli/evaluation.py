@@ -227,7 +227,7 @@ def evaluate(
         options = _without_query(options, noise)
     if tables and (only or data or dataset):
         raise InputError("--only, --data and --dataset are for the built-in experiments alone.")
-    if not tables and (public or options["ignore_case"] or options["match"]):
+    if not tables and (public or any(options[x] for x in ("ignore_case", "match", "region"))):
         raise InputError("--public-table, --ignore-case and --match are for your own tables alone.")
     warn_idle("without a query or two tables", error=error != 0.05 and not (on or named))
     remarks: list[str] = []

@@ -35,6 +35,7 @@ Where = Annotated[Texts, Option(help="A condition on one table's columns, in SQL
 Public = Annotated[Texts, Option(help="A column that is no secret, so filters drop rows.")]
 Direct = Annotated[bool, Option(help="Let Spark's tasks read Parquet themselves.")]
 Disjoint = Annotated[bool, Option(help="No row, person or distinct key is in two of the inputs.")]
+Region = Annotated[Text, Option(help="The country of phones that name none, such as US.")]
 On = Annotated[
     list[str], Option(help="The join column, or LEFT_COL=RIGHT_COL. Repeat for several.")
 ]
@@ -130,11 +131,21 @@ def shape(
     return dict(locals())
 
 
+def _rules(texts: list[str]) -> str | dict[str, str]:
+    found = dict(split(text, "--match", "RULE or COL=RULE") for text in texts)
+    if len(found) < len(texts) or (None in found and len(found) > 1):
+        raise InputError("Give --match RULE once, or --match COL=RULE once for each column.")
+    return found.get(None) or {str(name): rule for name, rule in found.items()}
+
+
 def matching(
-    ignore_case: Annotated[bool, Option(help="Match keys whatever the case of A to Z.")] = False,
-    match: Annotated[Text, Option(help=f"How keys are cleaned: {', '.join(RULES)}.")] = None,
+    ignore_case: Annotated[bool, Option(help="Match keys whatever their case.")] = False,
+    match: Annotated[
+        Texts, Option(help=f"How keys are cleaned, as RULE or COL=RULE: {', '.join(RULES)}.")
+    ] = None,
+    region: Region = None,
 ) -> Options:
-    return dict(locals())
+    return dict(locals()) | {"match": _rules(match) if match else None}
 
 
 def estimating(

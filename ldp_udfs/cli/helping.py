@@ -17,7 +17,7 @@ _COMMANDS = {
 _FLAGS = {
     "Privacy": "epsilon noise public-table public user max-rows-per-user disjoint agreed ledger",
     "Filters, sums and groups": "where sum avg bounds by groups",
-    "Matching keys": "match ignore-case hashed",
+    "Matching keys": "match region ignore-case hashed",
     "Method": "method protocol state k m sample-rate threshold candidates column range",
     "Output": "out overwrite json plot confidence bound",
     "Reading files (guessed unless given)": (
@@ -36,7 +36,7 @@ _OWN = {
     "demo": {_FIRST: "epsilon engine"},
     "evaluate": {
         _FIRST: "epsilon method",
-        "Your own tables": "table on error queries public-table match ignore-case",
+        "Your own tables": "table on error queries public-table match region ignore-case",
         "The built-in experiments": "only data dataset",
     },
 }

@@ -164,8 +164,8 @@ def runnable(command: Command, *, configurable: bool) -> Command:
             raise InputError(f"An output would replace the job file {config}. Choose another path.")
         if isinstance(filed.get("table"), list):
             given["table"] = _with_other_tables(given["table"] or [], filed["table"])
-        if "sketches" in filed:
-            given["sketches"] = given["sketches"] or filed["sketches"]
+        for name in {"sketches", "more"} & set(filed):
+            given[name] = given[name] or filed[name]
         if _is_job(context):
             if given.get("engine") == "local":
                 raise InputError("A job always uses Spark. Leave the engine out, or run ldpjoin.")

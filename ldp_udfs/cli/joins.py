@@ -101,14 +101,19 @@ def overlap(
     right: flags.Table,
     on: flags.On,
     options: Options,
+    more: Annotated[list[str] | None, Argument(help="Up to six further lists.")] = None,
+    or_on: Annotated[
+        flags.Texts, Option("--or", help="Another identifier that makes a match, like --on.")
+    ] = None,
     out: Out = None,
     plot: flags.Plot = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate how many distinct keys two lists share. It trusts their holders."""
-    call = partial(ldp_udfs.overlap, left, right, flags.column_pairs(on))
-    _answer(call, [left, right], options, out, plot, overwrite, as_json)
+    """Estimate how many distinct keys some lists share. It trusts their holders."""
+    others, keys = [right, *(more or [])], flags.column_pairs(on)
+    call = partial(ldp_udfs.overlap, left, others, keys, or_on=flags.column_pairs(or_on or []))
+    _answer(call, [left, *others], options, out, plot, overwrite, as_json)
 
 
 @flags.taking(

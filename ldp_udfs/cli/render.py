@@ -174,17 +174,18 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
         words = (", whatever their case" if protocol.fold_case else "") + (
             ", and may be --hashed" if protocol.hashed else ""
         )
-        yield (
-            "Keys",
-            "match" + (f" as {protocol.match}" if protocol.match != "exact" else "") + words,
-        )
+        rules = [f"{label_words(x)} as {y}" for x, y in protocol.rule.columns]
+        rules += [f"as {protocol.match}"] if protocol.rule.name != "exact" else []
+        words += f"; a phone with no country is in {protocol.region}" if protocol.region else ""
+        yield "Keys", f"match {', '.join(rules)}".rstrip() + words
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:
         yield "Expected error", "unknown: add --rows and --distinct, or --like"
     else:
         yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
-        yield "", f"±{plan.relative_error:.2%} if the answer is about {number(plan.assumed_size)}"
+        what = "the union" if protocol.width else "the answer"
+        yield "", f"±{plan.relative_error:.2%} if {what} is about {number(plan.assumed_size)}"
         if guessed:
             yield (
                 "",
@@ -210,21 +211,26 @@ def print_plan(plan: Plan, out: str | None, as_json: bool, guessed: bool) -> Non
     warn(plan.warnings)
 
 
+def _share(centre: float | None, low: float | None, high: float | None) -> tuple[str, str]:
+    return ("unknown", "") if centre is None else (f"{centre:.3f}", f"{low:.3f} to {high:.3f}")
+
+
 def print_ranking(ranking: "Ranking", as_json: bool) -> None:
     if as_json:
         print_json(ranking.to_dict())
     else:
         interval = f"{ranking.confidence * 100:g}% interval"
+        head = ["sketch", "join size", interval, "cosine", interval, "containment", interval]
         rows = [
-            [label_words(x.sketch), number(x.estimate), span(x.low, x.high)]
-            + (
-                ["unknown", ""]
-                if x.cosine is None
-                else [f"{x.cosine:.3f}", f"{x.cosine_low:.3f} to {x.cosine_high:.3f}"]
-            )
+            [
+                *(label_words(x.sketch), number(x.estimate), span(x.low, x.high)),
+                *_share(x.cosine, x.cosine_low, x.cosine_high),
+                *_share(x.containment, x.containment_low, x.containment_high),
+            ]
             for x in ranking.matches
         ]
-        print_table(["sketch", "join size", interval, "cosine", interval], rows)
+        shown = 5 if all(x.containment is None for x in ranking.matches) else 7
+        print_table(head[:shown], [row[:shown] for row in rows])
     warn(ranking.warnings)
 
 

@@ -51,7 +51,7 @@ def plan(
     distinct: Annotated[list[int] | None, Option(help="A guess at each one's keys.")] = None,
     like: Annotated[list[str] | None, Option(help="Earlier sketches of like tables.")] = None,
     error: Annotated[float | None, Option(help="A wanted margin, such as 0.05 for ±5%.")] = None,
-    purpose: Annotated[str, Option("--for", help="join, or frequency.")] = "join",
+    purpose: Annotated[str, Option("--for", help="join, reach, or frequency.")] = "join",
     hashed: Annotated[bool, Option(help="Let a party give SHA-256 digests as keys.")] = False,
     confidence: Confidence = 0.95,
     out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
@@ -67,7 +67,7 @@ def plan(
         ),
         out,
         as_json,
-        guessed=bool(distinct),
+        guessed=bool(distinct) and purpose != "reach",
     )
 
 
@@ -78,6 +78,7 @@ def _holding(
     epsilon: Annotated[float | None, Option(help="Spend less than the protocol's ε.")] = None,
     state: Annotated[str | None, Option(help="For plus: the file that links both phases.")] = None,
     hashed: Annotated[bool, Option(help="The keys are SHA-256 digests already.")] = False,
+    region: flags.Region = None,
 ) -> Options:
     return dict(locals())
 
@@ -156,14 +157,14 @@ def merge(
 def estimate(
     sketches: _Sketches,
     against: Annotated[str | None, Option(help="Rank this folder's sketches against one.")] = None,
-    by: Annotated[str, Option(help="Rank by size or cosine.")] = "size",
+    by: Annotated[str, Option(help="Rank by size, cosine or containment.")] = "size",
     confidence: Confidence = 0.95,
     bound: flags.Bound = False,
     out: Out = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Estimate the join of sketched tables."""
+    """Estimate the join of sketched tables, or the reach of several lists."""
     file = output_for(out, overwrite, sketches, against)
     if against is None:
         warn_idle("without --against", by=by != "size")

@@ -24,10 +24,10 @@ from ldp_udfs.core.hashing import CHUNK, hash_bytes
 from ldp_udfs.core.intervals import Floats, Interval
 from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.measure import Measure, joint_measure
-from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.protocol import WIDTHS, Protocol
 from ldp_udfs.core.sketch import Kind, Sketch
 
-LEAST_WIDTH, MOST_WIDTH = 2**8, 2**22
+LEAST_WIDTH, MOST_WIDTH = min(WIDTHS), max(WIDTHS)
 RELEASE = Fraction(1, 20)  # the share of ε for each figure beside the counts
 DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low
 SPOKE_WIDENING = 8  # a lookup meets only the noise of the cells that its keys have

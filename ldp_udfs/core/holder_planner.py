@@ -23,9 +23,14 @@ def _law(table: Profile) -> Laplace:
     return Laplace(Fraction(math.sqrt(table.load) / table.epsilon) / (1 - RELEASE))
 
 
+def cell_noise(table: Profile) -> float:
+    """The variance of the noise in one cell."""
+    return _law(table).variance
+
+
 def sketch_error(tables: Sequence[Profile]) -> float:
     """The standard error to expect when each table publishes a sketch."""
-    noises = [(table.moment, _law(table).variance) for table in tables]
+    noises = [(table.moment, cell_noise(table)) for table in tables]
     widths = [width_for(math.sqrt(moment), noise) for moment, noise in noises]
     energies = (moment + x * noise for (moment, noise), x in zip(noises, widths, strict=True))
     shared = math.prod(table.moment for table in tables) if len(tables) == 2 else 0

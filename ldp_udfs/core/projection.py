@@ -164,7 +164,8 @@ class Projection:
         return replace(rows, values=values, weights=weights, group=group), by
 
     def _counted(self, rows: Rows, by: _Columns, copy: int) -> Rows:
-        found = combine([by[position] for position in self.term.counted or ()] or rows.keys[:1])
+        values = [by[position] for position in self.term.counted or ()] or rows.keys[:1]
+        found = combine_groups(values) if self.term.counts_nulls else combine(values)
         if self.term.copies > 1:
             found = combine([found, np.full(len(rows), copy)])
         return replace(rows, live=rows.live & (found != BLANK), counted=found)

@@ -14,7 +14,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.measure import Side, is_whole
 from ldp_udfs.core.published import Published
-from ldp_udfs.core.rules import RULES, Rule
+from ldp_udfs.core.rules import RULES, Match, Rule
 from ldp_udfs.core.stages import STAGES, HolderStage, PublicLookup, Stage
 
 # Each kind of noise, and who must be trusted under it.
@@ -28,6 +28,7 @@ MAX_CELLS = 2**27
 PAPER_K, PAPER_M = 18, 1024
 PLUS_SAMPLE_RATE, PLUS_THRESHOLD = 0.1, 0.001
 PROBE_RATE = 0.05
+WIDTHS = tuple(1 << bits for bits in range(8, 23))  # of a holder's sketch
 
 
 def check_noise(noise: object) -> None:
@@ -63,6 +64,11 @@ class Spoke(typing.Protocol):
     def summary(self) -> dict[str, Any]: ...
 
 
+def _fields_of(rule: Rule) -> dict[str, Any]:
+    same = {name: getattr(rule, name) for name in ("fold_case", "match", "region", "unicode")}
+    return same | {"hashed": rule.sha}
+
+
 @dataclass(frozen=True)
 class Protocol:
     """What clients and server agree on. It is public, and holds nothing about any row.
@@ -82,11 +88,14 @@ class Protocol:
             the share of a hub's rows that report for the interval alone.
         frequent: In phase 2 of "plus", the frequent keys.
         table: In round 2 of "lookup", the table that the spoke published.
-        match: How keys are cleaned: "exact", "text", "email", "phone", "number" or "timestamp".
+        match: How keys are cleaned: a rule, or a dict from the names of columns or keys to rules.
         hashed: Whether a party may give its keys as SHA-256 digests.
         noise: "rows", where each row is randomised, or "holder", where each table's holder adds
             noise to its exact counts. Then k, m and g are 1, and each sketch has its own width.
         spokes: Under holder noise, the sketches that a hub is to look up.
+        region: The country of phones that name none.
+        unicode: False for the rules of format versions 1 and 2, which fold A to Z alone.
+        width: In a protocol for reach, the cells of every sketch.
 
     Example:
         >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
@@ -105,10 +114,13 @@ class Protocol:
     sample_rate: float | None = None
     frequent: FrequentSet | None = None
     table: Published | None = None
-    match: str = "exact"
+    match: Match = "exact"
     hashed: bool = False
     noise: str = "rows"
     spokes: tuple[Spoke, ...] = ()
+    region: str | None = None
+    unicode: bool = True
+    width: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -129,7 +141,10 @@ class Protocol:
         check_cells(self.k * self.m * self.g, "Use a smaller k or m.")
         if not 0 <= self.seed < 2**64:
             raise InputError("The hash seed must lie between 0 and 2^64 − 1.")
-        Rule(self.fold_case, self.match, self.hashed)
+        for name, value in _fields_of(self.rule).items():
+            object.__setattr__(self, name, value)
+        if self.width is not None and not (self.by_holder and self.width in WIDTHS):
+            raise InputError("A width belongs to holder noise. Make it with plan --for reach.")
         if stage.has_sample_rate:
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
         elif self.sample_rate is not None:
@@ -157,13 +172,18 @@ class Protocol:
             )
         return self
 
-    @property
+    @cached_property
     def rule(self) -> Rule:
-        return Rule(self.fold_case, self.match, self.hashed)
+        others = {name: getattr(self, name) for name in ("fold_case", "unicode", "region")}
+        return Rule.of(self.match, sha=self.hashed, **others)
+
+    def added_fields(self) -> dict[str, Any]:
+        """Those of format version 3, if it needs any."""
+        return self.rule.stored() | ({"width": self.width} if self.width else {})
 
     def under(self, rule: Rule) -> "Protocol":
         """The same protocol, with keys matched by `rule`."""
-        return replace(self, fold_case=rule.fold_case, match=rule.name, hashed=rule.sha)
+        return replace(self, **_fields_of(rule))
 
     @property
     def phase(self) -> int:
@@ -181,7 +201,16 @@ class Protocol:
 
     def terms(self) -> dict[str, Any]:
         """What the parties agreed on. A second round keeps it from the first."""
-        names = ("noise", "epsilon", "method", "match", "fold_case", "hashed", "sample_rate")
+        names: tuple[str, ...] = (
+            "noise",
+            "epsilon",
+            "method",
+            "match",
+            "fold_case",
+            "hashed",
+            "sample_rate",
+        )
+        names += ("unicode", "region", "width")
         seed = (self.frequent or self.table or self).seed
         return {name: getattr(self, name) for name in names} | {"seed": f"{seed:016x}"}
 
@@ -206,27 +235,30 @@ class Protocol:
             self.sample_rate or 0.0,
         )
         if not self.rule.is_default:
-            numbers += struct.pack(">B?", RULES.index(self.match), self.hashed)
+            numbers += struct.pack(">B?", RULES.index(self.rule.name), self.hashed)
+        if self.rule.stored():
+            texts = [self.region or "", *(text for pair in self.rule.columns for text in pair)]
+            numbers += hashlib.sha256("\0".join(texts).encode("utf-8", "surrogatepass")).digest()
+        numbers += struct.pack(">I", self.width) if self.width else b""
         numbers += b"".join(bytes.fromhex(spoke.digest) for spoke in self.spokes)
         second = self.frequent or self.table
         return hashlib.sha256(numbers + bytes.fromhex(second.digest if second else "")).hexdigest()
 
     def summary(self) -> dict[str, Any]:
         """The fields as JSON values, without the frequent set or the table's entries."""
+        added = self.added_fields()
+        if self.rule.columns:
+            added["match"] = list(map(list, self.rule.columns))
         if self.by_holder:
             kept = ("noise", "epsilon", "fold_case", "match", "hashed")
             spokes = [spoke.summary() for spoke in self.spokes]
             rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
-            return {name: getattr(self, name) for name in kept} | rest
+            return {name: getattr(self, name) for name in kept} | added | rest
         # A protocol of version 1 is described by just the fields that it has.
-        others = (
-            "table",
-            "spokes",
-            "noise",
-            *(("match", "hashed") if self.rule.is_default else ()),
-        )
+        others = ["table", "spokes", "noise", "region", "unicode", "width"]
+        others += ["match", "hashed"] if self.rule.is_default else []
         names = (x.name for x in fields(self) if x.name not in others)
-        summary = {name: getattr(self, name) for name in names}
+        summary = {name: getattr(self, name) for name in names} | added
         if self.round:
             summary |= {"round": self.round, "table": self.table and self.table.summary()}
         return summary | {

@@ -272,6 +272,7 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
     described = [
         {"noise": protocol.noise, "phase": protocol.phase, "round": protocol.round}
         | {"the protocol's match": protocol.match, "the protocol's hashed": protocol.hashed}
+        | {f"the protocol's {x}": getattr(protocol, x) for x in ("unicode", "region", "width")}
         | {"the spokes": [spoke.digest[:12] for spoke in protocol.spokes]}
         | {"the published table": protocol.table and protocol.table.digest[:12]}
         | {f"the protocol's {name}": value for name, value in protocol.summary().items()}

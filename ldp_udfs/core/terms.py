@@ -32,6 +32,7 @@ class Term:
         summed: The columns of its value, for messages.
         counted: The positions whose distinct values count once. With none, the join key does.
             It is None where every row counts.
+        counts_nulls: Whether a NULL there is a value like any other.
         regroups: Whether several units may have one of those values.
         loads_known: Whether a person has at most one of them.
         chooses_rows, chooses_bounds: Whether the user left open a unit's rows, or a sum's bounds.
@@ -46,6 +47,7 @@ class Term:
     loads_known: bool = False
     chooses_rows: bool = False
     chooses_bounds: bool = False
+    counts_nulls: bool = False
 
     @property
     def chooses_cap(self) -> bool:

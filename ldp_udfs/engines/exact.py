@@ -5,13 +5,14 @@ the measure i, `n{i}` is the number of joined rows and `t{i}` the sum of their v
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
 import pyarrow as pa
 
+from ldp_udfs.core.fingerprints import NO_KEY
 from ldp_udfs.core.graph import contract, numbered
 from ldp_udfs.core.terms import Case
 from ldp_udfs.engines.local.table import LocalTable
@@ -75,7 +76,8 @@ class ExactJoin(ABC, Generic[Frame]):
         """The rows whose key is in the other frame, or those whose key is not."""
 
     @abstractmethod
-    def with_no_key(self, frame: Frame, key: str) -> Frame: ...
+    def assigned(self, frame: Frame, name: str, value: Any) -> Frame:
+        """With a column that is a constant, or an expression on its other columns."""
 
     @abstractmethod
     def collected(self, frame: Frame, most: int | None = None) -> pd.DataFrame:
@@ -99,7 +101,8 @@ class ExactJoin(ABC, Generic[Frame]):
                 next((x for x in term.cases if x.found == case.found), None),
                 term.measure.bounds,
             )
-            present = tuple(f"g{x}" for position, x in case.by if position in (term.counted or ()))
+            needed = () if term.counts_nulls else term.counted or ()
+            present = tuple(f"g{x}" for position, x in case.by if position in needed)
             clamped = bounds if self._clamps else None
             addends.append(
                 Addend(own.number, bounds is not None, clamped, present) if own else None
@@ -128,7 +131,7 @@ class ExactJoin(ABC, Generic[Frame]):
         )
         for key in (x for x in selection.optional if x not in selection.tested):
             other, on = self._table(self._partner(index, key)), self.keys[key]
-            lacking = self.with_no_key(self.tested(frame, other, on, False), on)
+            lacking = self.assigned(self.tested(frame, other, on, False), on, NO_KEY)
             frame = self.sum_by([self.tested(frame, other, on, True), lacking], self.columns(frame))
             by = sorted(set(self.columns(frame)) ^ set(self.columns(other)))
             frame = self._join(frame, other, [on], by)
@@ -155,3 +158,18 @@ class ExactJoin(ABC, Generic[Frame]):
             found[tuple(each or ())].rename(columns={f"n{i}": "n", f"t{i}": "t"})
             for i, each in enumerate(counted)
         ]
+
+    def in_lists(self, wanted: Collection[int]) -> pd.DataFrame:
+        """The same for tables that share one key: the keys whose tables, as a mask, are wanted."""
+        (key,), indexes = self.keys.values(), range(len(self.tables))
+        frames = (
+            self._in_case(x, self.tables[x], self.selections[x].terms[0].cases[0]) for x in indexes
+        )
+        bits: list[Any] = [self.once(frame, [0]) for frame in frames]
+        masks = self.sum_by(
+            [self.assigned(x, "t0", x["t0"] * 2**i) for i, x in enumerate(bits)], [key]
+        )
+        keys = self.once(self.assigned(masks, "mask", masks["t0"]), [0])  # type: ignore[index]
+        found = self.collected(self.sum_by([keys], ["mask"]))
+        count = int(found["n0"][found["mask"].isin(list(wanted))].sum())
+        return pd.DataFrame({"n": [count], "t": [count]})

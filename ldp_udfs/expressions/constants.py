@@ -84,6 +84,7 @@ def range_of(node: Node, bounds: Mapping[Any, Range]) -> Range | None:
     args = [range_of(x, bounds) for x in _branches(node) if x != literal(None)]
     if len(known := [each for each in args if each]) < max(len(args), 1):
         return None
+    ends: list[float]
     if node.op in ("cast", "try_cast", "round"):
         # It may round, to tens or more if it is given negative places.
         step = 10 ** max(-node.value, 0) if node.op == "round" else 1

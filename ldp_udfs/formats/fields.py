@@ -92,3 +92,8 @@ def inflate(packed: bytes | memoryview, size: int) -> bytes:
     if len(raw) != size or not inflater.eof or inflater.unused_data:
         raise InputError("Its counts do not fit the shape in its header. Get another copy.")
     return raw
+
+
+def added(stored: dict[str, Any]) -> dict[str, Any]:
+    """A protocol's fields of version 3. Without them it has the older rules of matching."""
+    return {"unicode": "unicode" in stored} | {x: stored.get(x) for x in ("region", "width")}

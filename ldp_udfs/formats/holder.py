@@ -56,8 +56,8 @@ def _cut(stored: dict[str, Any]) -> Cut:
     return Cut(fields.flag(stored["chosen"]), **loads)
 
 
-def version_of(sketches: Iterable[HolderSketch]) -> int:
-    return 3 if any(sketch.cut for sketch in sketches) else 2
+def version_of(protocol: Protocol, sketches: Iterable[HolderSketch]) -> int:
+    return 3 if protocol.added_fields() or any(sketch.cut for sketch in sketches) else 2
 
 
 def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protocol) -> HolderSketch:
@@ -105,8 +105,10 @@ def unpack(stored: dict[str, Any], packed: bytes | memoryview, protocol: Protoco
 
 def _head(protocol: Protocol) -> dict[str, Any]:
     summary = protocol.summary()
-    head = {"format": "ldpjoin-protocol", "version": version_of(held(protocol.spokes))}
-    return head | {name: summary[name] for name in (*_PLAIN, "seed", "digest")}
+    head = {"format": "ldpjoin-protocol", "version": version_of(protocol, held(protocol.spokes))}
+    return head | {
+        name: summary[name] for name in (*_PLAIN, *protocol.added_fields(), "seed", "digest")
+    }
 
 
 def protocol_fields(protocol: Protocol) -> dict[str, Any]:
@@ -118,7 +120,7 @@ def protocol_fields(protocol: Protocol) -> dict[str, Any]:
 
 def protocol_from(stored: dict[str, Any]) -> Protocol:
     """Every spoke is checked in full, before its hub reads a row."""
-    plain = {name: stored[name] for name in _PLAIN}
+    plain = {name: stored[name] for name in _PLAIN} | fields.added(stored)
     first, spokes = Protocol(k=1, m=1, g=1, seed=int(stored["seed"], 16), **plain), []
     if len(stored["spokes"]) >= MAX_TABLES:
         raise InputError(f"It has too many spokes: a hub takes up to {MAX_TABLES - 1}.")

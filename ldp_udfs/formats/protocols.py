@@ -85,7 +85,9 @@ def _table_from(stored: dict[str, Any]) -> Published:
 
 def version_of(protocol: Protocol) -> int:
     if protocol.by_holder:
-        return holder.version_of(held(protocol.spokes))
+        return holder.version_of(protocol, held(protocol.spokes))
+    if protocol.added_fields():
+        return 3
     return 2 if protocol.round or not protocol.rule.is_default else 1
 
 
@@ -103,6 +105,7 @@ def protocol_fields(protocol: Protocol) -> dict[str, Any]:
         stored_summary(protocol),
     )
     stored = head | {name: summary[name] for name in _FIELDS} | {"frequent": frequent}
+    stored |= protocol.added_fields()
     if not protocol.rule.is_default:
         stored |= {name: summary[name] for name in _RULE_FIELDS}
     table = {"table": protocol.table and _table_fields(protocol.table)}
@@ -117,7 +120,7 @@ def protocol_from(stored: dict[str, Any]) -> Protocol:
     plain["seed"] = int(stored["seed"], 16)
     frequent = None if stored["frequent"] is None else _frequent_from(stored["frequent"])
     table = None if stored.get("table") is None else _table_from(stored["table"])
-    protocol = Protocol(**plain, frequent=frequent, table=table)
+    protocol = Protocol(**plain, **fields.added(stored), frequent=frequent, table=table)
     fields.check_equal(stored, protocol_fields(protocol))
     return protocol
 

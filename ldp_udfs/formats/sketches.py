@@ -23,9 +23,10 @@ _CHECKSUM = 32
 
 
 def version_of(sketch: Sketch) -> int:
+    protocol = sketch.kind.protocol
     if isinstance(sketch, HolderSketch):
-        return holder.version_of(held([sketch, *sketch.kind.protocol.spokes]))
-    return 1 if sketch.stated_reports is None else 2
+        return holder.version_of(protocol, held([sketch, *protocol.spokes]))
+    return 3 if protocol.added_fields() else 1 if sketch.stated_reports is None else 2
 
 
 def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:

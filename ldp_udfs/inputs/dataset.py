@@ -102,7 +102,8 @@ class Dataset(typing.Protocol):
     needs_spark: bool = False
     untyped: bool = False  # whether its format holds numbers as text
     files: tuple[FileEntry, ...] = ()  # those that this package listed
-    columns_assumed: bool = False  # it is empty, and is taken to have the columns asked for
+    columns_assumed: bool = False  # it shows no columns, and is taken to have those asked for
+    is_list: bool = False  # whether it is known to have each key once
 
     @property
     def origins(self) -> Origins: ...

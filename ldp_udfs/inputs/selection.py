@@ -37,14 +37,15 @@ class Selection:
     """
 
     keys: tuple[tuple[str, tuple[str, ...]], ...]
-    rule: Rule = EXACT
+    # By a join key's name and a column's place in it, where keys do not match as in SQL.
+    rules: tuple[tuple[tuple[str, int], Rule], ...] = ()
     terms: tuple[Term, ...] = (Term(),)
     values: tuple[Node, ...] = ()
     person: str | None = None
     row_id: str | None = None
     private_filter: Node | None = None
     public_filter: Node | None = None
-    # By a join key's name and a column's place in it, where the other table has another type.
+    # The same, where the other table has another type.
     readings: tuple[tuple[tuple[str, int], Reading], ...] = ()
     zone: str = "UTC"  # of the times in filters that name none
     padded: tuple[str, ...] = ()  # CHAR(n) columns, outside the JVM
@@ -108,9 +109,12 @@ class Selection:
     @property
     def parts(self) -> list[list[KeyColumn]]:
         """The columns of each join key."""
-        readings = dict(self.readings)
+        rules, readings = dict(self.rules), dict(self.readings)
         return [
-            [KeyColumn(x, self.rule, readings.get((name, i))) for i, x in enumerate(columns)]
+            [
+                KeyColumn(x, rules.get((name, i), EXACT), readings.get((name, i)))
+                for i, x in enumerate(columns)
+            ]
             for name, columns in self.keys
         ]
 

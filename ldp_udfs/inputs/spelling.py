@@ -41,12 +41,17 @@ NUMBERS = ("integer", "zero-padded integer", "number", "grouped number")
 SAMPLE_ROWS = 5000
 _PROFILED = 1000
 _SPELLING_SAMPLE = 300
+_SCIENTIFIC = (
+    "has numbers in scientific notation, which may not match the same numbers in digits. A "
+    "spreadsheet may have rounded long keys: export them as text"
+)
+_WIDE = "has numbers in full-width digits. They are read as text: convert them to ASCII digits"
+_NFD = (
+    "has accents stored apart from their letters (Unicode NFD). They will not match composed "
+    "letters: add --match text, or convert both tables to one form"
+)
 _SIGNS = (
-    (
-        re.compile(r"-?\d([.,]\d+[eE]\+?|[eE]\+)\d{1,3}"),
-        "has numbers in scientific notation, which may not match the same numbers in digits. A "
-        "spreadsheet may have rounded long keys: export them as text",
-    ),
+    (re.compile(r"-?\d([.,]\d+[eE]\+?|[eE]\+)\d{1,3}"), _SCIENTIFIC),
     (
         re.compile(r"""=".*"|'\d+"""),
         "has values marked as text for a spreadsheet, with = or an apostrophe. The mark is read as "
@@ -57,15 +62,8 @@ _SIGNS = (
         "has letters that an earlier conversion seems to have garbled. They will not match the "
         "right spelling: check --encoding, or export the file again",
     ),
-    (
-        re.compile("[\uff10-\uff19]+"),
-        "has numbers in full-width digits. They are read as text: convert them to ASCII digits",
-    ),
-    (
-        re.compile(".*[A-Za-z][\u0300-\u036f].*"),
-        "has accents stored apart from their letters (Unicode NFD). They will not match composed "
-        "letters: convert both tables to one form",
-    ),
+    (re.compile("[\uff10-\uff19]+"), _WIDE),
+    (re.compile(".*[A-Za-z][\u0300-\u036f].*"), _NFD),
 )
 
 
@@ -304,7 +302,9 @@ def hashed_alone(names: Sequence[str], columns: Sequence[ColumnProfile]) -> str 
 
 def under_rule(name: str, column: ColumnProfile, rule: Rule) -> list[str]:
     """A column's own warnings, less those that its rule answers, and what the rule cannot read."""
-    answered = (_TOKEN, _EMPTY) if rule.no_keys or rule.digests else ()
+    answered = [_TOKEN, _EMPTY] if rule.no_keys or rule.digests else []
+    answered += [_SCIENTIFIC, _WIDE] if rule.has_phones else []
+    answered += [_NFD] if rule.folding == "unicode" else []
     said = [f"Column {name} {text}." for text in column.warnings if text not in answered]
     readable = rule.reading and _READABLE[rule.reading.type]
     spelling = "number" if column.delimited and column.spelling in NUMBERS else column.spelling

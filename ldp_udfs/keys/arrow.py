@@ -7,6 +7,7 @@ import re
 import uuid
 from collections.abc import Callable
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from ldp_udfs.keys.scalar import (
     TRUE,
     UUID,
     fingerprint,
+    folded,
     unsupported_key,
 )
 
@@ -137,7 +139,25 @@ def moment_text(array: pa.Array) -> pa.Array:
     return array.cast(pa.date32(), safe=False).cast(pa.string())
 
 
-def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
+def one_by_one(
+    found: pa.Array, text: pa.Array, rows: pa.Array, reference: Callable[[str], str]
+) -> pa.Array:
+    """`found`, but in these `rows` what the reference function makes of the `text`."""
+    if not pc.any(rows).as_py():
+        return found
+    kind = pa.large_binary() if pa.types.is_large_string(text.type) else pa.binary()
+    texts = (x.decode("utf-8", "surrogateescape") for x in as_numpy(text.filter(rows).view(kind)))
+    data = [reference(each).encode("utf-8", "surrogateescape") for each in texts]
+    return pc.replace_with_mask(found, rows, pa.array(data, kind).view(text.type))
+
+
+def _folded(text: pa.Array, folding: str) -> pa.Array:
+    """Arrow's Unicode differs from Python's, and its older releases do not compose."""
+    others = pc.invert(pc.string_is_ascii(text))
+    return one_by_one(pc.ascii_lower(text), text, others, partial(folded, folding=folding))
+
+
+def _of_values(array: pa.Array, folding: str) -> Fingerprints:
     kind, types = array.type, pa.types
     if types.is_uint64(kind) and pc.max(array).as_py() >= 2**63:
         return _of_text(array.cast(pa.string()))
@@ -145,7 +165,7 @@ def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
         return as_numpy(array).astype(np.int64, copy=False)
     if types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view":
         text = array.cast(pa.large_string())
-        return _of_text(pc.ascii_lower(text) if fold_case else text)
+        return _of_text(_folded(text, folding) if folding else text)
     if "binary" in str(kind).partition("<")[0]:
         return _of_bytes(array)
     if types.is_floating(kind):
@@ -161,32 +181,32 @@ def _of_values(array: pa.Array, fold_case: bool) -> Fingerprints:
     raise unsupported_key(str(kind))
 
 
-def _of_converted(array: pa.Array, fold_case: bool, reading: Reading) -> Fingerprints:
+def _of_converted(array: pa.Array, folding: str, reading: Reading) -> Fingerprints:
     converted = convert(array, reading)
     if converted is None:
-        return _of_values(array, fold_case)
-    result = fingerprints(converted, fold_case)
+        return _of_values(array, folding)
+    result = fingerprints(converted, folding)
     if converted.null_count:
         failed = converted.is_null()
-        result[as_numpy(failed)] = fingerprints(array.filter(failed), fold_case)
+        result[as_numpy(failed)] = fingerprints(array.filter(failed), folding)
     return result
 
 
 def fingerprints(
-    array: pa.Array, fold_case: bool = False, reading: Reading | None = None
+    array: pa.Array, folding: str = "", reading: Reading | None = None
 ) -> Fingerprints:
     """One fingerprint a row, and `BLANK` for NULL. The result may share the column's memory."""
     if array.null_count == len(array):
         return np.full(len(array), BLANK, np.int64)
     if array.null_count:
         result = np.full(len(array), BLANK, np.int64)
-        result[as_numpy(array.is_valid())] = fingerprints(array.drop_null(), fold_case, reading)
+        result[as_numpy(array.is_valid())] = fingerprints(array.drop_null(), folding, reading)
         return result
     if not pa.types.is_dictionary(array.type):
-        return _of_converted(array, fold_case, reading) if reading else _of_values(array, fold_case)
+        return _of_converted(array, folding, reading) if reading else _of_values(array, folding)
     if len(array.dictionary) > len(array):
-        return fingerprints(array.dictionary_decode(), fold_case, reading)
-    return fingerprints(array.dictionary, fold_case, reading).take(as_numpy(array.indices))
+        return fingerprints(array.dictionary_decode(), folding, reading)
+    return fingerprints(array.dictionary, folding, reading).take(as_numpy(array.indices))
 
 
 def _fits(text: pa.Array, pattern: str) -> pa.Array:

@@ -82,7 +82,7 @@ def _readable(values: pd.Series, kind: type) -> pa.Array | None:
     return _convert(values) if wall_clocks else None
 
 
-def _of_objects(column: pd.Series, fold_case: bool, reading: Reading | None) -> Fingerprints:
+def _of_objects(column: pd.Series, folding: str, reading: Reading | None) -> Fingerprints:
     """Each Python type on its own: together, Arrow would turn text to bytes and ints to floats."""
     result = np.empty(len(column), np.int64)
     codes, types = pd.factorize(np.frompyfunc(type, 1, 1)(column.to_numpy()))
@@ -92,13 +92,13 @@ def _of_objects(column: pd.Series, fold_case: bool, reading: Reading | None) -> 
         if reading and array is None:
             array = _readable(column[rows], kind)
         if array is not None:
-            result[rows] = fingerprints(array, fold_case, reading)
+            result[rows] = fingerprints(array, folding, reading)
         elif kind.__hash__ is None:
-            result[rows] = [fingerprint(value, fold_case) for value in column[rows]]
+            result[rows] = [fingerprint(value, folding) for value in column[rows]]
         else:
             places, distinct = pd.factorize(column[rows].to_numpy())
             # factorize gives a missing value the place −1.
-            known = [fingerprint(value, fold_case) for value in [*distinct, None]]
+            known = [fingerprint(value, folding) for value in [*distinct, None]]
             result[rows] = np.array(known, np.int64)[places]
     return result
 
@@ -128,7 +128,7 @@ def key_array(column: pd.Series, rule: Rule, reading: Reading | None = None) -> 
         return array
     if rule.respells:
         return _as_texts(column.astype(object), rule)
-    return pa.array(_of_objects(column.astype(object), rule.fold_case, rule.reading or reading))
+    return pa.array(_of_objects(column.astype(object), rule.folding, rule.reading or reading))
 
 
 def _type_of_objects(column: pd.Series) -> str | None:

@@ -7,8 +7,10 @@ convert a column by its `Reading`.
 import datetime as dt
 import math
 import re
+import string
 import struct
 import sys
+import unicodedata
 import uuid
 from collections.abc import Collection
 from decimal import Decimal
@@ -26,7 +28,11 @@ PLAIN_INTEGER = r"(0|-?[1-9][0-9]{0,18})"
 WHOLE_FLOAT_LIMIT = 2.0**126
 FLOAT_DIGITS, FLOAT_PLACES = 15, 18
 
+# Soft hyphens, marks of direction, joiners, variation selectors and the byte order mark.
+INVISIBLE = "[\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]"
+
 _is_plain_integer = re.compile(PLAIN_INTEGER).fullmatch
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 # A column's type is one of these, or None where it has no values or cannot be a key. A timestamp
 # is a wall clock, and an instant has a zone. A mixed column is pandas objects of several types.
@@ -57,11 +63,19 @@ def _hashed(data: bytes) -> int:
     return signed(hash_bytes(data, TEXT_SEED))
 
 
-def _of_text(text: str, fold_case: bool) -> int:
+def folded(text: str, folding: str) -> str:
+    """In lower case, as platforms hash it. Beyond that, İ is i and a final sigma is any sigma."""
+    if folding == "ascii" or text.isascii():
+        return text.translate(_ASCII_LOWER)
+    text = unicodedata.normalize("NFC", re.sub(INVISIBLE, "", text)).lower()
+    return unicodedata.normalize("NFC", text.replace("\u03c2", "\u03c3").replace("i\u0307", "i"))
+
+
+def _of_text(text: str, folding: str) -> int:
+    text = folded(text, folding) if folding else text
     if _is_plain_integer(text) and -(2**63) <= int(text) < 2**63:
         return int(text)
-    data = text.encode("utf-8", "surrogatepass")
-    return _hashed(data.lower() if fold_case else data)
+    return _hashed(text.encode("utf-8", "surrogatepass"))
 
 
 def _decimal_text(number: Decimal) -> str | bytes | None:
@@ -121,14 +135,14 @@ def spelled(value: object) -> str | bytes | None:
     raise unsupported_key(type(value).__name__)
 
 
-def fingerprint(value: object, fold_case: bool = False) -> int:
+def fingerprint(value: object, folding: str = "") -> int:
     """The fingerprint of one key, or `BLANK` for NULL and NaN. A tuple is a composite key."""
     if isinstance(value, tuple) and value:
-        parts = [np.array([fingerprint(part, fold_case)], np.int64) for part in value]
+        parts = [np.array([fingerprint(part, folding)], np.int64) for part in value]
         return int(combine(parts)[0])
     if (text := spelled(value)) is None:
         return BLANK
-    return _hashed(text) if isinstance(text, bytes) else _of_text(text, fold_case)
+    return _hashed(text) if isinstance(text, bytes) else _of_text(text, folding)
 
 
 def unsupported_key(type_name: str) -> InputError:

@@ -1,8 +1,9 @@
 """Rules of matching for one value: how a key is cleaned before it is fingerprinted.
 
-This is the reference. `arrow_rules.py` and `spark.py` do the same for whole columns.
+This is the reference, and what a device runs. `arrow_rules.py` does the same for whole columns.
 """
 
+import base64
 import hashlib
 import re
 from collections.abc import Iterable
@@ -12,14 +13,15 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.fingerprints import BLANK, Fingerprints, combine
-from ldp_udfs.core.rules import CLEANING, Rule
-from ldp_udfs.keys.scalar import MOMENT, NUMBER, fingerprint, spelled
+from ldp_udfs.core.rules import CLEANING, MISSING_TOKENS, PHONES, Rule
+from ldp_udfs.keys.scalar import INVISIBLE, MOMENT, NUMBER, fingerprint, folded, spelled
 
 SPACES = (
     " \t\n\r\x0b\x0c\x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
     "\u200a\u200b\u2028\u2029\u202f\u205f\u3000\ufeff"
 )
 HEX_DIGEST, BASE64_DIGEST = "[0-9a-fA-F]{64}", "[A-Za-z0-9+/_-]{43}=?"
+GMAIL = r"@(?:gmail|googlemail)\.com"
 
 
 def sha_fingerprints(texts: Iterable[bytes]) -> Fingerprints:
@@ -44,7 +46,12 @@ def _instant(text: str) -> str | None:
 
 
 def no_digests(rule: Rule) -> Fingerprints:
-    return sha_fingerprints(text.encode() for text in rule.no_keys)
+    """Of the texts that are no key. Whoever hashed a placeholder may not have cleaned it."""
+    texts = set(rule.no_keys)
+    if rule.finds_digests:
+        spellings = (str.lower, str.upper, str.title)
+        texts |= {spell(x) for x in MISSING_TOKENS for spell in spellings} | {"NaN", "+"}
+    return sha_fingerprints(text.encode() for text in texts)
 
 
 def _read(rule: Rule, value: object) -> object:
@@ -68,21 +75,46 @@ def text_under(rule: Rule, value: object) -> str | None:
     return str(fingerprint(value)) if isinstance(found, bytes) else found
 
 
-def fingerprint_under(rule: Rule, value: object) -> int:
-    """Of one key that is not hashed yet, or `BLANK`. A tuple is a composite key."""
+def cleaned(rule: Rule, text: str) -> str:
+    if rule.name in PHONES and not rule.unicode:
+        return re.sub("[^0-9]", "", text)
+    if rule.name in PHONES:
+        from ldp_udfs.keys.phones import phone_digits
+
+        digits = phone_digits(text, rule.region)
+        return f"+{digits}" if digits and rule.name == "e164" else digits
+    text = folded(text, rule.folding) if rule.folding else text
+    if rule.name == "gmail" and (found := re.fullmatch(f"(?s)(.*)({GMAIL})", text)):
+        return found[1].partition("+")[0].replace(".", "") + found[2]
+    return text
+
+
+def _of_digest(text: str) -> int | None:
+    if re.fullmatch(HEX_DIGEST, text):
+        return int.from_bytes(bytes.fromhex(text[:16]), signed=True)
+    if re.fullmatch(BASE64_DIGEST, text):
+        return int.from_bytes(base64.urlsafe_b64decode(text[:12])[:8], signed=True)
+    return None
+
+
+def fingerprint_under(rule: Rule, value: object, key: str = "") -> int:
+    """Of one value of the join key so named, or `BLANK`. A tuple is a composite key."""
     if isinstance(value, tuple) and value:
-        return int(combine([np.array([fingerprint_under(rule, x)], np.int64) for x in value])[0])
+        parts = map(fingerprint_under, rule.of_key(key, [""] * len(value)), value)
+        return int(combine([np.array([part], np.int64) for part in parts])[0])
+    (rule,) = rule.of_key(key)
     if not rule.respells:
-        return fingerprint(_read(rule, value), rule.fold_case)
+        return fingerprint(_read(rule, value), rule.folding)
     if (text := text_under(rule, value)) is None:
         return BLANK
     if rule.name in CLEANING:
-        text = re.sub("[^0-9]", "", text) if rule.name == "phone" else text.strip(SPACES)
-    data = text.encode("utf-8", "surrogatepass")
-    data = data.lower() if rule.folds else data
-    if data.decode("latin-1") in rule.no_keys:
+        text = (re.sub(INVISIBLE, "", text) if rule.unicode else text).strip(SPACES)
+    if rule.finds_digests and (word := _of_digest(text)) is not None:
+        return BLANK if word in no_digests(rule) else word
+    if (text := cleaned(rule, text)) in rule.no_keys:
         return BLANK
-    return int(sha_fingerprints([data])[0]) if rule.sha else fingerprint(text, rule.folds)
+    data = text.encode("utf-8", "surrogatepass")
+    return int(sha_fingerprints([data])[0]) if rule.sha else fingerprint(text)
 
 
 def bytes_refused() -> InputError:

@@ -1,20 +1,18 @@
 """Fingerprints in the JVM, equal to `scalar.fingerprint` of each value.
 
 They are SQL text, since Spark 3.5 has no `try_cast` in Python. The text names only columns that
-this package has named, and no expression in it can fail, so ANSI mode has no key to quote. The
-one error that it raises has a fixed message.
+this package has named, and no expression in it can fail, so ANSI mode has no key to quote.
 """
 
-import string
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from ldp_udfs.core.errors import InputError, marked
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.fingerprints import BLANK
-from ldp_udfs.core.rules import CLEANING, MISSING_TOKENS, Reading, Rule
+from ldp_udfs.core.rules import Reading
 from ldp_udfs.expressions.spark_sql import text_sql
 from ldp_udfs.keys.scalar import (
     FALSE,
@@ -32,14 +30,6 @@ from ldp_udfs.keys.scalar import (
     WHOLE_FLOAT_LIMIT,
     fingerprint,
     unsupported_key,
-)
-from ldp_udfs.keys.scalar_rules import (
-    BASE64_DIGEST,
-    HEX_DIGEST,
-    SPACES,
-    bytes_refused,
-    no_digest,
-    no_digests,
 )
 
 BLANK_SQL = f"{BLANK}L"
@@ -87,8 +77,7 @@ def _of_decimal(number: str, places: int) -> str:
     return f"IF({whole} = {number}, {whole}, {_of_text(_decimal_text(number, places))})"
 
 
-def _of_double(number: str, as_text: bool = False) -> str:
-    """Its fingerprint, or its text. A float that has no text is spelled by its fingerprint."""
+def _of_double(number: str) -> str:
     # Two halves give a large float's exact digits; a cast to DECIMAL would round them.
     high = f"try_cast({number} / {_TWO_63} AS BIGINT)"
     low = f"try_cast({number} - CAST({high} AS DOUBLE) * {_TWO_63} AS BIGINT)"
@@ -96,14 +85,13 @@ def _of_double(number: str, as_text: bool = False) -> str:
     digits = f"format_string('%.{FLOAT_DIGITS - 1}e', {number})"
     short = f"try_cast({digits} AS DECIMAL(38, {FLOAT_PLACES}))"
     short = f"format_number({short}, '0.{'#' * FLOAT_PLACES}')"
-    word, text = ("CAST({} AS STRING)", "{}") if as_text else ("{}", "xxhash64({})")
-    raw = word.format(f"xxhash64({number})")
+    raw = f"xxhash64({number})"
     return f"""CASE
-        WHEN {number} IS NULL OR isnan({number}) THEN {"NULL" if as_text else BLANK_SQL}
+        WHEN {number} IS NULL OR isnan({number}) THEN {BLANK_SQL}
         WHEN abs({number}) >= {WHOLE_FLOAT_LIMIT!r}D THEN {raw}
-        WHEN {number} >= {_TWO_63} OR {number} < -{_TWO_63} THEN {text.format(large)}
-        WHEN {number} = rint({number}) THEN {word.format(f"try_cast({number} AS BIGINT)")}
-        WHEN try_cast({short} AS DOUBLE) = {number} THEN {text.format(short)}
+        WHEN {number} >= {_TWO_63} OR {number} < -{_TWO_63} THEN xxhash64({large})
+        WHEN {number} = rint({number}) THEN try_cast({number} AS BIGINT)
+        WHEN try_cast({short} AS DOUBLE) = {number} THEN xxhash64({short})
         ELSE {raw} END"""
 
 
@@ -129,16 +117,12 @@ def check_collation(kind: T.DataType) -> None:
         )
 
 
-def _folded(text: str) -> str:
-    return f"translate({text}, '{string.ascii_uppercase}', '{string.ascii_lowercase}')"
-
-
-def _of_value(name: str, kind: T.DataType, fold_case: bool) -> str:
+def _of_value(name: str, kind: T.DataType) -> str:
     if isinstance(kind, T.IntegralType):
         return f"CAST({name} AS BIGINT)"
     if isinstance(kind, T.StringType | T.CharType | T.VarcharType):
         check_collation(kind)
-        return _of_text(_folded(name) if fold_case else name)
+        return _of_text(name)
     if isinstance(kind, T.BinaryType):
         return f"xxhash64({name})"
     if isinstance(kind, T.DecimalType):
@@ -154,9 +138,9 @@ def _of_value(name: str, kind: T.DataType, fold_case: bool) -> str:
     raise unsupported_key(kind.simpleString())
 
 
-def fingerprint_sql(name: str, kind: T.DataType, fold_case: bool = False) -> str:
+def fingerprint_sql(name: str, kind: T.DataType) -> str:
     """A BIGINT that is never NULL. Spark's xxhash64 would turn NULL into 42."""
-    return f"IF({name} IS NULL, {BLANK_SQL}, {_of_value(name, kind, fold_case)})"
+    return f"IF({name} IS NULL, {BLANK_SQL}, {_of_value(name, kind)})"
 
 
 def any_blank_sql(parts: Sequence[str]) -> str:
@@ -258,72 +242,3 @@ def convert_sql(
     else:
         sql = {"text": whole, "char": f"rtrim({whole})"}.get(wanted) or _number(text)
     return sql, T.StringType()
-
-
-def _as_text(name: str, field: T.StructField, rule: Rule) -> str:
-    kind, own = field.dataType, type_of(field)
-    if own == "bytes":
-        raise bytes_refused()
-    if own in TEXTUAL:
-        check_collation(kind)
-        read = rule.reading and convert_sql(name, field, rule.reading, ruled=True)
-        return f"coalesce({read[0]}, {name})" if read else name
-    if isinstance(kind, T.DecimalType):
-        return _decimal_text(name, kind.scale)
-    if own in ("float", "double"):
-        return _of_double(f"CAST({name} AS DOUBLE)", as_text=True)
-    if own in MOMENTS:
-        return moment_sql(name, kind)
-    if own is None and not isinstance(kind, T.NullType):
-        raise unsupported_key(kind.simpleString())
-    return f"CAST({name} AS STRING)"
-
-
-def _among(sql: str, values: Iterable[str | int]) -> str:
-    """One IN, since Spark 3.5 would work `sql` out anew for each comparison."""
-    listed = ", ".join(text_sql(x) if isinstance(x, str) else f"{x}L" for x in values)
-    return f"{sql} IN ({listed})" if listed else "false"
-
-
-def _first_word(digits: str) -> str:
-    """The first sixteen hex digits, in two's complement."""
-    high, low = (f"CAST(conv(substring({digits}, {i}, 8), 16, 10) AS BIGINT)" for i in (1, 9))
-    return f"(shiftleft({high}, 32) | {low})"
-
-
-def _digest_hex(name: str, field: T.StructField) -> str:
-    fail = f"raise_error({text_sql(marked('input', str(no_digest())))})"
-    if (own := type_of(field)) == "bytes":
-        return f"IF(length({name}) != 32, {fail}, hex({name}))"
-    if own not in TEXTUAL:
-        return f"IF({fingerprint_sql(name, field.dataType)} = {BLANK_SQL}, NULL, {fail})"
-    check_collation(field.dataType)
-    text = f"btrim({name}, {text_sql(SPACES)})"
-    coded = f"hex(unbase64(translate(substring({text}, 1, 12), '-_', '+/')))"
-    return f"""CASE
-        WHEN {text} RLIKE {_whole(HEX_DIGEST)} THEN {text}
-        WHEN {text} RLIKE {_whole(BASE64_DIGEST)} THEN {coded}
-        WHEN NOT {_among(_folded(text), ["", *sorted(MISSING_TOKENS)])} THEN {fail} END"""
-
-
-def respelled_sql(name: str, field: T.StructField, rule: Rule) -> str:
-    """The cleaned text of the column `name`, or the hex digits of its digests."""
-    if rule.digests:
-        return f"CAST({_digest_hex(name, field)} AS STRING)"
-    text = _as_text(name, field, rule)
-    if rule.name == "phone":
-        text = _replaced(text, "[^0-9]+", "")
-    elif rule.name in CLEANING:
-        text = f"btrim({text}, {text_sql(SPACES)})"
-    return _folded(text) if rule.folds else text
-
-
-def ruled_sql(text: str, rule: Rule) -> str:
-    """The fingerprint of a column that `respelled_sql` gave."""
-    if rule.digests:
-        word = _first_word(text)
-        missing = _among(word, no_digests(rule))
-    else:
-        word = _first_word(f"sha2({text}, 256)") if rule.sha else _of_text(text)
-        missing = _among(text, rule.no_keys)
-    return f"IF({text} IS NULL OR {missing}, {BLANK_SQL}, {word})"

@@ -145,6 +145,11 @@ def too_small(
     subject = "the interval of the joined rows" if "count" in found.total.parts else "the interval"
     symptom = "reaches zero" if reaches_zero else "is wider than the estimate"
     start = f"{TOO_SMALL} for ε = {epsilon:g}: {subject} {symptom}."
+    if "at_least" in found.details:
+        return (
+            f"{start} The other figures have intervals of their own. The error about doubles with "
+            "each list, and a larger ε lowers it. Each try spends ε again."
+        )
     if found.forecast is None:
         return f"{start} {_NEAR_ZERO} A larger ε narrows the interval, and each try spends ε again."
     remedies = _remedies(found, most_rows, confidence, epsilon)

@@ -86,6 +86,7 @@ class Estimates:
         forecast: Under row noise, the basis of advice on ε.
         sizes: The number of distinct keys, for each side that counts those.
         merged: Whether a holder's sketch is the sum of several.
+        warnings: Those that only this method has.
     """
 
     total: Estimate
@@ -99,6 +100,7 @@ class Estimates:
     forecast: Callable[[], Forecast] | None = None
     sizes: Mapping[str, Interval] = field(default_factory=dict)
     merged: bool = False
+    warnings: Sequence[str] = ()
 
     @property
     def measure(self) -> Measure:

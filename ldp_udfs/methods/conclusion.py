@@ -179,6 +179,7 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
             "Theorem 5's bound does not hold here: it understates the noise, which matters below "
             "about k·m·c²/4 rows a table. Go by the interval."
         )
+    warnings += found.warnings
     empty = [f"The join is empty: no row is left of the public {name}." for name in terms.empty]
     if terms.advises:
         warnings += empty or _swamping(found, result, terms, most_rows)

@@ -190,7 +190,7 @@ def find(
     cut = -np.inf if threshold is None else threshold * (whole if threshold < 1 else 1)
     kept: dict[int, _Kept] = {}
     tried = 0
-    for keys, spell in candidates.chunks(protocol.rule):
+    for keys, spell in candidates.chunks(*protocol.rule.of_key(sketch.kind.keys[0])):
         tried += len(keys)
         if shared:
             shared.add(keys)

@@ -88,22 +88,22 @@ class Plus(Method):
         check_one_protocol(sketches, labels)
         check_alike([{"keys": x.kind.keys} for x in sketches], labels, "Give the key one name.")
         first, candidates = sketches[0].kind.protocol, options.candidates
+        key = sketches[0].kind.keys[0]
         # Without candidates every key in the tables is tested: at most as many as there are rows.
         tried = sum(sketch.rows for sketch in sketches)
         if candidates:
-            tried = sum(len(keys) for keys, _ in candidates.chunks(first.rule))
+            tried = sum(len(keys) for keys, _ in candidates.chunks(*first.rule.of_key(key)))
         asked, thresholds, votes = options.threshold or PLUS_THRESHOLD, [], []
         for sketch in sketches:
             frequencies, rows = Frequencies(sketch), population(sketch)
             thresholds.append(max(asked, frequencies.noise_floor(tried) / rows))
             passes = frequencies.table > thresholds[-1] * rows
             votes.append((passes[:, 0::2] + 2 * passes[:, 1::2]).astype(np.uint8).tobytes())
-        key = sketches[0].kind.keys[0]
         frequent = FrequentSet(
             first.digest, key, first.seed, first.k, first.m, tuple(thresholds), b"".join(votes)
         )
         if candidates:
-            frequent = _listed(frequent, candidates, first.rule)
+            frequent = _listed(frequent, candidates, *first.rule.of_key(key))
         return replace(first, seed=seed, frequent=frequent)
 
     def read(

@@ -9,6 +9,7 @@ from ldp_udfs.methods.auto import Auto
 from ldp_udfs.methods.base import Method
 from ldp_udfs.methods.folded import Folded
 from ldp_udfs.methods.holder.method import Holder
+from ldp_udfs.methods.holder.reach import Reach, are_lists
 from ldp_udfs.methods.lookup.method import Lookup
 from ldp_udfs.methods.paper import Paper
 from ldp_udfs.methods.plus import Plus
@@ -41,4 +42,6 @@ def method_of(protocol: Protocol) -> Method:
 
 def reader_of(sketches: Sequence[Sketch]) -> Method:
     """A lookup's two rounds have two protocols, so it gets to judge any mixture with its own."""
+    if are_lists(sketches):
+        return Reach()
     return method_of(max((sketch.kind.protocol for sketch in sketches), key=lambda x: x.round))

@@ -139,6 +139,9 @@ class Result:
         )
         if len(self.figures) > 1:
             summary = f"ε = {self.epsilon:g} for {self.unit}{cap_words(self)}"
+        elif "answer" in self.details:
+            summary = f"{title_of(self)}: {summary}"
+        summary += _unlike(self)
         if self.noise == "holder":
             summary += f". Holder noise trusts {self.trusted}."
             summary += "".join(f"\n{title}: {text}" for title, text in _lists(self))
@@ -294,8 +297,14 @@ def _lists(result: Result) -> Iterator[tuple[str, str]]:
     details = result.details
     for size in details.get("sizes", []):
         yield f"Keys in {size['table']}", _with_span(size)
-    if "union" in details:
+    if "union" in details and len(result.tables) == 2:
         yield "Keys in either", _with_span(details["union"])
+    elif "union" in details:
+        yield "Keys in any list", _with_span(details["union"])
+        for x in details["at_least"][1:-1]:
+            yield f"Keys in at least {x['lists']}", _with_span(x)
+        for x in details["pairs"]:
+            yield f"Keys in {' and '.join(x['tables'])}", _with_span(x)
     for x in details.get("match_rates", []):
         yield (
             f"Match rate of {x['table']}",
@@ -305,18 +314,29 @@ def _lists(result: Result) -> Iterator[tuple[str, str]]:
 
 def title_of(result: Result) -> str:
     lists = len(result.details.get("sizes", [])) == len(result.tables) == 2
+    if "answer" in result.details:
+        return str(result.details["answer"])
     if result.measure == "count" and len(result.tables) == 1:
         return "Count"
     return "Keys in both" if lists else _TITLES.get(result.measure) or result.figures[0]
+
+
+def _unlike(result: Result) -> str:
+    """For the answer's own line, where the tables did not all spend the same."""
+    spent = [x for x in zip(result.tables, result.spent, strict=True) if x[1]]
+    if len({epsilon for _, epsilon in spent}) < 2:
+        return ""
+    return f"; the tables spent unlike ε: {', '.join(f'{x} {y:.4g}' for x, y in spent)}"
 
 
 def _headline(result: Result) -> Iterator[tuple[str, str]]:
     if len(result.figures) > 1:
         caps = cap_words(result).split("; ")[1:]
         yield from (("" if index else "Caps", cap) for index, cap in enumerate(caps))
+        yield from [("Note", _unlike(result)[2:])] if _unlike(result) else []
         return
     title = title_of(result) + (", all groups" if result.by else "")
-    yield title, number(result.estimate) + cap_words(result)
+    yield title, number(result.estimate) + cap_words(result) + _unlike(result)
     yield f"{result.confidence * 100:g}% interval", span(result.low, result.high)
     if result.exact is not None:
         error = error_of(result.estimate, result.exact)

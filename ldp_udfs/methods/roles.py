@@ -132,6 +132,7 @@ class Role:
         at_once: The engine's `map` for scans of several tables.
         share, elsewhere: The nominal share of the table that is left, and how many rows are not.
         pilot: The sketch of those other rows, if this run made it.
+        looks_up: Whether the other tables have published already.
     """
 
     name: str
@@ -151,6 +152,7 @@ class Role:
     share: float = 1.0
     elsewhere: int = 0
     pilot: Sketch | None = None
+    looks_up: bool = False
 
     @cached_property
     def each(self) -> list["Role"]:
@@ -184,7 +186,8 @@ class Role:
 
     @property
     def must_be_hub(self) -> bool:
-        return bool(self.groups or set(self.whole.tested) & set(self.selection.names))
+        tests = set(self.whole.tested) & set(self.selection.names)
+        return bool(self.looks_up or self.groups or tests)
 
     def kind(self, protocol: Protocol) -> Kind:
         names = self.selection.names or (DEFAULT_KEY,)  # it has none if all its partners are public

@@ -1,16 +1,28 @@
-"""The question that options alone ask: of two tables, or of one that is sketched."""
+"""The question that options alone ask: of two tables, of lists, or of one that is sketched."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.reach import on_at_least
 from ldp_udfs.core.sketch import DEFAULT_KEY, check_key_names
 from ldp_udfs.expressions.tree import Condition, Node
 from ldp_udfs.query.join_keys import Equality, equal_columns
 from ldp_udfs.query.options import Key, On, Options
-from ldp_udfs.query.places import compiled
-from ldp_udfs.query.question import TRUE, Call, Compiled, Formula, Opener, Question, column_node
+from ldp_udfs.query.places import ONCE_WITHOUT_USER, compiled
+from ldp_udfs.query.question import (
+    TRUE,
+    Call,
+    Compiled,
+    Formula,
+    Lists,
+    Opener,
+    OptionalTable,
+    Question,
+    column_node,
+    tables_in,
+)
 from ldp_udfs.query.scope import Column, Item, Reference, Scope, meanings, wanted_by
 
 
@@ -42,9 +54,7 @@ def _question(scope: Scope, options: Options, equalities: Sequence[Equality]) ->
     if options.sum is not None and options.avg is not None:
         raise InputError("Ask for either --sum or --avg. The result of --avg has the sum too.")
     if options.distinct and options.user:
-        raise InputError(
-            "Each key counts once, and ε covers it with all its rows. Leave out --user."
-        )
+        raise InputError(ONCE_WITHOUT_USER)
     figure = Node("aggregate", (TRUE,), Call("count"))
     for name in ("sum", "avg"):
         for text in options.listed(name):
@@ -73,18 +83,92 @@ def _pairs(on: On) -> list[tuple[str, str]]:
     return [(left, right) for left, right in pairs]  # type: ignore[misc]
 
 
+def _opened(
+    left: object,
+    others: Sequence[object],
+    pairs: Sequence[tuple[str, str]],
+    opener: Opener,
+    options: Options,
+) -> Scope:
+    """Several `others` are right1, right2 and so on, and "right" in an option names them all."""
+    rights = [f"right{i + 1}" for i in range(len(others))] if len(others) > 1 else ["right"]
+    joined = [("left", a) for a, _ in pairs] + [(x, b) for x in rights for _, b in pairs]
+    references = [*joined, *references_in(options)]
+    secret, aliases = [name for _, name in references], ["left", *rights]
+    tables = zip(aliases, (left, *others), strict=True)
+    datasets = [opener(x, alias, wanted_by(alias, references), secret) for alias, x in tables]
+    return Scope(aliases, datasets, ["left", *["right"] * len(others)])
+
+
 def two_tables(
     left: object, right: object, on: On, opener: Opener, options: Options, protocol: Protocol
 ) -> Compiled:
-    pairs, sides = _pairs(on), ["left", "right"]
-    joined = [(side, name) for pair in pairs for side, name in zip(sides, pair, strict=True)]
-    references = [*joined, *references_in(options)]
-    secret, tables = [name for _, name in references], zip(sides, (left, right), strict=True)
-    scope = Scope(
-        sides, [opener(x, side, wanted_by(side, references), secret) for side, x in tables]
-    )
+    scope = _opened(left, [right], pairs := _pairs(on), opener, options)
     equalities = [(scope.find(("left", a)), scope.find(("right", b))) for a, b in pairs]
     return compiled(scope, _question(scope, options, equalities), options, protocol)
+
+
+def several_lists(
+    left: object,
+    others: Sequence[object],
+    on: On,
+    opener: Opener,
+    options: Options,
+    protocol: Protocol,
+) -> Compiled:
+    """The keys that are in all of them."""
+    scope = _opened(left, others, pairs := _pairs(on), opener, options)
+    columns = [
+        tuple(dataset.resolve(right if index else own) for own, right in pairs)
+        for index, dataset in enumerate(scope.datasets)
+    ]
+    lists = Lists(columns, on_at_least(len(columns), len(columns)))
+    return compiled(scope, replace(_question(scope, options, ()), lists=lists), options, protocol)
+
+
+def any_identifier(
+    left: object,
+    right: object,
+    on: On,
+    or_on: On,
+    opener: Opener,
+    options: Options,
+    protocol: Protocol,
+) -> Compiled:
+    """The left table's distinct combinations of identifiers, of which the right one has any."""
+    keys = [_pairs(on), *([pair] for pair in _pairs(or_on))]
+    scope = _opened(left, [right], [pair for key in keys for pair in key], opener, options)
+    question, optional = _question(scope, options, ()), {}
+    if any(tables_in(item.node) != {0} for item in question.by):
+        raise InputError("With --or, group by columns of the left table, whose rows are counted.")
+    theirs = [x for x in question.conditions if tables_in(x.node) == {1}]
+    # The right table is a list of each identifier.
+    dataset, scope.aliases[1:] = scope.datasets[1], ["right" + "'" * i for i in range(len(keys))]
+    scope.datasets[1:], scope.names[1:] = [dataset] * len(keys), ["right"] * len(keys)
+    for table, key in enumerate(keys, 1):
+        owner = tuple(scope.find(("left", name)) for name, _ in key)
+        own = (replace(x, node=_on_table(table, x.node)) for x in theirs)
+        columns = tuple(dataset.resolve(name) for _, name in key)
+        optional[table] = OptionalTable(owner, columns, tuple(own), tested=True, repeats=False)
+    members = [Node("member", tuple(map(column_node, x.owner)), i) for i, x in optional.items()]
+    identifiers = (column for member in members for column in member.args)
+    figure = Node("aggregate", (TRUE, *identifiers), Call("distinct", ("identifiers",)))
+    question = Question(
+        Formula([Item("estimate", figure)]),
+        question.by,
+        [
+            *(x for x in question.conditions if x not in theirs),
+            Condition(Node("or", tuple(members)), "--or"),
+        ],
+        optional=optional,
+        counts_nulls=True,
+        title="Matched by any identifier",
+    )
+    return compiled(scope, question, options, protocol)
+
+
+def _on_table(table: int, node: Node) -> Node:
+    return node.renamed(lambda column: (table, column[1]))
 
 
 def one_table(

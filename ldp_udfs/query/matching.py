@@ -1,44 +1,50 @@
 """How joined columns of unlike types are read, and what looks wrong with their keys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.rules import Reading
+from ldp_udfs.inputs.selection import KeyColumn
 from ldp_udfs.inputs.spelling import hashed_alone, mismatch, mismatch_apart, under_rule
 from ldp_udfs.keys.scalar import TEXTUAL, common_reading
+from ldp_udfs.query.key_rules import Part
 from ldp_udfs.query.question import JoinedTable
 
-_End = tuple[JoinedTable, str]  # a table, and its column
+_End = tuple[JoinedTable, KeyColumn]
 
 
-def _joined(places: Sequence[JoinedTable]) -> Iterator[tuple[tuple[str, int], _End, _End]]:
-    """Each equality, with its join key's name and its place in that key."""
-    for one, other in combinations(places, 2):
-        theirs = dict(other.selection.keys)
-        for name, columns in one.selection.keys:
-            for index, pair in enumerate(zip(columns, theirs.get(name, ()), strict=False)):
-                yield (name, index), (one, pair[0]), (other, pair[1])
+def _ends(places: Sequence[JoinedTable]) -> dict[Part, list[_End]]:
+    """The columns that meet in each part of each join key."""
+    found: dict[Part, list[_End]] = {}
+    for place in places:
+        for name, parts in zip(place.selection.names, place.selection.parts, strict=True):
+            for index, part in enumerate(parts):
+                found.setdefault((name, index), []).append((place, part))
+    return found
 
 
-def _name(place: JoinedTable, column: str) -> str:
-    return f"{column!r} of {place.name}"
+def _name(place: JoinedTable, part: KeyColumn) -> str:
+    return f"{part.column!r} of {place.name}"
 
 
 def _reading(ends: Sequence[_End], zone: str) -> Reading | None:
-    (one, left), (other, right) = ends
-    if left == right and one.dataset.same_as(other.dataset):
-        return common_reading(types, zone) if len(types := one.dataset.types(left)) > 1 else None
-    found = [place.dataset.types(column) for place, column in ends]
-    for end, own, theirs in zip(ends, found, found[::-1], strict=True):
+    first, key = ends[0]
+    if len(ends) == 1 or not key.rule.is_default:
+        return None
+    found = [place.dataset.types(part.column) for place, part in ends]
+    if all(x.column == key.column and first.dataset.same_as(at.dataset) for at, x in ends[1:]):
+        return common_reading(found[0], zone) if len(found[0]) > 1 else None
+    for index, (end, own) in enumerate(zip(ends, found, strict=True)):
+        theirs = set().union(*found[:index], *found[index + 1 :])
         # One value more or less would give such a column a type, and so change the other's reading.
         if "mixed" in own and (theirs & set(TEXTUAL) or zone != "UTC"):
             raise InputError(
                 f"Column {_name(*end)} mixes types, so it is unclear how the other table's keys "
                 "should be read. Convert it to one type first."
             )
-    return common_reading(found[0] | found[1], zone)
+    return common_reading(set().union(*found), zone)
 
 
 def _with_person(place: JoinedTable, places: Sequence[JoinedTable]) -> JoinedTable:
@@ -63,9 +69,7 @@ def _with_groups(place: JoinedTable, zone: str) -> JoinedTable:
 
 def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[JoinedTable]:
     """The places, with each key read as the type of the column that it is joined to."""
-    if not places[0].selection.rule.is_default:
-        return [_with_groups(_with_person(place, places), zone) for place in places]
-    readings = {part: found for part, *ends in _joined(places) if (found := _reading(ends, zone))}
+    readings = {part: x for part, ends in _ends(places).items() if (x := _reading(ends, zone))}
 
     def with_readings(place: JoinedTable) -> JoinedTable:
         own = tuple(each for each in readings.items() if each[0][0] in place.selection.names)
@@ -85,22 +89,21 @@ def with_readings_of_keys(places: Sequence[JoinedTable], zone: str) -> list[Join
 
 def spelling_warnings(places: Sequence[JoinedTable]) -> list[str]:
     """Warnings for the holder. They come from raw data, so no result may hold them."""
-    said, rule = list[str | None](), places[0].selection.rule
-    ends = [(place, x) for place in places for _, key in place.selection.keys for x in key]
-    profiles = {_name(place, column): place.dataset.profile(column) for place, column in ends}
-    for place, column in ends:
-        name, own = _name(place, column), place.selection.rule
-        said += under_rule(name, profiles[name], own)
-        if len(places) == 1 and rule.is_default:
-            said.append(mismatch_apart(name, profiles[name], rule.fold_case))
-        elif len(places) == 1 and own.sha and not own.digests:
-            said.append(hashed_alone([name], [profiles[name]]))
-    for _, one, other in _joined(places):
-        names = _name(*one), _name(*other)
-        left, right = (profiles[name] for name in names)
-        if not any(place.selection.rule.digests for place, _ in (one, other)):
-            clash = mismatch(names, left, right, rule.fold_case) if rule.is_default else None
-            said.append(hashed_alone(names, [left, right]) or clash)
+    said = list[str | None]()
+    for ends in _ends(places).values():
+        names, rules = [_name(*end) for end in ends], [part.rule for _, part in ends]
+        profiles = [place.dataset.profile(part.column) for place, part in ends]
+        for name, profile, own in zip(names, profiles, rules, strict=True):
+            said += under_rule(name, profile, own)
+        rule, is_alone = rules[0], len(ends) == 1
+        is_plain = not any(x.digests or x.finds_digests for x in rules)
+        if is_plain and (rule.sha or not is_alone) and (lone := hashed_alone(names, profiles)):
+            said.append(lone)
+        elif rule.is_default and is_alone:
+            said.append(mismatch_apart(names[0], profiles[0], rule.fold_case))
+        elif rule.is_default:
+            for (one, left), (other, right) in combinations(zip(names, profiles, strict=True), 2):
+                said.append(mismatch((one, other), left, right, rule.fold_case))
     for place in places:
         said += [by.spelling_warning(place.dataset, place.part(by)) for by in place.by]
     return list(filter(None, dict.fromkeys(said)))

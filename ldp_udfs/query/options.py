@@ -17,7 +17,7 @@ from ldp_udfs.core.protocol import (
     check_noise,
 )
 from ldp_udfs.core.randomness import Randomness
-from ldp_udfs.core.rules import Rule
+from ldp_udfs.core.rules import Match, Rule
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Candidates, MethodOptions
 from ldp_udfs.methods.frequent import KeyRange
@@ -79,7 +79,8 @@ class Options:
     k: int | None = None
     m: int | None = None
     ignore_case: bool = False
-    match: str | None = None
+    match: Match | None = None
+    region: str | None = None
     hashed: Texts | bool = None
     sample_rate: float | None = None
     threshold: float | None = None
@@ -184,7 +185,9 @@ class Options:
 
     def rule(self) -> Rule:
         """That of a new protocol."""
-        return Rule(self.ignore_case, self.match or "exact", bool(self.hashed_tables()))
+        region = self.region if self.protocol is None else None
+        sha = bool(self.hashed_tables())
+        return Rule.of(self.match, fold_case=self.ignore_case, sha=sha, region=region)
 
     @property
     def read_lists(self) -> ReadOptions:

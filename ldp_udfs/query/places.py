@@ -7,6 +7,8 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.protocol import Protocol
+from ldp_udfs.core.rules import EXACT, Rule
+from ldp_udfs.core.sketch import DEFAULT_KEY
 from ldp_udfs.core.terms import Term
 from ldp_udfs.expressions.constants import Range, range_of
 from ldp_udfs.expressions.tree import Condition, Node
@@ -15,11 +17,14 @@ from ldp_udfs.query import distinct, groups
 from ldp_udfs.query.distinct import Distinct
 from ldp_udfs.query.groups import By
 from ldp_udfs.query.join_keys import Keys, join_keys, shortcuts
+from ldp_udfs.query.key_rules import Part, key_rules
 from ldp_udfs.query.measures import Measures, Total
 from ldp_udfs.query.options import Options, warn_idle
-from ldp_udfs.query.question import Compiled, JoinedTable, Question, column_node, tables_in
+from ldp_udfs.query.question import Compiled, JoinedTable, Lists, Question, column_node, tables_in
 from ldp_udfs.query.scope import Column, Scope
 from ldp_udfs.query.terms import TermWriter, by_name
+
+ONCE_WITHOUT_USER = "Each key counts once, and ε covers it with all its rows. Leave out --user."
 
 
 def _given_bounds(scope: Scope, options: Options) -> Mapping[Column, Range]:
@@ -71,9 +76,12 @@ class _Compiler:
     ) -> None:
         self.scope, self.question, self.options, self.protocol = scope, question, options, protocol
         self.public, self.shown = scope.public(options), scope.public_columns(options)
-        self.persons = _one_each(scope, options.listed("user"), "--user", self.public)
+        self.persons = _one_each(scope, options.listed("user"), "--user", self._unread)
+        if question.lists:
+            keys = self._keys_of_lists(question.lists)
         self.bounds = _given_bounds(scope, options)
         self.keys = keys or self._keys()
+        self.rules = key_rules(self.keys, protocol.rule, options, scope.sketches)
         present = [column_node(column) for pair in question.equalities for column in pair]
         measures = Measures(scope, present, self._may_average)
         self.formula = measures.compiled(question.formula)
@@ -89,6 +97,22 @@ class _Compiler:
                 self.distinct[index] = self._distinct(total, self.names[index])
         values = dict.fromkeys(x for each in self.distinct if each for x in each.values)
         self.positions = {node: len(question.by) + index for index, node in enumerate(values)}
+
+    @property
+    def _unread(self) -> set[int]:
+        """The tables that this run adds no noise to."""
+        return self.public | set(self.scope.sketches)
+
+    def _keys_of_lists(self, lists: Lists) -> Keys:
+        if self.public or self.question.by:
+            raise InputError(
+                "A union, or an overlap of several lists, takes no groups and no public table. "
+                "Leave those out, and ask for each group with a filter."
+            )
+        if any((person,) != lists.columns[table] for table, person in self.persons.items()):
+            raise InputError(ONCE_WITHOUT_USER)
+        self.persons = {}
+        return [{DEFAULT_KEY: columns} for columns in lists.columns]
 
     def _keys(self) -> Keys:
         question, aliases = self.question, self.scope.aliases
@@ -185,7 +209,11 @@ class _Compiler:
 
     def _terms(self, table: int, writer: TermWriter) -> tuple[Term, ...]:
         terms = [
-            replace(writer.term(total, self.bounds), counted=self._counted(table, plan))
+            replace(
+                writer.term(total, self.bounds),
+                counted=self._counted(table, plan),
+                counts_nulls=self.question.counts_nulls,
+            )
             for total, plan in zip(self.totals, self.distinct, strict=True)
         ]
         by_key, name = all(term.counted == () for term in terms), self.scope.aliases[table]
@@ -220,6 +248,14 @@ class _Compiler:
                     f"FROM {name})."
                 )
 
+    def _rules(self, table: int) -> tuple[tuple[Part, Rule], ...]:
+        is_hashed = table in self.scope.named(self.options.hashed_tables(), "--hashed")
+        own = (x for x in sorted(self.rules) if x[0] in self.keys[table])
+        # Beside a sketch, the keys that do not meet it are as in SQL.
+        own = (x for x in own if not (self.scope.sketches and self.rules[x] is EXACT))
+        rules = ((part, replace(self.rules[part], digests=is_hashed)) for part in own)
+        return tuple(each for each in rules if each[1] != EXACT)
+
     def _place(
         self, table: int, conditions: Mapping[tuple[int, str], list[Node]], by: Sequence[By]
     ) -> JoinedTable:
@@ -243,11 +279,10 @@ class _Compiler:
             Node("and", tuple(sorted(set(map(by_name, own)), key=repr))) if own else None
             for own in (conditions.get((table, where)) for where in ("private", "public"))
         )
-        is_hashed = table in scope.named(options.hashed_tables(), "--hashed")
-        row_ids = _one_each(scope, options.listed("row_id"), "--row-id", self.public)
+        row_ids = _one_each(scope, options.listed("row_id"), "--row-id", self._unread)
         selection = Selection(
             tuple(self.keys[table].items()),
-            replace(self.protocol.rule, digests=is_hashed),
+            self._rules(table),
             terms,
             tuple(writer.values),
             person,
@@ -309,7 +344,8 @@ class _Compiler:
         counted = [
             tuple(map(self.positions.__getitem__, x.values)) if x else None for x in self.distinct
         ]
-        return Compiled(places, self.names, counted, self.formula)
+        question = self.question
+        return Compiled(places, self.names, counted, self.formula, question.lists, question.title)
 
 
 def compiled(

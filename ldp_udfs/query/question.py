@@ -90,8 +90,20 @@ class Formula:
 
 
 @dataclass(frozen=True)
+class Lists:
+    """Each table's key. A key counts if the tables that have it, as a mask, are `wanted`."""
+
+    columns: Sequence[tuple[str, ...]]
+    wanted: frozenset[int]
+
+
+@dataclass(frozen=True)
 class Question:
-    """`equalities` are those of inner joins. In the tables at `once`, each key counts once."""
+    """`equalities` are those of inner joins. In the tables at `once`, each key counts once.
+
+    With `lists`, the tables are not joined, but combined as sets of keys. If it `counts_nulls`,
+    COUNT(DISTINCT) takes NULL for a value. A `title` names the answer.
+    """
 
     formula: Formula
     by: Sequence[Item] = ()
@@ -99,6 +111,9 @@ class Question:
     equalities: Sequence[Equality] = ()
     once: frozenset[int] = frozenset()
     optional: Mapping[int, OptionalTable] = field(default_factory=dict)
+    lists: Lists | None = None
+    counts_nulls: bool = False
+    title: str = ""
 
     def rewritten(self, change: Callable[[Node], Node]) -> "Question":
         by = [replace(item, node=change(item.node)) for item in self.by]
@@ -144,6 +159,8 @@ class Compiled:
     measures: Sequence[str]
     counted: Sequence[tuple[int, ...] | None]
     formula: Formula
+    lists: Lists | None = None
+    title: str = ""
 
 
 # A call's tables and question. The protocol says how keys match, and which noise there is.

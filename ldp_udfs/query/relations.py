@@ -12,6 +12,7 @@ from typing import Any
 from sqlglot import exp
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.expressions.parsing import Tree, conditions, convert, only, quoted, terms, unsupported
 from ldp_udfs.expressions.tree import Condition, Node, is_present
 from ldp_udfs.inputs.columns import fold
@@ -19,6 +20,7 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.names import Names, Relation, alternatives, leftmost, on_one_table
 from ldp_udfs.query.question import NULL, OptionalTable, column_node, tables_in
 from ldp_udfs.query.scope import Column, Item, Scope
+from ldp_udfs.query.sets import ONE_COLUMN, Combination, operands, without_parentheses
 
 _ROWS_ONLY = (
     "WITH and sub-queries may only select and filter. Aggregate, sort and limit in the outer query."
@@ -52,11 +54,20 @@ def name_of(tree: Tree, node: Node) -> str:
     return tree.alias or quoted(tree)
 
 
+def _held_to(key: Node, found: Sequence[Condition]) -> list[Condition]:
+    """A condition with no column must stay with the table of this key."""
+    return [
+        x if x.node.columns() else replace(x, node=Node("and", (x.node, is_present(key))))
+        for x in found
+    ]
+
+
 @dataclass
 class Reader:
     """Gathers the tables into the `scope`. `opened` gives one by its name, and an alias for it.
 
-    `distinct` has the columns of each table that SELECT DISTINCT has kept.
+    `distinct` has the columns of each table that SELECT DISTINCT has kept. `sets` has any UNION,
+    INTERSECT or EXCEPT in FROM.
     """
 
     scope: Scope
@@ -65,6 +76,7 @@ class Reader:
     conditions: list[Condition] = field(default_factory=list)
     optional: dict[int, OptionalTable] = field(default_factory=dict)
     distinct: dict[int, set[str]] = field(default_factory=dict)
+    sets: Combination | None = None
     _views: _Views = field(default_factory=dict)
 
     def preferring(self, public: bool) -> list[int]:
@@ -94,6 +106,13 @@ class Reader:
         only(tree, "this", "query", cure=_ONE_TABLE)
         subjects = []
         if isinstance(tree, exp.In):
+            if isinstance(union := without_parentheses(tree.args["query"]), exp.Union):
+                only(union, "this", "expression", "distinct", cure=_ONE_TABLE)
+                sides = (union.this, union.expression)
+                tests = (
+                    exp.In(this=tree.this.copy(), query=exp.Subquery(this=x.copy())) for x in sides
+                )
+                return Node("or", tuple(self.sub_query(test, names) for test in tests))
             trees = tree.this.expressions if isinstance(tree.this, exp.Tuple) else [tree.this]
             subjects = [self.resolved(convert(each), names) for each in trees]
         with self._apart(tree) as (table, found):
@@ -139,12 +158,7 @@ class Reader:
             raise unsupported(tree, _ONE_TABLE)
         columns, owner = zip(*keys, strict=True)
         self.distinct.pop(table, None)
-        # A condition with no column must stay with this table.
-        first = column_node((table, columns[0]))
-        own = [
-            x if x.node.columns() else replace(x, node=Node("and", (x.node, is_present(first))))
-            for x in own
-        ]
+        own = _held_to(first := column_node((table, columns[0])), own)
         table = self._first_alike(table, OptionalTable(owner, columns, tuple(own), tested, repeats))
         member = Node("member", tuple(map(column_node, owner)), table)
         match = member if tested else is_present(first)
@@ -243,7 +257,8 @@ class Reader:
             return left
         name, kept = self.scope.aliases[table], self.distinct.get(table)
         tested = kept is not None or not self._is_public(table)
-        match = self._optional(join, table, found, tested, repeats=kept is None)
+        repeats = kept is None and not self.scope.datasets[table].is_list
+        match = self._optional(join, table, found, tested, repeats)
         own = self.optional[next((x.value for x in match.walk() if x.op == "member"), table)]
         if kept is not None and kept != set(own.columns):
             raise unsupported(
@@ -300,8 +315,26 @@ class Reader:
             self._where((where := select.args.get("where")) and where.this, names)
             yield names
 
+    def _combined(self, tree: Tree) -> Item:
+        """The one column of a UNION, an INTERSECT or an EXCEPT."""
+        keys, trees = list[Item](), operands(tree)
+        for each in trees:
+            with self._apart(each) as (table, found):
+                items = self._select(each)
+            if [x.node.op for x in items] != ["column"] or self.sets or len(trees) > MAX_TABLES:
+                raise unsupported(tree, ONE_COLUMN)
+            self.conditions += _held_to(items[0].node, found)
+            self.distinct[table] = {items[0].node.value[1]}
+            keys += items
+        self.sets = Combination(tree, [key.node.value for key in keys], len(self.conditions))
+        if self.sets.is_join:
+            self.conditions += [Condition(Node("=", (keys[0].node, x.node)), "") for x in keys[1:]]
+        return keys[0]
+
     def _select(self, tree: Tree, outer: Names | None = None) -> list[Item]:
         """The columns of a view or a sub-query."""
+        if len(operands(tree)) > 1:
+            return [self._combined(tree)]
         select, items, first = unwrapped(tree, _ROWS_ONLY), list[Item](), len(self.scope.aliases)
         known = ("expressions", "from_", "joins", "where", "with_", "hint", "distinct")
         only(select, *known, cure=_ROWS_ONLY)

@@ -8,6 +8,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.expressions.tree import Node
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
+from ldp_udfs.inputs.sketched import SketchDataset
 from ldp_udfs.query.options import Options
 
 Reference = tuple[str | None, str]  # a table's alias or None, and a name
@@ -47,6 +48,12 @@ class Scope:
     names: list[str] = field(default_factory=list)
     unused: Collection[str] = ()
     problems: list[str] = field(default_factory=list)
+
+    @property
+    def sketches(self) -> dict[int, str]:
+        """The tables that are published sketches, each with the name of its key."""
+        tables = enumerate(self.datasets)
+        return {i: x.sketch.kind.keys[0] for i, x in tables if isinstance(x, SketchDataset)}
 
     @contextmanager
     def noting(self) -> Iterator[None]:

@@ -334,6 +334,10 @@ def _question(select: _Select, reader: Reader) -> Question:
         else:
             node = on_one_table(condition.node, reader.preferring(public=True))
             filters.append(replace(condition, node=node))
+    if reader.sets:
+        formula = reader.sets.counting(formula)
+        if lists := reader.sets.lists(reader.scope, reader.conditions, select.by):
+            return Question(formula, (), filters, (), frozenset(reader.distinct), lists=lists)
     once = frozenset(reader.distinct)
     question = _as_joins(Question(formula, select.by, filters, equalities, once, reader.optional))
     for table, kept in reader.distinct.items():
@@ -345,6 +349,15 @@ def _question(select: _Select, reader: Reader) -> Question:
     return question
 
 
+def tables_read(text: str, tables: Mapping[str, Any] | None) -> list[Any]:
+    """Those of the given tables that the text names."""
+    if not isinstance(tables, Mapping | None):
+        raise InputError("tables= takes a dict from names to DataFrames or paths.")
+    with shallow():
+        used = {fold(whole_name(table)) for table in tables_named(parse(text))}
+    return [table for name, table in (tables or {}).items() if fold(name) in used]
+
+
 def queried(
     text: str,
     tables: Mapping[str, Any] | None,
@@ -353,8 +366,6 @@ def queried(
     protocol: Protocol,
 ) -> Compiled:
     """Raises one InputError that quotes every part which the estimate could not honour."""
-    if not isinstance(tables, Mapping | None):
-        raise InputError("tables= takes a dict from names to DataFrames or paths.")
     with shallow():
         select = unwrapped(parse(text), _SHAPE)
         used = {fold(whole_name(table)) for table in tables_named(select)}

@@ -85,7 +85,8 @@ def test_other_keys_differ():
 
 
 def test_case_folding_touches_ascii_alone():
-    assert fingerprint("ÉMILE", fold_case=True) == fingerprint("Émile") != fingerprint("émile")
+    assert fingerprint("ÉMILE", "ascii") == fingerprint("Émile") != fingerprint("émile")
+    assert fingerprint("ÉMILE", "unicode") == fingerprint("émile")
 
 
 def test_an_unsupported_key_is_named_by_type_and_not_quoted():

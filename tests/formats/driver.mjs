@@ -35,9 +35,11 @@ function typed(key) {
 }
 
 const TASKS = {
-  fingerprints: ({ key, text, fold_case: foldCase, match, hashed }) => ({
-    fingerprint: hex(fingerprint(text ?? typed(key), { foldCase, match, hashed })),
-  }),
+  /** `parsed` stands in for the app's library of phones. */
+  fingerprints({ key, text, name, fold_case: foldCase, parsed, ...rule }) {
+    const parsePhone = (digits) => parsed[digits];
+    return { fingerprint: hex(fingerprint(text ?? typed(key), { ...rule, foldCase, parsePhone }, name)) };
+  },
 
   hashes(entry) {
     const row = hash(entry, entry.name, word(entry.fingerprint), entry.j);

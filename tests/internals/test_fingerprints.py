@@ -4,12 +4,14 @@ No public call shows a fingerprint, so a match between two keys would prove less
 """
 
 import datetime as dt
+import random
 import uuid
 from decimal import Decimal
 from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
+import phonenumbers
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -105,7 +107,13 @@ def test_text_is_read_as_the_other_type(engine, request, reading, keys):
 
 
 EVERY = [Rule(False, name, sha) for name in RULES for sha in (False, True)]
-EVERY += [Rule(True, "exact", True), Rule(True, "number")]
+EVERY += [Rule(True, "exact", True), Rule(True, "number"), Rule(True)]
+EVERY += [Rule(name=x, unicode=False) for x in ("text", "email", "phone")]
+EVERY += [
+    Rule(True, unicode=False),
+    Rule(name="phone", region="GB"),
+    Rule(name="e164", region="US"),
+]
 TYPED = {name: x for name, x in COLUMNS.items() if name != "bytes"}
 TYPED["text"] = pa.array([*UNCLEAN, None])
 
@@ -126,7 +134,10 @@ def on_spark(spark, path, column, rules):
     pq.write_table(pa.table({"x": column}), path)
     rows = spark.read.parquet(str(path))
     for rule in rules:
-        yield [x.k0 for x in prepare(rows, Selection((("key", ("x",)),), rule)).collect()]
+        yield [
+            x.k0
+            for x in prepare(rows, Selection((("key", ("x",)),), ((("key", 0), rule),))).collect()
+        ]
 
 
 @pytest.mark.parametrize(
@@ -165,3 +176,17 @@ def test_every_variant_gives_the_same_keys(tmp_path, engine):
         found = [[row.k0 for row in rows if row.number == i] for i in range(len(CASES))]
     for case, keys in zip(CASES, found, strict=True):
         assert keys == list(map(fingerprint, case.expected)), case.name
+
+
+def test_plain_phones_are_read_as_the_library_reads_them():
+    draw = random.Random(0)
+    for region in sorted(phonenumbers.SUPPORTED_REGIONS):
+        texts = []
+        for kind in range(3):
+            if number := phonenumbers.example_number_for_type(region, kind):
+                texts += [phonenumbers.format_number(number, form) for form in range(3)]
+                texts += [f"+{number.country_code} (0){number.national_number}", texts[-3][1:]]
+        texts += [x[:cut] + draw.choice("0019 ") + x[cut + 1 :] for x in texts for cut in (0, 1, 3)]
+        rule = Rule(name="e164", region=region)
+        expected = list(map(partial(fingerprint_under, rule), texts))
+        assert matched(pa.array(texts, pa.string()), rule).tolist() == expected, region

@@ -2,10 +2,13 @@
 
 import datetime as dt
 import random
+import unicodedata
 import uuid
+from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
+import phonenumbers
 import pytest
 
 from ldp_udfs.core.cells import symbols_of
@@ -48,8 +51,11 @@ def words(texts):
 def python(section, entry):
     """The package's answers for one vector."""
     if section == "fingerprints":
-        rule = Rule(entry.get("fold_case", False), entry.get("match", "exact"), "hashed" in entry)
-        word = fingerprint_under(rule, typed(entry["key"]))
+        flags = {name: entry.get(name, False) for name in ("fold_case", "unicode")}
+        rule = Rule.of(
+            entry.get("match"), sha="hashed" in entry, region=entry.get("region"), **flags
+        )
+        word = fingerprint_under(rule, typed(entry["key"]), entry.get("name", "key"))
         assert "text" not in entry or fingerprint(entry["text"]) == word
         return {"fingerprint": f"{word % 2**64:016x}"}
     if section == "hashes":
@@ -110,13 +116,41 @@ def test_both_agree_beyond_the_vectors():
         assert node(section, entries) == [python(section, entry) for entry in entries]
 
 
+def parsed(text, region):
+    """What an app's library of phones would answer, for each text that the client may ask about."""
+    digits = "".join(str(unicodedata.decimal(x, "")) for x in unicodedata.normalize("NFKC", text))
+    found = {}
+    for asked in (plus + digits[:end] for plus in ("", "+") for end in range(len(digits) + 1)):
+        with suppress(phonenumbers.NumberParseException):
+            number = phonenumbers.parse(asked, region)
+            if not phonenumbers.is_possible_number_with_reason(number):
+                found[asked] = phonenumbers.format_number(
+                    number, phonenumbers.PhoneNumberFormat.E164
+                )
+    return found
+
+
 @pytest.mark.parametrize("hashed", [False, True])
 def test_every_rule_cleans_alike(hashed):
     keys = [{"text": x} for x in UNCLEAN + ["x" * size for size in range(50, 130)]]
     keys += [{"float": str(x)} for x in (7.0, -1.5, 1 / 3, 1e19)] + [{"integer": "-12"}, None]
-    entries = [
-        {"key": key, "match": name} | ({"hashed": True} if hashed else {})
-        for key in keys
-        for name in RULES
+    rules = [{"match": x} for x in RULES[:6]] + [{"match": x, "unicode": True} for x in RULES]
+    rules += [
+        {"fold_case": True, "unicode": True},
+        {"match": "e164", "unicode": True, "region": "GB"},
     ]
+    entries = [
+        {"key": key, "parsed": parsed(str(typed(key)), rule.get("region")), **rule}
+        | ({"hashed": True} if hashed else {})
+        for key in keys
+        for rule in rules
+    ]
+    for entry, found in zip(entries, node("fingerprints", entries), strict=True):
+        assert found == python("fingerprints", entry), entry
+
+
+def test_every_letter_folds_alike():
+    known = (x for x in map(chr, range(0x20000)) if unicodedata.category(x)[0] in "LMN")
+    letters = [x for x in known if x.lower() != x or unicodedata.decomposition(x) or x.isdecimal()]
+    entries = [{"key": {"text": f"A{x}"}, "match": "text", "unicode": True} for x in letters]
     assert node("fingerprints", entries) == [python("fingerprints", x) for x in entries]

@@ -16,14 +16,14 @@ from ldp_udfs.keys.scalar import fingerprint
 from tests.keys import COLUMNS
 
 
-@pytest.mark.parametrize("fold_case", [False, True])
+@pytest.mark.parametrize("folding", ["", "ascii", "unicode"])
 @pytest.mark.parametrize("name", COLUMNS)
-def test_columns_equal_the_reference(name, fold_case):
+def test_columns_equal_the_reference(name, folding):
     column = COLUMNS[name]
-    expected = [fingerprint(value, fold_case) for value in column.to_pylist()]
-    assert fingerprints(column, fold_case).tolist() == expected
-    assert fingerprints(column[1:-1], fold_case).tolist() == expected[1:-1]
-    assert fingerprints(column.dictionary_encode(), fold_case).tolist() == expected
+    expected = [fingerprint(value, folding) for value in column.to_pylist()]
+    assert fingerprints(column, folding).tolist() == expected
+    assert fingerprints(column[1:-1], folding).tolist() == expected[1:-1]
+    assert fingerprints(column.dictionary_encode(), folding).tolist() == expected
 
 
 @given(

@@ -14,15 +14,11 @@ from tests.keys import COLUMNS
 
 def check(spark, path, table, keys, fold_case):
     pq.write_table(table, path)
-    selection = Selection(
-        tuple((f"{i:02}", names) for i, names in enumerate(keys)), Rule(fold_case)
-    )
-    rows = table.to_pylist()
-    for _, names in selection.keys:
-        found = prepare(
-            spark.read.parquet(str(path)), Selection((("key", names),), Rule(fold_case))
-        )
-        expected = [(fingerprint(tuple(row[name] for name in names), fold_case),) for row in rows]
+    rows, rule = table.to_pylist(), Rule(fold_case)
+    for names in keys:
+        rules = tuple((("key", index), rule) for index in range(len(names)))
+        found = prepare(spark.read.parquet(str(path)), Selection((("key", names),), rules))
+        expected = [(fingerprint(tuple(row[x] for x in names), rule.folding),) for row in rows]
         assert_df_equality(found, spark.createDataFrame(expected, "k0 long"), ignore_nullable=True)
 
 

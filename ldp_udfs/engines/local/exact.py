@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ldp_udfs.core.fingerprints import BLANK, NO_KEY
+from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.rows import Rows
 from ldp_udfs.engines.exact import Addend, ExactJoin
 from ldp_udfs.engines.local.table import LocalTable
@@ -77,8 +77,8 @@ class LocalJoin(ExactJoin[pd.DataFrame]):
     ) -> pd.DataFrame:
         return frame[frame[key].isin(other[key]) == found]
 
-    def with_no_key(self, frame: pd.DataFrame, key: str) -> pd.DataFrame:
-        return frame.assign(**{key: NO_KEY})
+    def assigned(self, frame: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
+        return frame.assign(**{name: value})
 
     def collected(self, frame: pd.DataFrame, most: int | None = None) -> pd.DataFrame:
         return frame

@@ -5,14 +5,18 @@ from functools import partial
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StructField
+from pyspark.sql.types import LongType, StructField, StructType
 
 from ldp_udfs.core.fingerprints import BLANK, NO_KEY
 from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.randomness import Slice
+from ldp_udfs.engines.spark import tasks
 from ldp_udfs.engines.spark.filters import expression_sql
+from ldp_udfs.engines.spark.shipping import apply
 from ldp_udfs.expressions.typing import typed_condition, typed_number, typed_value
 from ldp_udfs.inputs.selection import KeyColumn, Selection
+from ldp_udfs.keys.scalar import TEXTUAL
+from ldp_udfs.keys.scalar_rules import bytes_refused
 from ldp_udfs.keys.spark import (
     BLANK_SQL,
     any_blank_sql,
@@ -20,8 +24,7 @@ from ldp_udfs.keys.spark import (
     combine_sql,
     convert_sql,
     fingerprint_sql,
-    respelled_sql,
-    ruled_sql,
+    type_of,
 )
 
 # A Parquet row's identity, which is the same however the files are split. State files depend on it.
@@ -57,7 +60,9 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
             return f"d{alias}", rows.schema[f"d{alias}"]
         return names[part.column], fields[part.column]
 
-    hashed = [_hashed(x, y, *source(x, y)) for x, y in (*keyed.items(), *person, *groups)]
+    every = [*keyed.items(), *person, *groups]
+    hashed = [_hashed(x, y, *source(x, y)) for x, y in every]
+    cleaned = {y: x for x, y in every if _is_cleaned(x, source(x, y)[1])}
     parts = [sql for _, sql in hashed]
     extras = {"id": "id"} if placed else {}
     if selection.row_id:
@@ -71,22 +76,29 @@ def prepare(frame: DataFrame, selection: Selection, by_position: bool = False) -
     if conversions := [sql for sql, _ in hashed if sql]:
         rows = rows.selectExpr("*", *conversions)
     rows = rows.selectExpr(*parts, *(f"{sql} AS {alias}" for alias, sql in extras.items()))
+    if cleaned:
+        done = [StructField(x.name, LongType()) if x.name in cleaned else x for x in rows.schema]
+        rows = apply(partial(tasks.fingerprinted, cleaned), rows, StructType(done), arrow=True)
     aliased = (f"{key} AS k{index}" for index, key in enumerate(_keys(selection, keyed)))
     return rows.selectExpr(*aliased, *(alias for _, alias in (*groups, *person)), *extras)
+
+
+def _is_cleaned(part: KeyColumn, field: StructField) -> bool:
+    """Whether Python fingerprints it. The JVM cannot normalise Unicode or parse a phone."""
+    kind = type_of(field)
+    if kind == "bytes" and part.rule.respells and not part.rule.digests:
+        raise bytes_refused()
+    return kind is not None and (part.rule.respells or (part.rule.fold_case and kind in TEXTUAL))
 
 
 def _hashed(part: KeyColumn, alias: str, name: str, field: StructField) -> tuple[str | None, str]:
     """Any conversion, and then the fingerprint. That names its column many times."""
     rule, converted = part.rule, f"r{alias}"
-    reading, sql = (
-        rule.reading or part.reading,
-        fingerprint_sql(name, field.dataType, rule.fold_case),
-    )
-    if rule.respells:
-        conversion = respelled_sql(name, field, rule)
-        return f"{conversion} AS {converted}", f"{ruled_sql(converted, rule)} AS {alias}"
+    reading, sql = rule.reading or part.reading, fingerprint_sql(name, field.dataType)
+    if _is_cleaned(part, field):
+        return None, f"{name} AS {alias}"
     if reading and (found := convert_sql(name, field, reading, bool(rule.reading))):
-        read = fingerprint_sql(converted, found[1], rule.fold_case)
+        read = fingerprint_sql(converted, found[1])
         return f"{found[0]} AS {converted}", f"IF({converted} IS NULL, {sql}, {read}) AS {alias}"
     return None, f"{sql} AS {alias}"
 

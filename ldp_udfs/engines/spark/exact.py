@@ -62,8 +62,8 @@ class SparkJoin(ExactJoin[DataFrame]):
     def tested(self, frame: DataFrame, other: DataFrame, key: str, found: bool) -> DataFrame:
         return frame.join(other.select(key), key, "semi" if found else "anti")
 
-    def with_no_key(self, frame: DataFrame, key: str) -> DataFrame:
-        return frame.withColumn(key, F.lit(NO_KEY))
+    def assigned(self, frame: DataFrame, name: str, value: Any) -> DataFrame:
+        return frame.withColumn(name, F.lit(value))
 
     def collected(self, frame: DataFrame, most: int | None = None) -> pd.DataFrame:
         frame = frame.where("n0 IS NOT NULL")

@@ -4,6 +4,7 @@ import hashlib
 import io
 import math
 import pickle
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.engines.spark import tasks
@@ -22,21 +24,22 @@ from ldp_udfs.engines.spark.session import any_pandas, rdd_context
 
 PARTIALS = "node long, partial binary"
 _BYTES_PER_NODE = 128 << 20
+_UNUSED = ("carrierdata", "geodata", "shortdata", "tzdata")  # large parts of phonenumbers
 
 
 def _sources(folder: Traversable, prefix: str) -> Iterator[tuple[str, bytes]]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.name.endswith(".py"):
             yield f"{prefix}/{entry.name}", entry.read_bytes()
-        elif (entry / "__init__.py").is_file():
+        elif (entry / "__init__.py").is_file() and entry.name not in _UNUSED:
             yield from _sources(entry, f"{prefix}/{entry.name}")
 
 
 @cache
-def _archive() -> bytes:
+def _archive(packages: tuple[str, ...]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, source in _sources(resources.files("ldp_udfs"), "ldp_udfs"):
+        for name, source in (x for y in packages for x in _sources(resources.files(y), y)):
             archive.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
@@ -56,11 +59,10 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
     The closure may use no global of this module: Spark must unpickle it without the package.
     """
     _Pickler(pickled := io.BytesIO()).dump(function)
-    archive, payload, version = (
-        _archive(),
-        pickled.getvalue(),
-        import_module("ldp_udfs").__version__,
-    )
+    # A run that matches phones has loaded their library by now.
+    packages = tuple(name for name in ("ldp_udfs", "phonenumbers") if name in sys.modules)
+    archive, payload = _archive(packages), pickled.getvalue()
+    version = import_module("ldp_udfs").__version__
     digest = hashlib.sha256(archive).hexdigest()[:16]
 
     def call(*arguments: Any) -> Any:
@@ -70,7 +72,7 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
         import sys
         import tempfile
 
-        if importlib.util.find_spec("ldp_udfs") is None:
+        if not all(map(importlib.util.find_spec, packages)):
             # Spark removes its own folders when the application ends.
             own = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
             folder = tempfile.mkdtemp(dir=own if os.access(own, os.W_OK) else None)
@@ -89,7 +91,7 @@ def shipped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def apply(
-    udf: Callable[[Any], Any], rows: DataFrame, schema: str, arrow: bool = False
+    udf: Callable[[Any], Any], rows: DataFrame, schema: str | StructType, arrow: bool = False
 ) -> DataFrame:
     """`mapInPandas` with one of the functions in `tasks`.
 

@@ -3,7 +3,7 @@
 import pickle
 import struct
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import PurePath
 
 import numpy as np
@@ -20,6 +20,8 @@ from ldp_udfs.engines.local.counting import ROWS_A_LOT
 from ldp_udfs.engines.local.grouping import Grouping
 from ldp_udfs.engines.spark.feeds import Feed, Frames, Pieces
 from ldp_udfs.inputs.reading import Piece
+from ldp_udfs.inputs.selection import KeyColumn
+from ldp_udfs.keys.arrow_rules import matched
 from ldp_udfs.storage.listing import check_unchanged
 
 # A first slice's reports in each cell; and lots of the rest, with their task's draw as the cell.
@@ -150,6 +152,16 @@ def add_neighbours(size: int, frames: Frames) -> Frames:
         for partial in frame["partial"]:
             tally.add_bytes(unpacked(partial))
     yield from _partial(tally)
+
+
+def fingerprinted(
+    parts: Mapping[str, KeyColumn], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """The columns so named become their fingerprints."""
+    for batch in batches:
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        columns |= {name: matched(columns[name], x.rule, x.reading) for name, x in parts.items()}
+        yield pa.RecordBatch.from_pydict(columns)
 
 
 def discreetly(udf: Callable[[Frames], Frames], frames: Frames) -> Frames:

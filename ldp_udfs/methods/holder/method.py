@@ -1,6 +1,6 @@
 """The methods under holder noise: which table publishes its counts, and which looks them up."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from ldp_udfs.core import holder, holder_planner
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.graph import MAX_TABLES, check_graph
-from ldp_udfs.core.holder import SPOKE_WIDENING, held
+from ldp_udfs.core.holder import SPOKE_WIDENING, HolderSketch, held
 from ldp_udfs.core.intervals import normal_margin
 from ldp_udfs.core.planner import Profile
 from ldp_udfs.core.protocol import Protocol
@@ -176,3 +176,21 @@ class Holder(Method):
             options.confidence
         )
         return protocol, holder_planner.best_spoke(tables, options.confidence), error
+
+
+class Hub(Holder):
+    """One table looks up sketches that others have published, each by one of its own join keys."""
+
+    def __init__(self, spokes: Mapping[str, HolderSketch]) -> None:
+        super().__init__("lookup")
+        self._spokes = spokes
+
+    def collect(
+        self, roles: Sequence[Role], protocol: Protocol, options: MethodOptions
+    ) -> list[list[Sketch]]:
+        (hub,), spokes = roles, tuple(self._spokes.values())
+        columns = {x.kind.keys[0]: hub.selection.names.index(y) for y, x in self._spokes.items()}
+        budgets = [Budget(each, each.kind(protocol)) for each in hub.each]
+        protocols = [replace(protocol, spokes=spokes)] * len(hub.uses)
+        answers = releases.answer_by_scan(hub, budgets, protocols, columns)
+        return [[*answers], *(list[Sketch]([spoke]) * len(answers) for spoke in spokes)]

@@ -112,9 +112,9 @@ class ExactCounts:
         """Its norm, in standard deviations of its own noise."""
         return max(self.norm, self.reach) / math.sqrt(holder.noise_of(self.budget.kind).variance)
 
-    def publish(self, widening: int = 1) -> HolderSketch:
+    def publish(self, widening: int = 1, width: int | None = None) -> HolderSketch:
         budget = self.budget
-        width = holder.width_for(self.weight, 1, widening)
+        width = budget.kind.protocol.width or width or holder.width_for(self.weight, 1, widening)
         noisy, _ = budget.spend(1 - RELEASE, self.reach, holder.folded(self.cells, width))
         return budget.sketch(budget.kind, noisy)
 
@@ -198,9 +198,11 @@ def answer_by_scan(
 ) -> list[HolderSketch]:
     """The hub has a budget for each term. Each measure's protocol holds its spokes."""
     summers, groups = [], role.groups.size if role.groups else 1
+    keys = role.selection.names
+    tested = [name for name, index in columns.items() if keys[index] in role.whole.tested]
     for budget, protocol in zip(role.by_measure(budgets), protocols, strict=True):
         spokes = holder.held(protocol.spokes)
-        summer, most = _tables(spokes, budget.kind.measure, protocol, columns, role.whole.tested)
+        summer, most = _tables(spokes, budget.kind.measure, protocol, columns, tested)
         summers.append((budget.role, replace(summer, groups=groups), most))
     sums = role.totals("looking up", [Request(*x[:2]) for x in summers], budgets[0].stream)
     for budget, own in zip(role.by_measure(budgets), sums, strict=True):
