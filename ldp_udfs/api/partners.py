@@ -17,6 +17,7 @@ from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.sketched import SketchDataset
 from ldp_udfs.methods.conclusion import Terms
 from ldp_udfs.methods.holder.method import Hub
+from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Role
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.question import JoinedTable, Query
@@ -134,6 +135,12 @@ class PartnerJoin(WholeJoin):
 
     def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[list[Sketch]]:
         return super().collect([replace(role, looks_up=True) for role in roles], bound)
+
+    def conclude(
+        self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
+    ) -> Result:
+        result = super().conclude(sketches, bound, engines)
+        return replace(result, details=result.details | {"sketches": list(self.partners)})
 
     def statements(self) -> list[str]:
         return [

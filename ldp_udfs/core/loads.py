@@ -17,6 +17,9 @@ POOLED = 4  # neighbouring bins that are also judged together
 FALSE_ALARM = 1e-6 / (8 * BINS)
 _EDGES = 2.0 ** ((np.arange(BINS) - BINS // 2) / 2)
 _UNSEEN = 4  # scales of the noise: so many units may lie unseen at twice the top edge
+_SOLID = 8  # scales of the noise, above which a bin shows the slope of the tail
+_STEADY = 0.6  # in a power law, each fall is at least this share of the one before
+_SLOWEST = 0.55  # the most units that an unseen bin is taken to have, for each in the bin below
 
 
 def bins_of(loads: Floats, negative: Mask) -> Indexes:
@@ -70,16 +73,30 @@ class LoadHistogram:
         """
         seen = self.counts @ np.where(self._middles > cap, self.edges - cap, 0)
         tops = np.where(self.counts > 0, self.edges, 0).max(axis=1)
-        unseen = _UNSEEN * self.scale * np.maximum(2 * tops - cap, 0)
+        unseen = _UNSEEN * self.scale * np.maximum(2 * tops - cap, tops * chosen)
         allowed: Floats = seen + unseen * (chosen | (seen > 0))
         return allowed
 
+    def _continued(self) -> Floats:
+        """The units in each bin. A tail that falls as a power law goes on beyond what is seen."""
+        counts: Floats = self.counts.sum(axis=0)
+        last = int(np.flatnonzero(counts > _SOLID * self.scale).max(initial=0))
+        if not 4 <= last < BINS - 1:
+            return counts
+        first, second, third = counts[last - 4 : last + 2].reshape(3, 2).sum(axis=1)
+        if first > 2 * second > 0 and third / second > _STEADY * second / first:
+            unseen = np.arange(np.flatnonzero(counts)[-1] + 1, min(last + 12, BINS))
+            fall = min((third / second) ** 0.5, _SLOWEST)
+            counts[unseen] = counts[last] * fall ** (unseen - last)
+        return counts
+
     def best_cap(self, noise: float, step: float | None) -> float:
-        """The least of visible cut plus `noise` times the cap. It is a multiple of any `step`."""
-        caps = self.edges[self.counts.any(axis=0)]
+        """The least of the cut plus `noise` times the cap. It is a multiple of any `step`."""
+        counts = self._continued()
+        caps = self.edges[counts > 0]
         if step is not None:
             caps = np.maximum(np.floor(caps / step + 1e-9), 1) * step
-        return float(min(caps, key=lambda cap: self.beyond(cap).sum() + noise * cap))
+        return float(min(caps, key=lambda x: counts @ np.maximum(self._middles - x, 0) + noise * x))
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,20 @@ def _lists() -> dict[str, pd.DataFrame]:
     return {"bank": pd.DataFrame({"email": bank}), "shop": pd.DataFrame({"email": digests})}
 
 
+def _campaign() -> dict[str, pd.DataFrame]:
+    """Three publishers reached 250,000 people. The advertiser's customers are the first 200,000."""
+    person = np.arange(400_000)
+    emails = pd.Series(person).map("customer{}@example.com".format)
+    reached = {"news": person % 4 == 0, "video": person % 8 < 3, "social": person % 8 % 5 < 1}
+    tables = {name: pd.DataFrame({"email": emails[own]}) for name, own in reached.items()}
+    spend = 20 + person % 41 + 10 * reached["video"]
+    phones = pd.Series(person).map("(312) 2{:06}".format)
+    customers = pd.DataFrame({"email": emails, "phone": phones, "spend": spend})[:_ROWS]
+    members = pd.DataFrame({"email": emails.where(person % 2 == 0), "phone": "+1 " + phones})
+    members["phone"] = members["phone"].where(person % 4 < 2)
+    return tables | {"customers": customers, "members": members[100_000:300_000]}
+
+
 def _holds(path: Path, table: pa.Table) -> bool:
     try:
         return bool(pq.read_table(path).cast(table.schema).equals(table))
@@ -57,7 +71,7 @@ def write(folder: Path, overwrite: bool) -> dict[Path, pa.Table]:
     """Files that hold these tables already are left as they are, so each guide may begin here."""
     tables = {
         folder / f"{name}.parquet": pa.Table.from_pandas(frame, preserve_index=False)
-        for name, frame in (_shop() | _travellers() | _lists()).items()
+        for name, frame in (_shop() | _travellers() | _lists() | _campaign()).items()
     }
     due = [path for path, table in tables.items() if not _holds(path, table)]
     if not overwrite and (taken := [path for path in due if os.path.lexists(path)]):

@@ -27,7 +27,7 @@ from ldp_udfs.methods.lookup.encoders import SpokeEncoder
 from ldp_udfs.methods.roles import BoundTerm, Request, Role
 
 _PILOT_RATE, _MOST_PILOT_RATE = 0.05, 0.2  # for each term, and for all
-_MOST_GROUPS = 30  # beyond so many, a lower cap would cut more from the large groups than it gains
+_MOST_GROUPS = 120  # beyond so many, a lower cap would cut more from the large groups than it gains
 _MOST_SYMBOLS = 256
 _FOR_BOUNDS = 1  # tenths of ε
 

@@ -83,8 +83,13 @@ class Result:
     table: tuple[dict[str, Any], ...] = ()
 
     @property
+    def has_parties(self) -> bool:
+        """Whether some table came as a sketch, which its holder had made."""
+        return self.engine == "none" or "sketches" in self.details
+
+    @property
     def trusted(self) -> str:
-        if self.noise == "holder" and self.engine != "none":
+        if self.noise == "holder" and not self.has_parties:
             return "whoever ran this, as the holder of every table, who sees them exactly"
         return TRUSTED[self.noise]
 
@@ -322,11 +327,11 @@ def title_of(result: Result) -> str:
 
 
 def _unlike(result: Result) -> str:
-    """For the answer's own line, where the tables did not all spend the same."""
+    """For the answer's own line, where the parties did not all spend the same."""
     spent = [x for x in zip(result.tables, result.spent, strict=True) if x[1]]
-    if len({epsilon for _, epsilon in spent}) < 2:
+    if not result.has_parties or len({epsilon for _, epsilon in spent}) < 2:
         return ""
-    return f"; the tables spent unlike ε: {', '.join(f'{x} {y:.4g}' for x, y in spent)}"
+    return f"; the parties spent unlike ε: {', '.join(f'{x} {y:.4g}' for x, y in spent)}"
 
 
 def _headline(result: Result) -> Iterator[tuple[str, str]]:

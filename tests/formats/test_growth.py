@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import ldp_udfs as ldp
+from tests.checks import frame
 
 HERE = Path(__file__).parent
 KIND = ldp.aggregate([(0, 0, 0)], ldp.Protocol(4, 2, 1, 2, 1)).kind
@@ -88,3 +89,15 @@ def test_a_stored_cap_still_widens_the_interval():
     found = ldp.estimate(folder / "capped-hub.sketch")
     assert [found.low, found.unclipped, found.high] == pytest.approx(expected["ends"])
     assert found.details["caps"][0].items() >= expected["caps"][0].items()
+
+
+def test_stored_rules_and_widths_still_hold():
+    """Three lists of 300 addresses, each 100 further on, and a table as in version 1."""
+    folder = HERE / "version_3"
+    lists = [folder / f"list-{index}.sketch" for index in range(3)]
+    assert ldp.estimate(lists).details["union"]["estimate"] == pytest.approx(499.416397)
+    ours = frame(email=[f"ZOË{x}+a@gmail.com" for x in range(250, 900)])
+    new = ldp.sketch(ours, "email", folder / "reach.json", distinct=True, seed=1)
+    assert ldp.estimate(new, lists[2]).estimate == pytest.approx(250, abs=10)
+    items = ldp.frequent(folder / "unicode.sketch", ["zoe\u0308", 7]).items
+    np.testing.assert_allclose([item.count for item in items], [1500, 500], atol=350)

@@ -51,6 +51,21 @@ def test_javascript_reports_join_with_a_python_sketch(tmp_path, columns):
     assert result.estimate == pytest.approx(left @ right, rel=0.25)
 
 
+def test_javascript_follows_a_rule_for_each_column():
+    protocol = Protocol(20, 4, 1, 4096, 0, match={"mail": "gmail", "name": "text"})
+    (reports,) = node(
+        "devices", [{"protocol": protocol, "values": [["A.b@gmail.com", "ÖZ "]] * 99}]
+    )
+    table = frame(a=["ab@gmail.com"] * 99, b="öz")
+    sketches = (
+        ldp.aggregate([x[3] for x in reports], protocol),
+        ldp.sketch(table, ["a", "b"], protocol),
+    )
+    assert ldp.estimate(sketches).estimate == pytest.approx(99 * 99, rel=0.6)
+    phones = Protocol(1, 4, 1, 16, 0, match="phone")
+    assert "needs parsePhone" in node("devices", [{"protocol": phones, "values": []}])[0]["error"]
+
+
 def sampled(protocol, values, keys=("key",), devices=12_000):
     """The counts of each value's reports."""
     entries = [{"protocol": protocol, "keys": keys, "values": [x] * devices} for x in values]
