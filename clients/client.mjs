@@ -1,11 +1,11 @@
 // A device client for ldpjoin, for browsers and node 20. docs/formats.md is its specification.
 //
 //   const client = await Client.load(protocol, { maxEpsilon: 4, memory: localStorage });
-//   const report = client.report("ada@example.com"); // [j, l, y], or null: send nothing
+//   const report = await client.report("en-GB"); // [j, l, y], or null: send nothing
 //   if (report) await fetch("/reports", { method: "POST", body: client.encode(report) });
 
-const VERSION = 1;
-const METHODS = ["auto", "paper", "plus", "lookup"];
+const METHODS = ["auto", "paper", "plus", "lookup", "holder", "discovery"];
+const LENGTHS = [undefined, "day", "week", "month"];
 const RULES = ["exact", "text", "email", "phone", "number", "timestamp", "gmail", "e164"];
 const [EMAILS, PHONES] = [["email", "gmail"], ["phone", "e164"]];
 const CLEANING = ["text", ...EMAILS, ...PHONES];
@@ -205,9 +205,14 @@ function phoneDigits(text, { region, parsePhone }) {
   text = text.normalize("NFKC").replace(/\p{Nd}/gu, digitValue).replace(/^(\d{5,})\.0+$/, "$1");
   text = text.replace(/^(\d)[.,]?(\d*)[eE](\+?)(\d{1,2})$/, writtenOut);
   text = text.replace(/^((?:\D*\d){7}.*?)[\p{L}\p{Nl}\p{No}#;].*/su, "$1");
-  const plus = /^\D*\+/.test(text) ? "+" : "";
-  const parsed = (plus || region) && parsePhone(plus + text.replace(/\D/g, ""), region ?? undefined);
-  return parsed ? parsed.slice(1) : text.replace(/\(0\)|\D/g, "").replace(/^0+/, "");
+  const digits = text.replace(/\D/g, "");
+  let number = /^\D*\+/.test(text) ? parsePhone(`+${digits}`) : region && parsePhone(digits, region);
+  if (number && region && digits.startsWith(number.countryCallingCode)) {
+    const whole = parsePhone(`+${digits}`);
+    if (whole?.isValid()) number = whole;
+  }
+  if (number && number.isPossible()) return number.number.slice(1);
+  return text.replace(/\(0\)|\D/g, "").replace(/^0+/, "");
 }
 
 function clean(text, rule) {
@@ -233,12 +238,13 @@ function digestWord(text) {
   return PLACEHOLDERS.some((x) => shaWord(utf8(x)) === word) ? BLANK : word;
 }
 
-function columnFingerprint(key, rule) {
+const findsDigests = ({ match, unicode }) => unicode && [...EMAILS, ...PHONES].includes(match);
+
+/** A key's cleaned text, or else its fingerprint. */
+function cleanText(key, rule) {
   if (key === null || Number.isNaN(key instanceof Date ? key.getTime() : key)) return BLANK;
   const { match, unicode } = rule;
-  const findsDigests = unicode && [...EMAILS, ...PHONES].includes(match);
-  const hashed = rule.hashed || findsDigests;
-  const respelled = hashed || CLEANING.includes(match);
+  const respelled = rule.hashed || rule.asText || CLEANING.includes(match);
   let text = spell(key);
   if (key instanceof Uint8Array) {
     check(!respelled, "a key of bytes cannot be cleaned or hashed");
@@ -249,11 +255,17 @@ function columnFingerprint(key, rule) {
     text = String(BigInt.asIntN(64, xxh64(text, 42n)));
   }
   if (CLEANING.includes(match)) text = trim(unicode ? text.replace(INVISIBLE, "") : text);
-  const digest = findsDigests ? digestWord(text) : null;
+  const digest = findsDigests(rule) ? digestWord(text) : null;
   if (digest !== null) return digest;
   text = clean(text, rule);
-  if (EMAILS.includes(match) ? TOKENS.includes(text) : PHONES.includes(match) && !text) return BLANK;
-  if (hashed) return shaWord(utf8(text));
+  const isBlank = EMAILS.includes(match) ? TOKENS.includes(text) : PHONES.includes(match) && !text;
+  return isBlank ? BLANK : text;
+}
+
+function columnFingerprint(key, rule) {
+  const text = cleanText(key, rule);
+  if (typeof text !== "string") return text;
+  if (rule.hashed || findsDigests(rule)) return shaWord(utf8(text));
   const integer = /^(0|-?[1-9][0-9]{0,18})$/.test(text) ? BigInt(text) : null;
   if (integer !== null && integer === BigInt.asIntN(64, integer)) return u64(integer);
   return xxh64(utf8(text), 42n);
@@ -295,6 +307,19 @@ export function hash({ seed, m, g }, name, word, j) {
 export function cellOf(seed, cells, word) {
   const start = xxh64(littleUint64(BigInt(`0x${seed}`)), 42n);
   return Number(xxh64(littleUint64(word), start) & BigInt(cells - 1));
+}
+
+/** Under discovery: the cell of a text's prefix in hash row j. Undefined for a blank. */
+export function prefixCell({ seed, m, g, max_length: most }, key, rule, j) {
+  const text = cleanText(key, { ...rule, asText: true });
+  if (text === BLANK) return undefined;
+  const bytes = utf8(text);
+  let end = Math.min(bytes.length, most);
+  while (end > 0 && end < bytes.length && bytes[end] >> 6 === 2) end--;
+  const padded = new Uint8Array(most + 3).fill(end === bytes.length ? 0xfe : 0xff);
+  padded.set(bytes.subarray(0, end));
+  const word = xxh64(padded.subarray(0, 2 + Math.floor(j / 3)), 42n);
+  return hash({ seed, m: m * g, g }, "", word, j).bucket;
 }
 
 /** Round 1's y for a cell in column l. Each step multiplies l by x in GF(m). */
@@ -398,11 +423,12 @@ async function loadProtocol(protocol, maxEpsilon) {
   const { match = "exact", hashed = false, unicode = false, region } = protocol;
   const ruled = match !== "exact" || hashed;
   check(protocol.noise !== "holder", "holder noise is for those who hold a whole table");
-  const { version } = protocol;
-  check(version === (unicode ? 3 : lookup || ruled ? 2 : 1), `cannot read protocol version ${version}`);
+  const { version, central } = protocol;
+  const discovery = method === "discovery";
+  check(version === (unicode || discovery || central ? 3 : lookup || ruled ? 2 : 1), `cannot read protocol version ${version}`);
   const names = "digest epsilon fold_case format frequent g k keep_threshold m method sample_rate";
   const others = `seed version${lookup ? " table" : ""}${ruled ? " hashed match" : ""}`;
-  const added = unicode ? " region unicode" : "";
+  const added = `${unicode ? " region unicode" : ""}${discovery ? " max_length" : ""}${central ? " central" : ""}`;
   checkFields(protocol, `${names} ${others}${added}`.split(" ").sort().join(" "));
   const columns = unicode && Array.isArray(match) ? match : [];
   const known = rulesOf(protocol).every((x) => RULES.slice(0, unicode ? 8 : 6).includes(x));
@@ -414,9 +440,14 @@ async function loadProtocol(protocol, maxEpsilon) {
   const rows = first ? k === 1 : within(k, 2, 2 ** 27);
   const shaped = rows && powerOfTwo(m, 1, 2 ** 27) && powerOfTwo(g, 2, 2 ** 16);
   check(shaped && k * m * g <= 2 ** 27, "k, m and g are not a valid shape");
-  if (first) check(g <= m && m * g <= 2 ** 20, "m and g are not a valid shape");
+  if (discovery) {
+    const { max_length: most } = protocol;
+    check(within(most, 1, 64) && k === 3 * (most + 2), "k does not fit max_length");
+    check(!hashed && ["exact", "text"].includes(match), "discovery takes text as it is");
+  }
+  if (first || discovery) check(g <= m && m * g <= 2 ** 20, "m and g are not a valid shape");
   else if (lookup) check(k * g <= 2 ** 16 && m <= 256, "k, m and g are not a valid shape");
-  else check(METHODS.includes(method) && (method === "auto" ? m === 1 : g === 2), "bad method");
+  else check(METHODS.slice(0, 3).includes(method) && (method === "auto" ? m === 1 : g === 2), "bad method");
   check(typeof protocol.fold_case === "boolean", "fold_case is not true or false");
   check(method === "plus" ? m >= 2 : protocol.frequent === null, "bad m or frequent set");
   const rated = typeof rate === "number" && rate > 0 && rate < 1;
@@ -431,6 +462,7 @@ async function loadProtocol(protocol, maxEpsilon) {
     ...[[Number(protocol.fold_case), METHODS.indexOf(method)], float64(rate ?? 0)],
     ruled ? [columns.length ? 0 : RULES.indexOf(match), Number(hashed)] : [],
     unicode ? await sha256(utf8([region ?? "", ...columns.flat()].join("\0"))) : [],
+    ...(central ? [float64(central.epsilon), float64(central.delta), uint64(BigInt(central.reports))] : []),
     (frequent ?? table)?.digest ?? [],
   );
   check(toHex(digest) === protocol.digest, "the protocol does not fit its digest");
@@ -461,42 +493,99 @@ const byUtf8 = (a, b) => (toHex(utf8(a)) < toHex(utf8(b)) ? -1 : 1);
 const storageOf = (map) => ({
   getItem: (name) => map.get(name),
   setItem: (name, text) => map.set(name, text),
+  key: (index) => [...map.keys()][index],
+  get length() {
+    return map.size;
+  },
 });
 
+/**
+ * Runs `work` on a memory in IndexedDB, whose transactions exclude those of other tabs. Web Locks
+ * would not do, since one tab may see another's localStorage late. That starts the memory, and gets
+ * a copy.
+ */
+function inTransaction(local, work) {
+  return new Promise((resolve, reject) => {
+    const opening = indexedDB.open("ldpjoin");
+    opening.onerror = () => reject(opening.error);
+    opening.onupgradeneeded = () => opening.result.createObjectStore("memory");
+    opening.onsuccess = () => {
+      const transaction = opening.result.transaction("memory", "readwrite", { durability: "strict" });
+      const store = transaction.objectStore("memory");
+      const reading = store.get("items");
+      reading.onsuccess = () => {
+        const own = Object.entries(local).filter(([name]) => name.startsWith("ldpjoin:"));
+        const items = new Map([...own, ...(reading.result ?? [])]);
+        try {
+          const found = work(storageOf(items));
+          store.put(items, "items");
+          transaction.addEventListener("complete", () => {
+            resolve(found);
+            items.forEach((text, name) => local.setItem(name, text));
+          });
+        } catch (error) {
+          reject(error);
+        }
+      };
+      transaction.onabort = () => reject(transaction.error);
+      opening.result.close();
+    };
+  });
+}
+
 /** An error here would silence the device, and so tell the server about the value. */
-function fingerprintOrBlank(key, rule, name) {
+function orElse(blank, work) {
   try {
-    return fingerprint(key, rule, name);
+    return work();
   } catch {
-    return BLANK;
+    return blank;
   }
 }
 
-export class Client {
-  #protocol; #frequent; #table; #names; #shape; #memory; #kindDigest; #ceiling; #lifetime; #rule;
+// A period is its length's code times 2^16, plus its place since 1970. Days count from then too.
+function periodAt(code, day) {
+  const date = new Date(day * 864e5);
+  const months = (date.getUTCFullYear() - 1970) * 12 + date.getUTCMonth();
+  return (code << 16) | [0, day, Math.floor((day + 3) / 7), months][code];
+}
 
-  /**
-   * `protocol` is the parsed protocol file. The server chooses it, so the app sets `maxEpsilon`.
-   * `keys` names the join keys. `memory` is required, and has getItem and setItem, as localStorage
-   * does. In a simulation it may be a Map for each device. `lifetimeEpsilon` is the most that all
-   * reports in the memory may spend together. A protocol that matches phones needs
-   * `parsePhone(text, region)`, which gives the E.164 form of a possible number, and else nothing.
-   */
+function daysOf(period) {
+  const start = (place) => [0, place, 7 * place - 3, Date.UTC(1970, place) / 864e5][period >> 16];
+  return [start(period & 0xffff), start((period & 0xffff) + 1)];
+}
+
+const periodOf = (slot) => Number(slot.split(".")[1] ?? 0);
+
+/** In whole billionths, so that ten reports at 0.1 fit in 1. */
+function fits(amounts, limit) {
+  const units = (x, round) => (Math.round(x * 1e9) / 1e9 === x ? Math.round : round)(x * 1e9);
+  const total = amounts.reduce((sum, x) => sum + units(x, Math.ceil), 0);
+  return amounts.length === 1 ? amounts[0] <= limit : total <= units(limit, Math.floor);
+}
+
+export class Client {
+  #protocol; #frequent; #table; #names; #shape; #kindDigest; #rule; #options;
+
+  /** `protocol` is the parsed protocol file. client.d.mts describes the options. */
   static async load(protocol, options = {}) {
-    let { maxEpsilon, lifetimeEpsilon = maxEpsilon, keys = "key", memory, parsePhone } = options;
+    const { maxEpsilon, renews, keys = "key", table: role = "", parsePhone, clock = Date.now } = options;
+    const { lifetimeEpsilon = renews ? Infinity : maxEpsilon, periodEpsilon = maxEpsilon } = options;
+    const memory = options.memory instanceof Map ? storageOf(options.memory) : options.memory;
     protocol = structuredClone(protocol);
     const { digest, frequent, table } = await loadProtocol(protocol, maxEpsilon);
     const { k, m, g, method, keep_threshold: threshold } = protocol;
     const names = [keys].flat().sort(byUtf8);
     const named = names.every((name) => typeof name === "string" && /^\P{Cc}+$/u.test(name));
     check(named && new Set(names).size === names.length, "each join key needs a name of its own");
-    const most = { auto: Infinity, paper: 2, plus: 1, lookup: 1 }[method];
+    const most = { auto: Infinity, paper: 2, plus: 1, lookup: 1, discovery: 1 }[method];
     check(within(names.length, 1, most), `method ${method} cannot take ${names.length} keys`);
     check(!frequent || names[0] === frequent.key, `phase 1 named its key ${frequent?.key}`);
     check(!table || names[0] === table.key, `round 1 named its key ${table?.key}`);
-    if (memory instanceof Map) memory = storageOf(memory);
     check(memory?.getItem && memory.setItem, "a client needs a memory, such as localStorage");
     check(typeof lifetimeEpsilon === "number" && lifetimeEpsilon > 0, "lifetimeEpsilon is above 0");
+    check(typeof periodEpsilon === "number" && periodEpsilon > 0, "periodEpsilon is above 0");
+    check(LENGTHS.includes(renews), "renews is day, week or month");
+    check(/^[a-z0-9_-]{0,40}$/.test(role), "table takes up to 40 lower-case letters, digits, - and _");
     const { fold_case: foldCase, match, hashed, unicode, region } = protocol;
     const phones = unicode && rulesOf(protocol).some((name) => PHONES.includes(name));
     check(!phones || typeof parsePhone === "function", "matching phones needs parsePhone");
@@ -508,9 +597,9 @@ export class Client {
     const client = new Client();
     const count = new Uint8Array(21); // The measure, the bounds and the rows for one person.
     client.#kindDigest = await sha256(digest, uint32(threshold), count, utf8(names.join("\0")));
-    [client.#protocol, client.#frequent, client.#memory] = [protocol, frequent, memory];
+    [client.#protocol, client.#frequent] = [protocol, frequent];
     [client.#names, client.#shape, client.#table] = [names, shape, table];
-    [client.#ceiling, client.#lifetime] = [maxEpsilon, lifetimeEpsilon];
+    client.#options = { maxEpsilon, lifetimeEpsilon, periodEpsilon, renews, role, memory, clock };
     client.#rule = { foldCase, match, hashed, unicode, region, parsePhone };
     return client;
   }
@@ -521,39 +610,51 @@ export class Client {
 
   /**
    * [j, l, y] for a key, or for an object of keys by name. A value that is missing, or cannot be a
-   * key, sends a blank. Later calls give the same report. Null if the device belongs to the other
-   * phase of plus.
+   * key, sends a blank. Later calls in the period give the same report. Null if the device belongs
+   * to the other phase of plus. With a browser's localStorage it gives a promise of that.
    */
   report(value) {
+    const { memory } = this.#options;
+    const isShared = typeof indexedDB !== "undefined" && memory === orElse(null, () => localStorage);
+    return isShared ? inTransaction(memory, (own) => this.#report(value, own)) : this.#report(value, memory);
+  }
+
+  #report(value, memory) {
     const { frequent, method, sample_rate: rate } = this.#protocol;
     const [names, [rows, columns, g]] = [this.#names, this.#shape];
     const row = value?.constructor === Object ? value : { [names[0]]: value };
-    const words = names.map((name) => fingerprintOrBlank(row[name], this.#rule, name));
+    const words = names.map((name) => orElse(BLANK, () => fingerprint(row[name], this.#rule, name)));
     if (method === "plus") {
-      const early = this.#remembered(this.#phaseName, 2, Number(coin(rate)));
+      const early = this.#remembered(memory, this.#phaseName(memory), 2, Number(coin(rate)));
       if (early !== (frequent ? 0 : 1)) return null;
     }
-    const drawn = this.#cell(this.#table ? this.#answer(words[0]) : this.#perturb(words));
-    const entered = this.#entered(drawn);
-    const cell = this.#remembered(this.kindDigest, rows * columns * g, entered);
-    check(cell === entered, `ldpjoin:${this.kindDigest} is damaged`);
-    return [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
+    const drawn = this.#table ? this.#answer(words[0]) : this.#perturb(words, row[names[0]]);
+    const [slot, entered, id] = this.#entered(memory, this.#cell(drawn));
+    const cell = this.#remembered(memory, slot, rows * columns * g, entered);
+    check(cell === entered, `ldpjoin:${slot} is damaged`);
+    const report = [Math.floor(cell / (columns * g)), Math.floor(cell / g) % columns, cell % g];
+    return Object.assign(report, { id, period: periodOf(slot) });
   }
 
-  /** A report's 13 bytes. */
+  /** A report's bytes: 24 with its `id` and `period`, and 13 for one that has no id. */
   encode(report) {
     check(this.#shape.every((n, i) => within(report?.[i], 0, n - 1)), "this is not a report");
-    return concat([VERSION], this.#kindDigest.subarray(0, 8), uint32(this.#cell(report)));
+    const head = concat([report.id ? 2 : 1], this.#kindDigest.subarray(0, 8), uint32(this.#cell(report)));
+    return report.id ? concat(head, uint32(report.period).subarray(1), fromHex(report.id, 8)) : head;
   }
 
   #cell([j, l, y]) {
     return (j * this.#shape[1] + l) * this.#shape[2] + y;
   }
 
-  #perturb(words) {
+  #perturb(words, value) {
     const { k, m, g, seed, method, keep_threshold: threshold } = this.#protocol;
     const [j, l, y] = this.#shape.map(uniform);
     if (random32() >= threshold || words.includes(BLANK)) return [j, l, y];
+    if (method === "discovery") {
+      const cell = orElse(undefined, () => prefixCell(this.#protocol, value, this.#rule, j));
+      return [j, l, cell === undefined ? y : lookupSymbol({ m, g }, cell, l)];
+    }
     if (method === "lookup") return [j, l, lookupSymbol({ m, g }, cellOf(seed, m * g, words[0]), l)];
     const rows = words.map((word, i) => hash(this.#protocol, this.#names[i], word, j % k));
     const bucket = rows.reduce((high, row) => high * m + row.bucket, 0);
@@ -580,44 +681,53 @@ export class Client {
     return [0, l, lane * levels.length + above - Number(down)];
   }
 
-  /** The cell to send, once it is in the account: this one, or one that was entered before. */
-  #entered(cell) {
-    const [memory, { epsilon }, limit] = [this.#memory, this.#protocol, this.#lifetime];
+  /** The name, the cell and the id of the report that is due, once that is in the account. */
+  #entered(memory, cell) {
+    const { maxEpsilon, lifetimeEpsilon, periodEpsilon, renews, role, clock } = this.#options;
+    const { epsilon } = this.#protocol;
     const entries = JSON.parse(memory.getItem("ldpjoin:spent") ?? "{}");
     const sound = (x) => typeof x?.[0] === "number" && x[0] > 0 && within(x[1], 0, 2 ** 27);
     const whole = entries?.constructor === Object && Object.values(entries).every(sound);
     check(whole, "ldpjoin:spent is damaged");
-    if (this.kindDigest in entries) return entries[this.kindDigest][1];
-    // A stored report with no entry is sent again, and counts at the most that it could have spent.
-    const kept = memory.getItem(`ldpjoin:${this.kindDigest}`) ?? null;
-    if (kept !== null) return Number(kept);
+    // Time never goes back for a device.
+    const starts = Object.keys(entries).map((name) => daysOf(periodOf(name))[0]);
+    const day = Math.min(Math.max(Math.floor(clock() / 864e5), 0, ...starts), 0xffff);
+    check(Number.isInteger(day), "the clock or ldpjoin:spent is damaged");
+    const period = periodAt(LENGTHS.indexOf(renews), day);
+    const slot = this.kindDigest + (period || role ? `.${period}.${role}` : "");
+    if (slot in entries) return [slot, ...entries[slot].slice(1)];
     const names = Array.from({ length: memory.length ?? 0 }, (_, i) => memory.key(i));
-    const digests = names.map((name) => /^ldpjoin:([0-9a-f]{64})$/.exec(name)?.[1]);
-    const earlier = digests.filter((x) => x && !(x in entries) && x !== this.#phaseName);
-    const amounts = [epsilon, ...Object.values(entries).map(([spent]) => spent)];
-    amounts.push(...earlier.map(() => Math.min(this.#ceiling, 20)));
-    // In whole billionths, so that ten reports at 0.1 fit in 1.
-    const units = (x, round) => (Math.round(x * 1e9) / 1e9 === x ? Math.round : round)(x * 1e9);
-    const total = amounts.reduce((sum, x) => sum + units(x, Math.ceil), 0);
-    const fits = amounts.length === 1 ? epsilon <= limit : total <= units(limit, Math.floor);
-    check(fits, "this report would pass lifetimeEpsilon");
-    const text = JSON.stringify({ ...entries, [this.kindDigest]: [epsilon, cell] });
+    const stored = [...names, `ldpjoin:${slot}`].filter((name) => (memory.getItem(name) ?? null) !== null);
+    const slots = stored.map((name) => /^ldpjoin:([0-9a-f]{64}(\.\d+\..*)?)$/.exec(name)?.[1]);
+    const earlier = slots.filter((x) => x && !(x in entries) && x !== this.#phaseName(memory));
+    check(!earlier.some((x) => x.includes(".")), "ldpjoin:spent is damaged");
+    // A stored report with no entry is sent again, and counts at the most that it could have spent.
+    if (earlier.includes(slot)) return [slot, Number(memory.getItem(`ldpjoin:${slot}`))];
+    const spent = [...Object.values(entries).map(([x]) => x), ...earlier.map(() => Math.min(maxEpsilon, 20))];
+    check(fits([epsilon, ...spent], lifetimeEpsilon), "this report would pass lifetimeEpsilon");
+    const [start, end] = daysOf(period);
+    const meets = ([first, last]) => first < end && start < last;
+    const recent = Object.keys(entries).filter((x) => periodOf(x) && meets(daysOf(periodOf(x))));
+    const amounts = [epsilon, ...recent.map((name) => entries[name][0])];
+    check(!period || fits(amounts, periodEpsilon), "this report would pass periodEpsilon");
+    const id = toHex(concat(uint32(random32() >>> 1), uint32(random32() | 1)));
+    const text = JSON.stringify({ ...entries, [slot]: [epsilon, cell, id] });
     memory.setItem("ldpjoin:spent", text);
     check(memory.getItem("ldpjoin:spent") === text, "ldpjoin:spent was not kept");
-    return cell;
+    return [slot, cell, id];
   }
 
   /** Earlier versions of the memory hold the phase under the bare digest. */
-  get #phaseName() {
+  #phaseName(memory) {
     const first = this.#protocol.frequent?.parent ?? this.#protocol.digest;
-    return (this.#memory.getItem(`ldpjoin:${first}`) ?? null) === null ? `${first}.phase` : first;
+    return (memory.getItem(`ldpjoin:${first}`) ?? null) === null ? `${first}.phase` : first;
   }
 
-  /** The number below `bound` that was stored first under `digest`. */
-  #remembered(digest, bound, drawn) {
-    const name = `ldpjoin:${digest}`;
-    if ((this.#memory.getItem(name) ?? null) === null) this.#memory.setItem(name, String(drawn));
-    const stored = this.#memory.getItem(name);
+  /** The number below `bound` that was stored first under `slot`. */
+  #remembered(memory, slot, bound, drawn) {
+    const name = `ldpjoin:${slot}`;
+    if ((memory.getItem(name) ?? null) === null) memory.setItem(name, String(drawn));
+    const stored = memory.getItem(name);
     check(/^[0-9]+$/.test(stored) && Number(stored) < bound, `${name} is damaged or was not kept`);
     return Number(stored);
   }

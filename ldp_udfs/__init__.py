@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ldp_udfs.accounting.ledger import Ledger
+    from ldp_udfs.api.aggregating import aggregate
     from ldp_udfs.api.files import inspect, load, save
+    from ldp_udfs.api.frequencies import frequent
     from ldp_udfs.api.joins import Explanation, explain, join_size, overlap, sql
     from ldp_udfs.api.protocols import plan, refine
-    from ldp_udfs.api.reports import aggregate, perturb
-    from ldp_udfs.api.sketches import Ranking, estimate, frequent, merge, rank, sketch
+    from ldp_udfs.api.reports import perturb
+    from ldp_udfs.api.sketches import Ranking, estimate, merge, rank, sketch
     from ldp_udfs.client import Client
     from ldp_udfs.core.errors import InputError, JobError
     from ldp_udfs.core.planner import Plan
@@ -67,10 +69,10 @@ _HOMES = {
     "ReadOptions": "inputs.options",
     "Result": "methods.result",
     "Sketch": "core.sketch",
-    "aggregate": "api.reports",
+    "aggregate": "api.aggregating",
     "estimate": "api.sketches",
     "explain": "api.joins",
-    "frequent": "api.sketches",
+    "frequent": "api.frequencies",
     "inspect": "api.files",
     "join_size": "api.joins",
     "load": "api.files",

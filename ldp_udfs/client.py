@@ -2,11 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +16,34 @@ from ldp_udfs.core.epsilon import MAX_EPSILON
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.mechanism import perturb_keys
+from ldp_udfs.core.periods import LENGTHS, period_at, span_of
 from ldp_udfs.core.planner import Plan
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Noise
+from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind
 from ldp_udfs.formats import protocols
 from ldp_udfs.formats.wire import Report
 from ldp_udfs.keys.scalar_rules import fingerprint_under
-from ldp_udfs.methods.registry import METHODS
+from ldp_udfs.methods.registry import method_of
 from ldp_udfs.storage.atomic import write_local
 
-_DIGEST = "[0-9a-f]{64}"
+# A report is stored under its kind's digest, with its period and its table if it has either.
+_SLOT = r"[0-9a-f]{64}(\.(?P<period>[0-9]{1,6})\.[a-z0-9_-]*)?"
 # Each stored value ends in a line feed, so one that was cut short does not fit.
-_ENTRY = re.compile(rf"(?P<digest>{_DIGEST}) (?P<epsilon>\d\d?(\.\d+)?(e-\d+)?) (?P<cell>\d+)\n")
+_ENTRY = re.compile(
+    rf"(?P<slot>{_SLOT}) (?P<epsilon>\d\d?(\.\d+)?(e-\d+)?) "
+    r"(?P<cell>\d+)( (?P<id>[0-9a-f]{16}))?\n"
+)
+
+
+class _Entry(NamedTuple):
+    """What one report has spent. One from before reports had ids has the id 0."""
+
+    epsilon: float
+    period: int = 0
+    cell: int | None = None
+    id: int = 0
 
 
 def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protocol:
@@ -48,6 +65,12 @@ def _load(protocol: Protocol | Plan | bytes | str | os.PathLike[str]) -> Protoco
 def _exactly(epsilon: float) -> Fraction:
     """As it is written, so that ten reports at 0.1 fit in 1."""
     return Fraction(repr(float(epsilon)))
+
+
+def _limit(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not value > 0:
+        raise InputError(f"{name} takes a number above 0.")
+    return min(float(value), 1e300)
 
 
 def _damaged(name: str) -> InputError:
@@ -102,12 +125,19 @@ class Client:
         memory: Required. A folder in which the device keeps its reports, so that it answers each
             protocol once and knows what it has spent. In a simulation, a dict for each device.
         lifetime_epsilon: The most that all the reports in `memory` may spend together, so that a
-            server cannot drain the device with new protocols. The default is `max_epsilon`.
+            server cannot drain the device with new protocols. The default is `max_epsilon`, or
+            no limit if ε renews.
+        renews: "day", "week" or "month", in UTC. The device then reports anew in each such period.
+        period_epsilon: The most that the reports of one period may spend together. The default is
+            `max_epsilon`.
+        table: A device that is in both tables of a join names each, in lower-case letters and
+            digits. It then makes a report for each, and spends ε for each.
+        clock: Gives the seconds since 1970. A simulation may replace it.
 
     Example:
         >>> client = ldp_udfs.Client(ldp_udfs.plan(4, method="paper"), max_epsilon=4, memory="kept")
         >>> len(bytes(client.report("Oslo")))
-        13
+        24
     """
 
     def __init__(
@@ -118,6 +148,10 @@ class Client:
         keys: str | Sequence[str] = DEFAULT_KEY,
         memory: str | os.PathLike[str] | MutableMapping[str, str] | None = None,
         lifetime_epsilon: float | None = None,
+        renews: str | None = None,
+        period_epsilon: float | None = None,
+        table: str = "",
+        clock: Callable[[], float] = time.time,
     ) -> None:
         self.protocol = _load(protocol).for_reports()
         if not self.protocol.epsilon <= max_epsilon:
@@ -130,39 +164,61 @@ class Client:
                 "A Client needs memory=FOLDER, or each call would spend ε again. To simulate "
                 "devices, give each its own memory={}."
             )
-        limit = max_epsilon if lifetime_epsilon is None else lifetime_epsilon
-        if (
-            isinstance(limit, bool)
-            or not isinstance(limit, int | float | np.number)
-            or not limit > 0
-        ):
-            raise InputError("lifetime_epsilon takes a number above 0.")
+        if renews not in (None, *LENGTHS[1:]) or (period_epsilon is not None and not renews):
+            raise InputError('renews takes "day", "week" or "month", and period_epsilon needs it.')
+        if not (isinstance(table, str) and re.fullmatch("[a-z0-9_-]{0,40}", table)):
+            raise InputError("table takes up to 40 lower-case letters, digits, - and _.")
+        if lifetime_epsilon is None:
+            lifetime_epsilon = float("inf") if renews else max_epsilon
+        self._limits = {
+            "lifetime_epsilon": _limit(lifetime_epsilon, "lifetime_epsilon"),
+            "period_epsilon": _limit(
+                max_epsilon if period_epsilon is None else period_epsilon, "period_epsilon"
+            ),
+        }
+        self._renews, self._table, self._clock = renews or "", table, clock
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)
+        if len(self._kind.keys) < len(names):
+            raise InputError("Discovery takes one key.")
         if self.protocol.rule.has_phones:
             import_module("phonenumbers")  # without it, every phone would be a blank
-        self._encoder = METHODS[self.protocol.method].encoder(self._kind)
+        self._encoder = method_of(self.protocol).encoder(self._kind)
         self._memory = memory if isinstance(memory, MutableMapping) else _Folder(memory)
-        self._ceiling, self._limit = min(max_epsilon, MAX_EPSILON), min(float(limit), 1e300)
+        self._ceiling = min(max_epsilon, MAX_EPSILON)
 
     @property
     def takes_part(self) -> bool:
-        """Whether this device reports under this protocol: in its phase, and within its limit."""
-        return self._refusal(self._spent()[0]) is None
+        """Whether this device reports under this protocol: in its phase, and within its limits."""
+        spent, _ = self._spent()
+        return self._refusal(spent, *self._slot(spent.values())) is None
 
-    def _spent(self) -> tuple[dict[str, float], list[tuple[str, int]]]:
-        """The ε of each report by its kind's digest, and the digest and cell of each entry.
+    def _spent(self) -> tuple[dict[str, _Entry], int]:
+        """What each report has spent, and the number of entries.
 
         A stored report with no entry counts at the most that it could have spent.
         """
-        names, entries = list(self._memory.keys()), []
-        spent = {name: self._ceiling for name in names if re.fullmatch(_DIGEST, name)}
-        for index in range(sum(bool(re.fullmatch(r"spent\.[0-9]+", name)) for name in names)):
-            if not (entry := _ENTRY.fullmatch(self._memory.get(f"spent.{index}") or "")):
+        names = list(self._memory.keys())
+        stored = filter(None, (re.fullmatch(_SLOT, name) for name in names))
+        spent = {x[0]: _Entry(self._ceiling, int(x["period"] or 0)) for x in stored}
+        count = sum(bool(re.fullmatch(r"spent\.[0-9]+", name)) for name in names)
+        for index in range(count):
+            if not (x := _ENTRY.fullmatch(self._memory.get(f"spent.{index}") or "")):
                 raise _damaged(f"spent.{index}")
-            spent[entry["digest"]] = float(entry["epsilon"])
-            entries.append((entry["digest"], int(entry["cell"])))
-        return spent, entries
+            numbers = int(x["period"] or 0), int(x["cell"]), int(x["id"] or "0", 16)
+            spent[x["slot"]] = _Entry(float(x["epsilon"]), *numbers)
+        for name, entry in spent.items():
+            if entry.period >> 16 >= len(LENGTHS) or ("." in name and not entry.id):
+                raise _damaged(name)
+        return spent, count
+
+    def _slot(self, spent: Iterable[_Entry]) -> tuple[str, int]:
+        """The name and the period of the report that is due. Time never goes back for a device."""
+        now = max([self._clock(), *(span_of(x.period)[0] for x in spent if x.period)])
+        period = period_at(self._renews, now)
+        return self._kind.digest + (
+            f".{period}.{self._table}" if period or self._table else ""
+        ), period
 
     def _remembered(self, name: str, bound: int, drawn: int) -> int:
         """The number below `bound` that was stored first under `name`."""
@@ -171,54 +227,65 @@ class Client:
             raise _damaged(name)
         return int(stored)
 
-    def _refusal(self, spent: Mapping[str, float]) -> str | None:
+    def _refusal(self, spent: Mapping[str, _Entry], slot: str, period: int) -> str | None:
         protocol = self.protocol
         if protocol.phase:
             first = protocol.frequent.parent if protocol.frequent else protocol.digest
             coin = int(Noise().coins(np.array([protocol.sample_rate], np.float64))[0])
             if bool(self._remembered(f"{first}.phase", 2, coin)) != (protocol.phase == 1):
                 return "This device reports in the other phase. Ask client.takes_part first."
-        total = sum(map(_exactly, spent.values()))
-        fits = total + _exactly(protocol.epsilon) <= _exactly(self._limit)
-        if fits or self._kind.digest in spent:
-            return None
-        return (
-            f"This device has spent ε = {float(total):g}, and {protocol.epsilon:g} more passes its "
-            f"limit of {self._limit:g}. Ask client.takes_part first, or raise lifetime_epsilon."
-        )
+        counted = {"lifetime_epsilon": list(spent.values())}
+        if period:
+            start, end = span_of(period)
+            spans = ((x, *span_of(x.period)) for x in spent.values() if x.period)
+            counted["period_epsilon"] = [
+                x for x, first, last in spans if first < end and start < last
+            ]
+        for name, entries in counted.items() if slot not in spent else ():
+            total = sum(_exactly(entry.epsilon) for entry in entries)
+            if total + _exactly(protocol.epsilon) > _exactly(limit := self._limits[name]):
+                return (
+                    f"This device has spent ε = {float(total):g}, and {protocol.epsilon:g} more "
+                    f"passes its limit of {limit:g}. Ask client.takes_part first, or raise {name}."
+                )
+        return None
 
-    def _fingerprint(self, value: object, key: str) -> int:
+    def _fingerprint(self, rule: Rule, value: object, key: str) -> int:
         """An error here would silence the device, and so tell the server about the value."""
         with suppress(Exception):
-            return fingerprint_under(self.protocol.rule, value, key)
+            return fingerprint_under(rule, value, key)
         return BLANK
 
     def _randomised(self, value: object) -> int:
-        names = self._kind.keys
+        names, rules = self._kind.keys, [self.protocol.rule]
         values = value if isinstance(value, Mapping) else {names[0]: value}
-        keys = (np.array([self._fingerprint(values.get(name), name)], np.int64) for name in names)
-        return int(perturb_keys(self._encoder, list(keys), Noise())[0])
+        if max_length := self.protocol.max_length:
+            rules = rules[0].words(max_length)
+            values = {} if isinstance(values.get(names[0]), tuple) else values
+        keys = (self._fingerprint(rule, values.get(name), name) for name in names for rule in rules)
+        return int(perturb_keys(self._encoder, [np.array([x], np.int64) for x in keys], Noise())[0])
 
     def report(self, value: object) -> Report:
         """The report for `value`, which is a key or a dict of keys by name.
 
-        A value that is missing, or cannot be a key, sends a blank. Later calls give the same
-        report whatever their value, since a new one would show that the value changed.
+        A value that is missing, or cannot be a key, sends a blank. Later calls in the period give
+        the same report whatever their value, since a new one would show that the value changed.
         """
         kind, drawn = self._kind, self._randomised(value)
         while True:
-            spent, entries = self._spent()
-            if refusal := self._refusal(spent):
+            spent, count = self._spent()
+            slot, period = self._slot(spent.values())
+            if refusal := self._refusal(spent, slot, period):
                 raise InputError(refusal)
-            if kind.digest in spent:
+            if slot in spent:
                 break
             # Each entry takes the next number, which only one process can, so no race overspends.
-            name, text = f"spent.{len(entries)}", f"{kind.digest} {kind.epsilon!r} {drawn}\n"
-            self._memory.setdefault(name, text)
+            text = f"{slot} {kind.epsilon!r} {drawn} {Noise().token() + 1:016x}\n"
+            self._memory.setdefault(name := f"spent.{count}", text)
             if name not in list(self._memory.keys()):
                 raise _damaged(name)
-        entered = dict(entries).get(kind.digest)
-        cell = self._remembered(kind.digest, kind.cells, drawn if entered is None else entered)
-        if entered not in (None, cell):
-            raise _damaged(kind.digest)
-        return Report.of(kind, cell)
+        entry = spent[slot]
+        cell = self._remembered(slot, kind.cells, drawn if entry.cell is None else entry.cell)
+        if entry.cell not in (None, cell):
+            raise _damaged(slot)
+        return Report.of(kind, cell, entry.id, period)

@@ -24,9 +24,9 @@ def test_the_client_passes_the_privacy_test():
     assert_within_epsilon(samples, 1)
 
 
-def test_a_report_is_a_tuple_and_13_bytes():
+def test_a_report_is_a_tuple_and_24_bytes():
     reports = from_devices(PROTOCOL, ["é"] * 50, keys="id")
-    assert all(len(report) == 3 and len(bytes(report)) == 13 for report in reports)
+    assert all(len(report) == 3 and len(bytes(report)) == 24 for report in reports)
     forms = [[form(report) for report in reports] for form in (tuple, bytes, lambda x: x.hex())]
     first, *others = (ldp.aggregate(form, PROTOCOL, keys="id").counts for form in forms)
     assert first.sum() == 50

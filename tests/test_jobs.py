@@ -12,9 +12,11 @@ from pkgutil import resolve_name
 import pytest
 
 from ldp_udfs import load
+from tests.checks import from_devices
 
 ROOT = Path(__file__).parents[1]
-JOB_FILES = sorted((ROOT / "conf").glob("*.toml"))
+DAILY = ROOT / "conf" / "daily_reports.toml"
+JOB_FILES = sorted(set((ROOT / "conf").glob("*.toml")) - {DAILY})
 STEPS = ["plan", "sketch", "perturb", "aggregate", "merge", "estimate", "refine", "frequent"]
 
 
@@ -144,3 +146,13 @@ def test_the_wheel_task_returns_and_leaves_the_session(spark, bundle, monkeypatc
     assert resolve_name(project["scripts"][wheel["entry_point"]])() is None
     assert json.loads(capsys.readouterr().out)["rows"] == [300, 200]
     assert spark.range(1).count() == 1
+
+
+@pytest.mark.slow
+def test_the_daily_job(spark, script):
+    script("plan", "--for", "discovery", "--epsilon", 4, "--max-length", 2, "--out", "terms.json")
+    reports = from_devices("terms.json", ["a"] * 9, renews="day", clock=lambda: 0)
+    Path("inbox").mkdir()
+    Path("inbox/1.csv").write_text("\n".join(["report", *(x.hex() for x in reports * 2)]))
+    for _ in range(2):
+        assert re.search("1970-01-01 +9", script("aggregate", "--config", DAILY))

@@ -64,6 +64,7 @@ def test_notebooks_are_databricks_source_and_use_no_rdd():
     paths = sorted(NOTEBOOKS.glob("*.py"))
     assert [path.stem for path in paths] == [
         "customer_overlap",
+        "daily_reports",
         "multi_way_join",
         "quick_start",
         "two_organisations",
@@ -120,3 +121,10 @@ def test_a_users_own_tables_are_never_joined_exactly(notebook, spark):
     finally:
         for name in views:
             spark.catalog.dropTempView(name)
+
+
+@pytest.mark.slow
+def test_daily_reports(notebook):
+    found = notebook("daily_reports").found
+    assert [item.key for item in found.items] == ["weather", "eclipse"]
+    assert [x for x, _ in found.items[1].by_period] == pytest.approx([0, 750, 1500], abs=500)

@@ -18,6 +18,7 @@ from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Kind, Sketch, check_alike
 from ldp_udfs.formats import states
 from ldp_udfs.methods.caps import capped, check_cap_given
+from ldp_udfs.methods.central import check_release
 from ldp_udfs.methods.roles import Role, count_rows
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import JoinedTable
@@ -100,6 +101,7 @@ class Contribution(Goal[Sketch]):
             made = self._first_phase(role, place)
         else:
             made = self._second_phase(role, place, path)
+        check_release(made)
         return [[replace(made, streams=made.streams | sources)]]
 
     def _first_phase(self, role: Role, place: JoinedTable) -> Sketch:

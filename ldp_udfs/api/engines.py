@@ -47,7 +47,7 @@ def spark_obstacle() -> str | None:
     return None if java or under_spark() else "Java was not found (Spark needs Java 17)"
 
 
-def _is_a(value: object, package: str) -> bool:
+def is_frame(value: object, package: str) -> bool:
     return any(
         kind.__name__ == "DataFrame" and kind.__module__.startswith(package)
         for kind in type(value).__mro__
@@ -110,11 +110,11 @@ class Engines(ExitStack):
         `secret` holds the columns that any table of the run may read.
         """
         self._secret = secret
-        if _is_a(table, "pandas"):
+        if is_frame(table, "pandas"):
             from ldp_udfs.inputs.frames import FrameDataset
 
             return FrameDataset(table, label)
-        if _is_a(table, "pyspark.sql"):
+        if is_frame(table, "pyspark.sql"):
             from ldp_udfs.engines.spark.datasets import SparkDataset
 
             self._spark = self._spark or table.sparkSession  # type: ignore[attr-defined]

@@ -8,10 +8,11 @@ from ldp_udfs.core.errors import InputError, naming_memory, without_secrets
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.planner import Plan
-from ldp_udfs.core.protocol import TRUSTED, Protocol, check_fraction
-from ldp_udfs.core.shuffling import central
+from ldp_udfs.core.protocol import TRUSTED, Protocol
+from ldp_udfs.core.shuffling import check_delta
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import protocols, sketches
+from ldp_udfs.methods.central import central
 from ldp_udfs.methods.result import protects
 from ldp_udfs.query.options import ProtocolLike, warn_idle
 from ldp_udfs.storage import stores
@@ -172,7 +173,7 @@ def inspect(what: ProtocolLike | Sketch, *, delta: float | None = None) -> dict[
     """
     what = what.protocol if isinstance(what, Plan) else what
     if delta is not None:
-        check_fraction(delta, "δ", 1e-6)
+        check_delta(delta)
     if not isinstance(what, Protocol | Sketch):
         with stores.opened(what, "read") as (store, name):
             names = store.names(name)
@@ -197,6 +198,7 @@ def inspect(what: ProtocolLike | Sketch, *, delta: float | None = None) -> dict[
         **_terms(what.kind.protocol.noise, what.kind.measure, merged),
         **what.kind.summary(),
         **(what.figures() if isinstance(what, HolderSketch) else counted),
+        **({"periods": list(what.periods)} if what.periods else {}),
         "private": what.private,
         "streams": sorted(what.streams),
         "protocol": protocols.stored_summary(what.kind.protocol),

@@ -174,7 +174,7 @@ def overlap(
         left, on, epsilon, protocol, confidence: As in `join_size`.
         right: A table, or a list of up to seven, which are named right1, right2 and so on.
         or_on: Other identifiers, any of which makes a match. Each distinct combination of them
-            and `on` in the left table then counts once.
+            and `on` in the left table then counts once, and ε covers each row.
         ignore_case, match, region, hashed, exact, where, public, public_tables: As in `join_size`.
         by, groups: As in `join_size`. A key counts in each group in which it has a row.
         disjoint, ledger, accounts, engine, seed, read, direct, progress: As in `join_size`.

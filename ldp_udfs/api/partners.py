@@ -80,7 +80,9 @@ class PartnerJoin(WholeJoin):
             )
         if options.exact or options.method not in (None, "auto", "lookup"):
             raise InputError("A sketch has no rows, and is looked up. Omit --exact and --method.")
-        self._chose_rule = bool(options.protocol or options.match or options.ignore_case)
+        ours = options.rule().match, options.ignore_case, bool(options.region or theirs.region)
+        is_same = ours == (theirs.match, theirs.fold_case, bool(options.region))
+        self._chose_rule = is_same or options.protocol is not None
         own = replace(theirs, epsilon=options.epsilon or theirs.epsilon)
         super().__init__(replace(options, protocol=own))
 
@@ -127,10 +129,11 @@ class PartnerJoin(WholeJoin):
             for part in key
             if selection.measure.distinct or part.column == selection.person
         )
-        if not self._chose_rule and any(x.rule.respells or x.rule.folding for x in units):
+        if not self._chose_rule and any(x.rule.name != "exact" or x.rule.fold_case for x in units):
             raise InputError(
-                f"The sketch's rule of matching, {rule.match!a}, would also decide whom your ε "
-                "protects. To accept it, give the same --match, or the agreed --protocol."
+                f"The sketch matches keys by {rule.match!a}, with ignore_case {rule.fold_case} and "
+                f"region {rule.region}. That would also decide whom your ε protects. To accept it, "
+                "give the same --match, --ignore-case and --region, or the agreed --protocol."
             )
 
     def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[list[Sketch]]:

@@ -17,9 +17,11 @@ from ldp_udfs.core.planner import Plan, Profile
 from ldp_udfs.core.protocol import PLUS_THRESHOLD, Protocol, check_fraction
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.rules import CLEANING, Match, Rule
-from ldp_udfs.core.sketch import Sketch
+from ldp_udfs.core.shuffling import Central
+from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
+from ldp_udfs.methods.discovery import Discovery
 from ldp_udfs.methods.holder.reach import Reach
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, method_of
 from ldp_udfs.methods.result import number, rounded
@@ -69,6 +71,25 @@ def _for_frequencies(protocol: Protocol, tables: list[Profile], confidence: floa
     return Plan(replace(protocol, k=k, g=g), confidence, count_error=error)
 
 
+def _text_error(protocol: Protocol, rows: Sequence[int]) -> float | None:
+    """The standard error in the count of a text of half the longest length."""
+    if not all(is_whole(x) and x > 0 for x in rows) or len(rows) > 1:
+        raise InputError("Under discovery, --rows takes one number: the reports in a sketch.")
+    noise = Kind(protocol, protocol.epsilon).c ** 2 / (protocol.g - 1)
+    return math.sqrt(2 * noise * rows[0]) if rows else None
+
+
+def _central(epsilon: float | None, delta: float | None, rows: Sequence[int]) -> Central | None:
+    if epsilon is None and delta is None:
+        return None
+    if epsilon is None or delta is None or not rows:
+        raise InputError(
+            "A central guarantee takes --central-epsilon E, --delta D, and --rows N: the fewest "
+            "reports that you expect in a sketch."
+        )
+    return Central(checked_epsilon(epsilon), delta, min(rows))
+
+
 def plan(
     epsilon: float | None = None,
     *,
@@ -85,6 +106,9 @@ def plan(
     region: str | None = None,
     hashed: bool = False,
     purpose: str = "join",
+    max_length: int | None = None,
+    central_epsilon: float | None = None,
+    delta: float | None = None,
     error: float | None = None,
     confidence: float = 0.95,
     out: PathLike | None = None,
@@ -102,8 +126,13 @@ def plan(
         k, m, sample_rate, ignore_case, match, region: As in `join_size`.
         hashed: Let a party give SHA-256 digests of its keys. Under the rules for text, e-mail
             and phones any may.
-        purpose: "join"; "frequency", for `frequent` on one table; or "reach", for three to eight
-            lists under holder noise. That needs only `rows`, and one number stands for three.
+        purpose: "join"; "frequency", for `frequent` among candidates; "discovery", for `frequent`
+            with no list; or "reach", for three to eight lists under holder noise. That needs only
+            `rows`, and one number stands for three.
+        max_length: Under discovery, the bytes of the longest text to tell apart. The default is 16.
+        central_epsilon, delta: The guarantee against those who see only the sketches. The plan
+            picks the largest ε that gives it for the least of `rows`, and no smaller sketch is
+            released.
         error: A wanted half-width of the interval, as a share of the answer.
         confidence: The chance that the interval holds the truth.
         out: A path or URI to write the protocol to.
@@ -120,9 +149,20 @@ def plan(
     check_fraction(confidence, "The confidence", 0.95)
     if error is not None:
         check_fraction(error, "The wanted error", 0.05)
-    elif epsilon is None:
-        raise InputError("Give --epsilon, or a wanted error such as --error 0.05.")
     rows, distinct = (np.atleast_1d(numbers).tolist() for numbers in (rows, distinct))
+    if central := _central(central_epsilon, delta, rows):
+        epsilon = central.most_local() if epsilon is None else checked_epsilon(epsilon)
+        central = central.fewest(epsilon)
+    if epsilon is None and error is None:
+        raise InputError("Give --epsilon, or a wanted error such as --error 0.05.")
+    if purpose == "discovery":
+        if any((method, k, m, sample_rate, hashed, error, like, noise == "holder")):
+            raise InputError(
+                "Discovery has row noise and its own shape. Give it just ε, --max-length, "
+                "any --rows, and how text matches."
+            )
+    elif max_length is not None:
+        raise InputError("--max-length belongs to plan --for discovery.")
     like = like if isinstance(like, list | tuple) else [like]  # type: ignore[list-item]
     seed, first = Randomness().word(), 1.0 if epsilon is None else checked_epsilon(epsilon)
     chosen = method_for(method or DEFAULT_METHOD, noise or "rows")
@@ -135,24 +175,31 @@ def plan(
         chosen, sizes = Reach(), distinct or rows
         rows = distinct = sizes * 3 if len(sizes) == 1 else sizes
     rule = Rule.of(match, fold_case=ignore_case, sha=hashed, region=region)
-    rule = replace(rule, sha=hashed or any(name in CLEANING for name in rule.names))
+    if purpose == "discovery":
+        chosen = Discovery(16 if max_length is None else max_length)
+    elif any(name in CLEANING for name in rule.names):
+        rule = replace(rule, sha=True)
     protocol = chosen.protocol(first, seed, MethodOptions(k, m, sample_rate)).under(rule)
+    protocol = replace(protocol, central=central)
     output = output_for(out, overwrite, like)
     if like and (rows or distinct):
         raise InputError("Give either --like, or --rows and --distinct, and not both.")
     sketches, labels = loaded(like) if like else ([], [])
     warnings: list[str] = []
-    if purpose not in ("join", "reach"):
+    if purpose == "discovery":
+        found = Plan(protocol, confidence, count_error=_text_error(protocol, rows))
+    elif purpose not in ("join", "reach"):
         if purpose != "frequency" or error or k or not chosen.plans_shape:
             raise InputError(
-                "Plan --for join or reach, or --for frequency with no --method, -k or --error."
+                "Plan --for join, reach or discovery. Or plan --for frequency, with no --method, "
+                "-k or --error."
             )
         found = _for_frequencies(
             protocol,
             (_measured(sketches, labels) if like else _guessed(rows, distinct))[0],
             confidence,
         )
-    elif like or rows or distinct or chosen.plans_shape or error:
+    elif like or (rows and not central) or distinct or chosen.plans_shape or error:
         tables, size = _measured(sketches, labels) if like else _guessed(rows, distinct)
         if len(tables) < 2:
             raise InputError(

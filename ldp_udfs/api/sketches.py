@@ -1,9 +1,8 @@
-"""Making a table's sketch, and what anyone may do with sketches: add, join, rank and search."""
+"""Making a table's sketch, and what anyone may do with sketches: add, join and rank."""
 
-import math
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -12,30 +11,26 @@ from ldp_udfs.api.files import Saved, as_sketch, label_of, loaded, output_for, w
 from ldp_udfs.core import sketch as core
 from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.estimators import cosine
-from ldp_udfs.core.measure import is_whole
 from ldp_udfs.core.protocol import check_fraction
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.conclusion import Terms, conclude
-from ldp_udfs.methods.frequent import FrequentItems, find
+from ldp_udfs.methods.discovery import NO_JOIN
 from ldp_udfs.methods.holder import estimates as by_holder
 from ldp_udfs.methods.registry import reader_of
 from ldp_udfs.methods.result import SEEDED, Result, limits_of
 from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import (
     Bounds,
-    CandidateKeys,
     Key,
     Options,
     ProtocolLike,
     Texts,
-    as_candidates,
+    warn_idle,
 )
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.paths import PathLike, inside
-
-_DEFAULT_TOP = 20
 
 
 def sketch(
@@ -162,6 +157,8 @@ def _most_spent(sketches: Sequence[Sketch]) -> float:
 
 @naming_memory()
 def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool = False) -> Result:
+    if any(part.kind.protocol.max_length for part in parts):
+        raise InputError(NO_JOIN)
     method = method_of_all(parts, labels)
     options = MethodOptions(fixed=True, bound=bound, confidence=confidence)
     read, sides = method.arrange(parts, labels)
@@ -170,8 +167,24 @@ def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool
     return conclude(method.name, found, options, Terms(sides, _most_spent(read)))
 
 
+def _with_public(sketch: Sketch, label: str, table: Any, key: Key, options: Options) -> Result:
+    from ldp_udfs.api.public_join import PublicJoin
+    from ldp_udfs.api.run import run
+    from ldp_udfs.query.calls import one_table
+
+    named = dict(key) if isinstance(key, Mapping) else {core.DEFAULT_KEY: key}
+    if list(named) == [core.DEFAULT_KEY]:
+        named = {sketch.kind.keys[0]: named[core.DEFAULT_KEY]}
+    return run(partial(one_table, table, named), partial(PublicJoin, sketch, label), options)
+
+
 def estimate(
-    *sketches: Saved | Sequence[Saved], confidence: float = 0.95, bound: bool = False
+    *sketches: Saved | Sequence[Saved],
+    public_table: Any = None,
+    key: Key | None = None,
+    read: ReadOptions | None = None,
+    confidence: float = 0.95,
+    bound: bool = False,
 ) -> Result:
     """The size of the join of the sketched tables. This spends no ε.
 
@@ -179,6 +192,8 @@ def estimate(
         sketches: Sketches, their paths, or lists of those. Their keys' names say how they are
             joined. The very same sketch given twice is a self-join. Under "lookup", the hub's
             sketch is enough. Three to eight lists of distinct keys give what `overlap` does.
+        public_table: A table that is no secret, which one sketch is joined to with no more noise.
+        key, read: Its key, as in `sketch`, and how to read its files.
         confidence: The chance that the interval holds the truth.
         bound: Add Theorem 5's bound on the error, under method "paper".
 
@@ -194,6 +209,11 @@ def estimate(
     """
     check_fraction(confidence, "The confidence", 0.95)
     parts, labels = loaded(sketches)
+    if public_table is not None or key is not None:
+        if public_table is None or key is None or len(parts) != 1 or bound:
+            raise InputError("--public-table takes --key COL, one sketch, and no --bound.")
+        return _with_public(parts[0], labels[0], public_table, key, Options.of(locals()))
+    warn_idle("without --public-table", read=read not in (None, ReadOptions()))
     if not parts:
         raise InputError("A join needs two sketches or more. For a self-join, give one twice.")
     return _join(parts, labels, confidence, bound)
@@ -233,7 +253,7 @@ class Ranking:
         return asdict(self)
 
 
-def _candidates(against: PathLike | Sequence[Saved]) -> Sequence[Saved]:
+def sketches_in(against: PathLike | Sequence[Saved]) -> Sequence[Saved]:
     if not isinstance(against, str | os.PathLike):
         return against
     with stores.opened(against, "read") as (store, name):
@@ -277,7 +297,7 @@ def rank(
     if len(own.kind.keys) > 1:
         raise InputError(f"{name} has several join keys. Ranking takes single-key sketches.")
     matches, warnings, private = [], [], own.private
-    for index, candidate in enumerate(_candidates(against)):
+    for index, candidate in enumerate(sketches_in(against)):
         label = label_of(candidate, index)
         try:
             other = as_sketch(candidate)
@@ -313,44 +333,3 @@ def rank(
         (*dict.fromkeys(warnings), *([] if private else [SEEDED])),
         own.kind.protocol.noise,
     )
-
-
-def frequent(
-    sketch: Saved,
-    candidates: CandidateKeys,
-    *,
-    threshold: float | None = None,
-    top: int | None = None,
-    column: str | None = None,
-    read: ReadOptions | None = None,
-) -> FrequentItems:
-    """The public candidates that a single-key sketch holds most often. This spends no ε.
-
-    Args:
-        sketch: A sketch or its path.
-        candidates: A range, a collection of keys, or a file of them.
-        threshold: List those above this: a share of the rows if below 1, and else a count.
-        top: List at most so many. With no threshold either, 20.
-        column, read: The column of a file of candidates, and how to read that file.
-
-    Returns:
-        The keys, most frequent first, with their counts and standard errors.
-
-    Example:
-        >>> protocol = ldp_udfs.plan(4, rows=[100_000, 100_000], distinct=[2, 2])
-        >>> table = pandas.DataFrame({"city": ["Oslo", "Lima", "Oslo", "Oslo"] * 25_000})
-        >>> made = ldp_udfs.sketch(table, "city", protocol)
-        >>> [x.key for x in ldp_udfs.frequent(made, ["Lima", "Oslo", "Pune"], top=1).items]
-        ['Oslo']
-    """
-    if threshold is not None and not (
-        isinstance(threshold, int | float) and 0 <= threshold < math.inf
-    ):
-        raise InputError("The threshold is a share such as 0.001, or a count such as 5000.")
-    if top is not None and (not is_whole(top) or top < 1):
-        raise InputError("--top must be a whole number of at least 1.")
-    parts, labels = loaded([sketch])
-    if len(parts) != 1:
-        raise InputError("Frequencies come from one sketch. Merge several first.")
-    top = _DEFAULT_TOP if top is None and threshold is None else top
-    return find(parts[0], labels[0], as_candidates(candidates, column, read), threshold, top)

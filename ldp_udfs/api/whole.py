@@ -18,6 +18,7 @@ from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.caps import capped, saw_nothing
 from ldp_udfs.methods.conclusion import Terms, conclude
+from ldp_udfs.methods.discovery import NO_JOIN
 from ldp_udfs.methods.holder.method import hub_columns
 from ldp_udfs.methods.holder.reach import Reach
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, reader_of
@@ -86,6 +87,13 @@ class WholeJoin(Goal[Result]):
                     f"The protocol has {name} = {getattr(protocol, name)}, not {value}. Leave the "
                     "option out, or plan another protocol."
                 )
+        if protocol.max_length:
+            raise InputError(NO_JOIN)
+        if protocol.central:
+            raise InputError(
+                "A central ε holds for those who see only sketches, and this run reads the tables. "
+                "Use sketch or aggregate, and then estimate."
+            )
         if protocol.is_second_round:
             raise InputError("This is round 2's protocol. A whole run starts from round 1's.")
         return protocol

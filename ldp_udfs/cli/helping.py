@@ -29,9 +29,11 @@ _FLAGS = {
 _FIRST = "Main options"
 # What is a detail of the other commands may be the point of one.
 _OWN = {
-    **{name: {_FIRST: "epsilon"} for name in ("plan", "join", "sql")},
+    **{name: {_FIRST: "epsilon"} for name in ("join", "sql")},
     "overlap": {_FIRST: "epsilon match"},
-    "estimate": {_FIRST: "by"},
+    "plan": {_FIRST: "epsilon", "Privacy": "central-epsilon delta"},
+    "estimate": {_FIRST: "by public-table"},
+    "aggregate": {_FIRST: "by"},
     "frequent": {_FIRST: "candidates column range threshold"},
     "demo": {_FIRST: "epsilon engine"},
     "evaluate": {
@@ -42,10 +44,10 @@ _OWN = {
 }
 # What stands for a flag's value, where that is not the last word of its name.
 _VALUES = {
-    "COL": "on key public user sum avg column row-id",
+    "COL": "on or key public user sum avg column row-id",
     "FILE": "protocol agreed ledger state candidates plot queries",
     "PATH": "out scratch against like",
-    "N": "rows distinct max-rows-per-user skip-lines top runs",
+    "N": "rows distinct max-rows-per-user skip-lines top runs max-length",
     "NAME": "only data for",
     "CONDITION": "where",
     "RULE": "match",

@@ -164,7 +164,7 @@ def runnable(command: Command, *, configurable: bool) -> Command:
             raise InputError(f"An output would replace the job file {config}. Choose another path.")
         if isinstance(filed.get("table"), list):
             given["table"] = _with_other_tables(given["table"] or [], filed["table"])
-        for name in {"sketches", "more"} & set(filed):
+        for name in {"sketches", "sketch", "more"} & set(filed):
             given[name] = given[name] or filed[name]
         if _is_job(context):
             if given.get("engine") == "local":

@@ -1,16 +1,22 @@
-"""A result's groups as bars with their intervals."""
+"""A result's groups as bars with their intervals, and frequent keys by period."""
 
 import io
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.evaluation.extras import require
+from ldp_udfs.methods.frequent import FrequentItems, key_words
 from ldp_udfs.methods.result import Result, label_words, number, title_of
 from ldp_udfs.storage.paths import split_query
 
 _FORMATS = ("png", "svg", "pdf")
-_MOST_BARS, _MOST_LETTERS = 50, 40
+_MOST_BARS, _MOST_LINES, _MOST_LETTERS = 50, 10, 40
 
 
 def format_of(path: str) -> str:
@@ -21,11 +27,43 @@ def format_of(path: str) -> str:
     return found
 
 
-def drawn(result: Result, format: str) -> bytes:
-    """Of many groups it shows the largest, and says so."""
+@contextmanager
+def _axes(height: float, format: str, data: io.BytesIO) -> Iterator[Any]:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
+    # A dollar sign in a label is not mathematics, and a letter that the font lacks is no fault.
+    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield (figure := Figure((8, height), layout="constrained")).subplots()
+        figure.savefig(data, format=format, dpi=120)
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= _MOST_LETTERS else f"{label[: _MOST_LETTERS - 1]}…"
+
+
+def trend(found: FrequentItems, format: str) -> bytes:
+    """A line for each of the commonest keys, or a point where there is one sketch."""
+    periods, items = found.periods or ("all",), found.items[:_MOST_LINES]
+    with _axes(4.5, format, data := io.BytesIO()) as axes:
+        lines = []
+        for item in items:
+            counts, errors = np.transpose(item.by_period or [(item.count, item.standard_error)])
+            lines.append(axes.errorbar(range(len(periods)), counts, 1.96 * errors, marker="o"))
+        labels = [_short(key_words(item)) for item in items]
+        axes.figure.legend(lines, labels, loc="outside right upper", frameon=False)
+        ticks = range(0, len(periods), -(-len(periods) // 14))
+        axes.set_xticks(
+            ticks, [_short(label_words(periods[x])) for x in ticks], rotation=30, ha="right"
+        )
+        terms = f"ε = {found.epsilon:g} for {found.unit}" if found.private else "not private"
+        axes.set(title=f"The commonest keys, with 95% intervals\n{terms}", ylabel="count")
+    return data.getvalue()
+
+
+def drawn(result: Result, format: str) -> bytes:
+    """Of many groups it shows the largest, and says so."""
     whole = {name: getattr(result, name) for name in ("estimate", "low", "high")}
     groups = list(result.groups) or [whole | {"swamped": False}]
     title = (
@@ -36,23 +74,18 @@ def drawn(result: Result, format: str) -> bytes:
         title += f"\nThe {_MOST_BARS} largest of {len(groups):,} groups. Noise helped choose them."
         groups = sorted(groups, key=lambda group: -abs(group["estimate"]))[:_MOST_BARS]
     labels = [", ".join(label_words(x[name]) for name in result.by) or "all" for x in groups]
-    labels = [x if len(x) <= _MOST_LETTERS else f"{x[: _MOST_LETTERS - 1]}…" for x in labels]
-    # A dollar sign in a label is not mathematics, and a letter that the font lacks is no fault.
-    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        axes = (figure := Figure((8, 1.6 + 0.3 * len(groups)), layout="constrained")).subplots()
+    with _axes(1.6 + 0.3 * len(groups), format, data := io.BytesIO()) as axes:
         for swamped, colour, label in ((False, "#56B4E9", ""), (True, "#CCC", "swamped by noise")):
             if rows := [i for i, group in enumerate(groups) if group["swamped"] == swamped]:
                 axes.barh(rows, [groups[i]["estimate"] for i in rows], color=colour, label=label)
         rows = list(range(len(groups)))
         ends = ([group[end] for group in groups] for end in ("low", "high"))
         axes.hlines(rows, next(ends), next(ends), color="black")
-        axes.set_yticks(rows, labels)
+        axes.set_yticks(rows, list(map(_short, labels)))
         axes.set(ylim=(len(groups) - 0.4, -0.6), ylabel=", ".join(map(label_words, result.by)))
         axes.set_title(title)
         axes.xaxis.set_major_formatter(lambda value, _: number(value))
         axes.locator_params("x", nbins=5)
         if any(group["swamped"] for group in groups):
-            figure.legend(loc="outside lower right", frameon=False)
-        figure.savefig(data := io.BytesIO(), format=format, dpi=120)
+            axes.figure.legend(loc="outside lower right", frameon=False)
     return data.getvalue()

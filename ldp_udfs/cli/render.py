@@ -14,6 +14,7 @@ from rich.table import Table
 from ldp_udfs.core.epsilon import weak_epsilon_warnings
 from ldp_udfs.core.errors import log, safe_message, without_secrets
 from ldp_udfs.core.planner import Plan
+from ldp_udfs.methods.frequent import key_words
 from ldp_udfs.methods.result import (
     SEEDED,
     Result,
@@ -157,9 +158,10 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
             + (" Every run spends ε again." if spent else "")
         )
     else:
+        unit = "device and period" if "periods" in fields else "row"
         print(
             f"Wrote {out}: {fields['reports']:,} reports, "
-            f"ε = {fields['epsilon']:g} for each {fields['unit'] or 'row'}."
+            f"ε = {fields['epsilon']:g} for each {fields['unit'] or unit}."
         )
         if spent:
             print("Their number is public. Every run spends ε again.")
@@ -170,6 +172,12 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
     protocol = plan.protocol
     yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
     yield "Noise", noise_words(protocol.noise)
+    if central := protocol.central:
+        terms = f"ε = {central.epsilon:g} with δ = {central.delta:g}"
+        yield "Central", f"{terms}, against those who see only the sketches"
+        yield "", f"No sketch of fewer than {central.reports:,} reports is released."
+    if protocol.max_length:
+        yield "Longest text", f"{protocol.max_length} bytes. Of a longer one, the start is counted"
     if not protocol.rule.is_default or protocol.fold_case:
         words = (", whatever their case" if protocol.fold_case else "") + (
             ", and may be --hashed" if protocol.hashed else ""
@@ -181,7 +189,8 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
     if plan.count_error is not None:
         yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
     elif plan.margin is None or plan.assumed_size is None:
-        yield "Expected error", "unknown: add --rows and --distinct, or --like"
+        sizes = "--rows" if protocol.max_length else "--rows and --distinct, or --like"
+        yield "Expected error", f"unknown: add {sizes}"
     else:
         yield "Expected error", f"±{number(plan.margin)} with {plan.confidence * 100:g}% confidence"
         what = "the union" if protocol.width else "the answer"
@@ -234,24 +243,36 @@ def print_ranking(ranking: "Ranking", as_json: bool) -> None:
     warn(ranking.warnings)
 
 
+def print_periods(reports: dict[str, int], out: str, as_json: bool) -> None:
+    if as_json:
+        print_json({"reports": reports})
+    else:
+        print(f"{without_secrets(out)} has a sketch for each of these periods.")
+        print_table(["period", "reports"], [[name, f"{x:,}"] for name, x in reports.items()])
+
+
 def print_items(found: "FrequentItems", as_json: bool) -> None:
     if as_json:
         print_json(found.to_dict())
     else:
         rows = [
             (
-                str(item.key) if str(item.key).isprintable() else repr(item.key),
+                key_words(item),
                 f"{item.count:,.0f}",
                 f"{item.standard_error:,.0f}",
+                *(f"{count:,.0f}" for count, _ in item.by_period),
                 "" if item.significant else "may be noise",
             )
             for item in found.items
         ]
-        print_table(["key", "count", "standard error", ""], rows)
-        print(
-            f"\nAmong {found.candidates:,} candidates, a count below {found.noise_level:,.0f} "
-            "cannot be told from noise."
-        )
+        print_table(["key", "count", "standard error", *map(label_words, found.periods), ""], rows)
+        among = f"Among {found.candidates:,} candidates" if found.candidates else "With no list"
+        print(f"\n{among}, a count below {found.noise_level:,.0f} cannot be told from noise.")
+        if found.periods and found.items:
+            error = max(x for item in found.items for _, x in item.by_period)
+            print(f"A period's count has a standard error of up to {error:,.0f}.")
+        if found.private:
+            print(f"Privacy: ε = {found.epsilon:g} for {found.unit}.", *found.privacy, sep="\n")
     warn(found.warnings)
 
 

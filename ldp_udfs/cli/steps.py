@@ -7,6 +7,7 @@ from typer import Argument, Option
 import ldp_udfs
 from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
+from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import (
     Confidence,
     Engine,
@@ -51,7 +52,14 @@ def plan(
     distinct: Annotated[list[int] | None, Option(help="A guess at each one's keys.")] = None,
     like: Annotated[list[str] | None, Option(help="Earlier sketches of like tables.")] = None,
     error: Annotated[float | None, Option(help="A wanted margin, such as 0.05 for ±5%.")] = None,
-    purpose: Annotated[str, Option("--for", help="join, reach, or frequency.")] = "join",
+    purpose: Annotated[str, Option("--for", help="join, reach, frequency or discovery.")] = "join",
+    max_length: Annotated[
+        int | None, Option(help="For discovery: the longest text, in bytes. Default: 16.")
+    ] = None,
+    central_epsilon: Annotated[
+        float | None, Option(help="The ε against a sketch's reader. It picks the local one.")
+    ] = None,
+    delta: Annotated[float | None, Option(help="The δ that goes with it, such as 1e-6.")] = None,
     hashed: Annotated[bool, Option(help="Let a party give SHA-256 digests as keys.")] = False,
     confidence: Confidence = 0.95,
     out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
@@ -61,6 +69,7 @@ def plan(
     """Write the settings that all parties share, a protocol, and forecast its error."""
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
     asked: Options = {"error": error, "confidence": confidence, "overwrite": overwrite}
+    asked |= {"max_length": max_length, "central_epsilon": central_epsilon, "delta": delta}
     render.print_plan(
         ldp_udfs.plan(
             epsilon, out=out, purpose=purpose, hashed=hashed, **tables, **asked, **options
@@ -127,6 +136,9 @@ def aggregate(
     protocol: ProtocolFile,
     options: Options,
     key: Annotated[list[str] | None, Option(help="A key name that the clients used.")] = None,
+    by: Annotated[
+        str | None, Option(help="period: write a sketch for each into the folder --out.")
+    ] = None,
     disjoint: flags.Disjoint = False,
     engine: Engine = "auto",
     as_json: Json = False,
@@ -137,12 +149,16 @@ def aggregate(
             reports,
             protocol,
             keys=key,
+            by=by,
             disjoint=disjoint,
             engine=engine,
             progress=progress,
             **options,
         )
-    render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
+    if by:
+        render.print_periods({x: y.reports for x, y in made.items()}, options["out"], as_json)
+    else:
+        render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
 
 
 @flags.taking(flags.writing)
@@ -154,8 +170,15 @@ def merge(
     render.print_written(ldp_udfs.inspect(made), options["out"], as_json)
 
 
+@flags.taking(flags.reading)
 def estimate(
     sketches: _Sketches,
+    options: Options,
+    public_table: Annotated[
+        str | None,
+        Option(help="A table that is no secret, to join one sketch to.", metavar="TABLE"),
+    ] = None,
+    key: Annotated[list[str] | None, Option(help="Its key: COL, or NAME=COL.")] = None,
     against: Annotated[str | None, Option(help="Rank this folder's sketches against one.")] = None,
     by: Annotated[str, Option(help="Rank by size, cosine or containment.")] = "size",
     confidence: Confidence = 0.95,
@@ -165,12 +188,13 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Estimate the join of sketched tables, or the reach of several lists."""
-    file = output_for(out, overwrite, sketches, against)
+    file = output_for(out, overwrite, sketches, against, public_table)
     if against is None:
         warn_idle("without --against", by=by != "size")
-        found: Any = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound)
-    elif len(sketches) > 1 or bound:
-        raise InputError("--against takes one sketch, and no --bound.")
+        options |= {"public_table": public_table, "key": _named(key) if key else None}
+        found: Any = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound, **options)
+    elif len(sketches) > 1 or bound or public_table or key:
+        raise InputError("--against takes one sketch, and no --bound or --public-table.")
     else:
         found = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
     try:
@@ -208,16 +232,23 @@ def budget(
 
 @flags.taking(flags.candidates, flags.reading)
 def frequent(
-    sketch: Annotated[str, Argument(help="A single-key sketch file.")],
+    sketch: Annotated[list[str], Argument(help="A sketch, or several periods' files or folder.")],
     options: Options,
     threshold: Annotated[float | None, Option(help="A share of the rows, or a count.")] = None,
-    top: Annotated[int | None, Option(help="How many to list. Default: 20.")] = None,
+    top: Annotated[int | None, Option(help="How many to list. With candidates: 20.")] = None,
+    plot: Annotated[str | None, Option(help="Draw the counts: .png, .svg or .pdf.")] = None,
+    overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """List the public candidates that a sketch holds most often."""
-    if options["candidates"] is None:
-        raise InputError("Name the public keys to look for: --candidates FILE or --range A:B.")
-    render.print_items(ldp_udfs.frequent(sketch, threshold=threshold, top=top, **options), as_json)
+    """List the keys that a sketch holds most often, or several sketches by period."""
+    format = "" if plot is None else plots.format_of(plot)
+    picture = output_for(plot, overwrite, sketch, [options["candidates"]])
+    found = ldp_udfs.frequent(sketch, threshold=threshold, top=top, **options)
+    try:
+        if plot is not None:
+            picture.write(plots.trend(found, format))
+    finally:
+        render.print_items(found, as_json)
 
 
 @flags.taking(flags.writing, flags.candidates, flags.reading)

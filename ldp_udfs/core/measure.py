@@ -13,6 +13,7 @@ import numpy as np
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.loads import Cut
+from ldp_udfs.core.shuffling import Central
 
 MEASURES = ("count", "sum", "avg")
 MOST_BOUND = 1e100  # variances hold its square, which must fit a float
@@ -148,6 +149,8 @@ class Side:
     measure: Measure
     private: bool
     cut: Cut | None = None
+    periods: tuple[str, ...] = ()
+    central: Central | None = None
 
 
 def joint_measure(measures: Iterable[Measure]) -> Measure:

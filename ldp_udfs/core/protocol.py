@@ -5,7 +5,7 @@ import numbers
 import struct
 import typing
 from collections.abc import Collection
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, astuple, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,10 @@ from ldp_udfs.core.epsilon import checked_epsilon, keep_threshold
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.measure import Side, is_whole
+from ldp_udfs.core.prefixes import max_length_of
 from ldp_udfs.core.published import Published
 from ldp_udfs.core.rules import RULES, Match, Rule
+from ldp_udfs.core.shuffling import Central
 from ldp_udfs.core.stages import STAGES, HolderStage, PublicLookup, Stage
 
 # Each kind of noise, and who must be trusted under it.
@@ -81,9 +83,9 @@ class Protocol:
         m: The number of Hadamard columns, a power of two.
         g: The number of symbols that a report chooses from, a power of two.
         seed: Chooses the hash functions. It is no secret, and has no part in the noise.
-        method: How a report is made: "folded", "lookup", "paper" or "plus". "auto" chooses the
-            first, except under holder noise, where one protocol serves every method.
-        fold_case: Whether keys match whatever the case of A to Z.
+        method: How a report is made: "folded", "lookup", "paper", "plus" or "discovery". "auto"
+            chooses the first, except under holder noise, where one protocol serves every method.
+        fold_case: Whether keys match whatever their case.
         sample_rate: Under "plus", the share of the rows that report in phase 1. Under "lookup",
             the share of a hub's rows that report for the interval alone.
         frequent: In phase 2 of "plus", the frequent keys.
@@ -96,6 +98,7 @@ class Protocol:
         region: The country of phones that name none.
         unicode: False for the rules of format versions 1 and 2, which fold A to Z alone.
         width: In a protocol for reach, the cells of every sketch.
+        central: The guarantee against a sketch's reader, and the fewest reports that give it.
 
     Example:
         >>> protocol = ldp_udfs.Protocol(epsilon=4, k=18, m=1024, g=2, seed=7, method="paper")
@@ -121,6 +124,7 @@ class Protocol:
     region: str | None = None
     unicode: bool = True
     width: int | None = None
+    central: Central | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checked_epsilon(self.epsilon))
@@ -145,6 +149,12 @@ class Protocol:
             object.__setattr__(self, name, value)
         if self.width is not None and not (self.by_holder and self.width in WIDTHS):
             raise InputError("A width belongs to holder noise. Make it with plan --for reach.")
+        if self.max_length and (self.hashed or self.match not in ("exact", "text")):
+            raise InputError(
+                "Discovery reads text as it is, or with --match text. Use one of those."
+            )
+        if self.central and (self.by_holder or self.phase):
+            raise InputError("A central ε is planned under row noise, with any method but plus.")
         if stage.has_sample_rate:
             check_fraction(self.sample_rate, "The sample rate", PLUS_SAMPLE_RATE)
         elif self.sample_rate is not None:
@@ -179,7 +189,14 @@ class Protocol:
 
     def added_fields(self) -> dict[str, Any]:
         """Those of format version 3, if it needs any."""
-        return self.rule.stored() | ({"width": self.width} if self.width else {})
+        central = self.central and asdict(self.central)
+        own = {"width": self.width, "max_length": self.max_length, "central": central}
+        return self.rule.stored() | {name: value for name, value in own.items() if value}
+
+    @property
+    def max_length(self) -> int | None:
+        """Under discovery, the bytes of the longest text that is told from all others."""
+        return max_length_of(self.k) if self.method == "discovery" else None
 
     def under(self, rule: Rule) -> "Protocol":
         """The same protocol, with keys matched by `rule`."""
@@ -201,16 +218,8 @@ class Protocol:
 
     def terms(self) -> dict[str, Any]:
         """What the parties agreed on. A second round keeps it from the first."""
-        names: tuple[str, ...] = (
-            "noise",
-            "epsilon",
-            "method",
-            "match",
-            "fold_case",
-            "hashed",
-            "sample_rate",
-        )
-        names += ("unicode", "region", "width")
+        names = ["noise", "epsilon", "method", "match", "fold_case", "hashed", "sample_rate"]
+        names += ["unicode", "region", "width", "central"]
         seed = (self.frequent or self.table or self).seed
         return {name: getattr(self, name) for name in names} | {"seed": f"{seed:016x}"}
 
@@ -240,6 +249,7 @@ class Protocol:
             texts = [self.region or "", *(text for pair in self.rule.columns for text in pair)]
             numbers += hashlib.sha256("\0".join(texts).encode("utf-8", "surrogatepass")).digest()
         numbers += struct.pack(">I", self.width) if self.width else b""
+        numbers += struct.pack(">ddQ", *astuple(self.central)) if self.central else b""
         numbers += b"".join(bytes.fromhex(spoke.digest) for spoke in self.spokes)
         second = self.frequent or self.table
         return hashlib.sha256(numbers + bytes.fromhex(second.digest if second else "")).hexdigest()
@@ -255,7 +265,7 @@ class Protocol:
             rest = {"seed": f"{self.seed:016x}", "spokes": spokes, "digest": self.digest}
             return {name: getattr(self, name) for name in kept} | added | rest
         # A protocol of version 1 is described by just the fields that it has.
-        others = ["table", "spokes", "noise", "region", "unicode", "width"]
+        others = ["table", "spokes", "noise", "region", "unicode", "width", "central"]
         others += ["match", "hashed"] if self.rule.is_default else []
         names = (x.name for x in fields(self) if x.name not in others)
         summary = {name: getattr(self, name) for name in names} | added

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.prefixes import words_for
 
 # A protocol's digest holds a rule's position.
 RULES = ("exact", "text", "email", "phone", "number", "timestamp", "gmail", "e164")
@@ -42,6 +43,8 @@ class Rule:
             all the digits 0 to 9 of a phone.
         region: The country of phones that name none.
         columns: In place of the `name`, a rule for each name of a column or a key.
+        word: Under discovery a key is its padded text, and this is the longest length and the place
+            of the eight bytes that stand for its fingerprint.
     """
 
     fold_case: bool = False
@@ -51,6 +54,7 @@ class Rule:
     unicode: bool = True
     region: str | None = None
     columns: tuple[tuple[str, str], ...] = ()
+    word: tuple[int, int] | None = None
 
     @classmethod
     def of(cls, match: Match | None, **others: Any) -> "Rule":
@@ -119,7 +123,7 @@ class Rule:
         if len(ordered) == len(found) and all(own in (None, rule) for own, rule in pairs):
             return ordered
         raise InputError(
-            f"The protocol has a rule for each of {ascii([name for name, _ in self.columns])}. "
+            f"The protocol has a rule for each of {[name for name, _ in self.columns]!a}. "
             "Give a key of those columns in that order, or name one of them: --key NAME=COL."
         )
 
@@ -139,12 +143,15 @@ class Rule:
     @property
     def is_default(self) -> bool:
         """Whether keys match as in SQL, where text is read as the type that it is joined to."""
-        return self.match == "exact" and not self.sha
+        return self.match == "exact" and not (self.sha or self.word)
+
+    def words(self, max_length: int) -> list["Rule"]:
+        return [replace(self, word=(max_length, x)) for x in range(words_for(max_length))]
 
     @property
     def respells(self) -> bool:
         """Whether every key is first written as text."""
-        return self.sha or self.name in CLEANING
+        return bool(self.sha or self.word) or self.name in CLEANING
 
     @property
     def finds_digests(self) -> bool:

@@ -25,6 +25,8 @@ SOURCE = "source-"  # starts the id of the files that a sketch was made from
 CENSUS_SHARE = 0.25  # reports that say whether they are blank, for each that holds a key
 
 _TELLING = 64  # with this many reports and cells, independent sketches do not agree by chance
+# A sketch's streams hold the least ids of its reports, which show if it shares many with another.
+ID, SAMPLED_IDS = "id-", 1024
 
 
 def check_key_names(names: Sequence[str]) -> None:
@@ -58,7 +60,9 @@ class Kind:
                 "Use a smaller ε, or plan a new protocol."
             )
         check_key_names(self.keys)
-        object.__setattr__(self, "keys", tuple(sorted(self.keys, key=str.encode)))
+        # Under discovery, an engine's further keys are only the later words of the first.
+        keys = sorted(self.keys, key=str.encode)[: 1 if protocol.max_length else None]
+        object.__setattr__(self, "keys", tuple(keys))
         if not 0 < self.sample_rate <= 1:
             raise InputError("A sketch's sample rate must be above 0 and at most 1.")
         stage = protocol.stage
@@ -172,6 +176,7 @@ class Sketch:
         stated_reports: The number of reports, where the counts do not add up to it. Such counts
             may be negative.
         cut: What its cap and bounds cut, if a histogram of the loads was released.
+        periods: The days, weeks or months of its reports, if their ε renews.
 
     Example:
         >>> table = pandas.DataFrame({"city": ["Oslo", "Lima"] * 500})
@@ -188,6 +193,7 @@ class Sketch:
     pilot: "Sketch | None" = None
     stated_reports: int | None = None
     cut: Cut | None = None
+    periods: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -211,7 +217,8 @@ class Sketch:
 
     @property
     def side(self) -> Side:
-        return Side(self.rows, self.kind.epsilon, self.kind.measure, self.private, self.cut)
+        kind, terms = self.kind, (self.private, self.cut, self.periods)
+        return Side(self.rows, kind.epsilon, kind.measure, *terms, kind.protocol.central)
 
     @property
     def digest(self) -> str:
@@ -234,6 +241,7 @@ class Sketch:
             isinstance(other, Sketch)
             and (self.kind, self.rows, self.streams) == (other.kind, other.rows, other.streams)
             and (self.private, self.reports) == (other.private, other.reports)
+            and self.periods == other.periods
             and np.array_equal(self.counts, other.counts)
         )
 
@@ -245,13 +253,15 @@ class Sketch:
         for other in others:
             counts += other.counts
         stated = any(part.stated_reports is not None for part in parts)
+        streams = frozenset().union(*(part.streams for part in parts))
         return Sketch(
             self.kind,
             counts,
             sum(part.rows for part in parts),
-            frozenset().union(*(part.streams for part in parts)),
+            streams.difference(sorted(x for x in streams if x.startswith(ID))[SAMPLED_IDS:]),
             all(part.private for part in parts),
             stated_reports=sum(part.reports for part in parts) if stated else None,
+            periods=tuple(sorted({name for part in parts for name in part.periods})),
         )
 
 
@@ -273,6 +283,7 @@ def check_one_protocol(sketches: Sequence[Sketch], labels: Sequence[str]) -> Non
         {"noise": protocol.noise, "phase": protocol.phase, "round": protocol.round}
         | {"the protocol's match": protocol.match, "the protocol's hashed": protocol.hashed}
         | {f"the protocol's {x}": getattr(protocol, x) for x in ("unicode", "region", "width")}
+        | {"the protocol's central": protocol.central}
         | {"the spokes": [spoke.digest[:12] for spoke in protocol.spokes]}
         | {"the published table": protocol.table and protocol.table.digest[:12]}
         | {f"the protocol's {name}": value for name, value in protocol.summary().items()}

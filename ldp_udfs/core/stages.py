@@ -4,6 +4,7 @@ import math
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.prefixes import MOST_LENGTH, hash_rows_for, max_length_of
 from ldp_udfs.core.published import MOST_CELLS
 
 MAX_SYMBOLS = 2**16
@@ -106,6 +107,22 @@ class PublicLookup(LookupRound2):
     has_sample_rate = False
 
 
+class DiscoveryStage(Stage):
+    code, sums = 5, False
+    serves = "counts the texts of one column"
+
+    def check_shape(self, k: int, m: int, g: int) -> None:
+        super().check_shape(k, m, g)
+        length = max_length_of(k)
+        if k != hash_rows_for(length) or not (
+            0 < length <= MOST_LENGTH and g <= m <= MOST_CELLS // g
+        ):
+            raise InputError("This is no shape for discovery. Make it with plan --for discovery.")
+
+    def groups(self, measure: Measure) -> int:
+        return 1
+
+
 class HolderStage(Stage):
     code = 4
 
@@ -120,4 +137,5 @@ STAGES: dict[str, tuple[Stage, ...]] = {
     "paper": (PaperStage(),),
     "plus": (PlusPhase1(), PlusPhase2()),
     "lookup": (LookupRound1(), LookupRound2()),
+    "discovery": (DiscoveryStage(),),
 }

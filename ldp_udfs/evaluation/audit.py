@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ldp_udfs.api.aggregating import aggregate
 from ldp_udfs.api.joins import join_size
-from ldp_udfs.api.reports import aggregate
 from ldp_udfs.api.sketches import sketch
 from ldp_udfs.client import Client
+from ldp_udfs.core import prefixes
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.frequent_set import FrequentSet
 from ldp_udfs.core.intervals import normal_margin
@@ -22,12 +23,14 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.core.projection import cells_of
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.published import TOP, Published, Scale
+from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation import (
     audit_counted,
     audit_groups,
     audit_holder,
     audit_loads,
     audit_measures,
+    audit_periods,
 )
 from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, first_round, lower_bound, stored
 from ldp_udfs.formats.wire import Report
@@ -96,6 +99,22 @@ def _lookups(plain: list[Row], silent: list[Row]) -> dict[str, Mechanism]:
     }
 
 
+def _discovery(plain: list[Row]) -> Mechanism:
+    """With the hash seed under which the texts 1 and 2 differ in the most reports."""
+    texts = np.array([np.frombuffer(prefixes.padded(x, 1), np.uint8) for x in (b"1", b"2")])
+    rows = np.arange(prefixes.hash_rows_for(1))
+    lengths = rows // prefixes.HASHES + prefixes.SHORTEST
+    hashes = [prefixes.prefix_hashes(texts[[x] * len(rows)], lengths) for x in (0, 1)]
+
+    def opposed(seed: int) -> int:
+        one, other = (prefixes.prefix_cells(each, rows, seed, 4) for each in hashes)
+        return int((one ^ other == 1).sum())
+
+    return Mechanism(
+        Protocol(1, len(rows), 2, 2, max(range(500), key=opposed), "discovery"), inputs=plain
+    )
+
+
 def mechanisms() -> dict[str, Mechanism]:
     paper, auto = Protocol(1, 2, 2, 2, 0, "paper"), Protocol(1, 2, 1, 4, 0)
     both = np.array([1, 2], ">i8").tobytes()
@@ -114,7 +133,8 @@ def mechanisms() -> dict[str, Mechanism]:
         "sum": Mechanism(auto, inputs=silent, options={"sum": "v", "bounds": (0, 1)}),
         "person": Mechanism(auto, inputs=plain, options={"user": "id", "max_rows_per_user": 1}),
     }
-    return {name: _opposite(each) for name, each in found.items()} | _lookups(plain, silent)
+    opposite = {name: _opposite(each) for name, each in found.items()}
+    return opposite | _lookups(plain, silent) | {"discovery": _discovery(plain)}
 
 
 def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
@@ -127,7 +147,8 @@ def _on_devices(mechanism: Mechanism, row: Row, count: int) -> Counts:
         memory.update(in_phase_2)
         return client.report(dict.fromkeys(keys, row["key"]))
 
-    return aggregate((new_device() for _ in range(count)), protocol, keys=keys).counts
+    made: Sketch = aggregate((new_device() for _ in range(count)), protocol, keys=keys)
+    return made.counts
 
 
 def _by_sketch(mechanism: Mechanism, route: str, row: Row, count: int) -> Counts:
@@ -185,6 +206,16 @@ def measure_attacks(route: str) -> dict[str, Callable[..., float]]:
     return audit_measures.attacks(route, partial(_reports_needed, slack=4))
 
 
+def period_attacks(route: str) -> dict[str, Callable[..., float]]:
+    def run(epsilon: float, risk: float) -> float:
+        count = _reports_needed(epsilon, risk, 1) // 3
+        return audit_periods.attack(
+            replace(mechanisms()["auto"].protocol, epsilon=epsilon), count, risk
+        )
+
+    return {"periods": run} if route == "client" else {}
+
+
 def noise_is_independent(route: str) -> bool:
     """Whether identical partitions send different reports. If not, nearly no count is odd."""
     with tempfile.TemporaryDirectory() as folder:
@@ -209,7 +240,7 @@ def audit(
             if route != "client" or not each.options
         }
         chosen |= counted_attacks(route) | audit_holder.attacks(route) | group_attacks(route)
-        chosen |= audit_loads.attacks(route) | measure_attacks(route)
+        chosen |= audit_loads.attacks(route) | measure_attacks(route) | period_attacks(route)
         for done, (name, run) in enumerate(chosen.items()):
             progress(f"Attacking: {route}", done / len(chosen))
             yield route, name, [run(each, risk=risk) for each in EPSILONS]

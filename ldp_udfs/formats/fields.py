@@ -8,6 +8,7 @@ from typing import Any
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.measure import Measure
+from ldp_udfs.core.shuffling import Central
 
 
 def parse(data: bytes, label: str, what: str, newest: int) -> dict[str, Any]:
@@ -96,4 +97,5 @@ def inflate(packed: bytes | memoryview, size: int) -> bytes:
 
 def added(stored: dict[str, Any]) -> dict[str, Any]:
     """A protocol's fields of version 3. Without them it has the older rules of matching."""
-    return {"unicode": "unicode" in stored} | {x: stored.get(x) for x in ("region", "width")}
+    found = {"unicode": "unicode" in stored} | {x: stored.get(x) for x in ("region", "width")}
+    return found | {"central": Central(**stored["central"]) if "central" in stored else None}

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import struct
 import zlib
 from typing import Any
@@ -26,7 +27,13 @@ def version_of(sketch: Sketch) -> int:
     protocol = sketch.kind.protocol
     if isinstance(sketch, HolderSketch):
         return holder.version_of(protocol, held([sketch, *protocol.spokes]))
-    return 3 if protocol.added_fields() else 1 if sketch.stated_reports is None else 2
+    return (
+        3
+        if protocol.added_fields() or sketch.periods
+        else 1
+        if sketch.stated_reports is None
+        else 2
+    )
 
 
 def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
@@ -41,6 +48,7 @@ def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:
         "streams": sorted(sketch.streams),
         "width": counts.itemsize,
     }
+    header |= {"periods": list(sketch.periods)} if sketch.periods else {}
     return header if version_of(sketch) == 1 else header | {"signed": counts.kind == "i"}
 
 
@@ -99,7 +107,13 @@ def decode(data: bytes, label: str) -> Sketch:
         if np.abs(counts, dtype=np.float64).sum() >= 2**53:
             raise ValueError("not counts")
         rows, private = fields.count(stored["rows"]), fields.flag(stored["private"])
-        sketch = Sketch(kind, counts.astype(np.int64), rows, streams, private, None, stated)
+        periods = tuple(stored.get("periods", ()))
+        if not all(re.fullmatch("[0-9]{4}-[0-9W-]{2,5}", name) for name in periods):
+            raise ValueError("not periods")
+        if stored["version"] > 2 and stated == counts.sum() and letter == "u":
+            stated = None
+        facts = rows, streams, private, None, stated
+        sketch = Sketch(kind, counts.astype(np.int64), *facts, periods=periods)
         fields.check_equal(stored, _header(sketch, counts.dtype))
         if sketch.reports and not streams:
             raise ValueError("reports without a stream")

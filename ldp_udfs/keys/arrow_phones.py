@@ -24,7 +24,10 @@ def _in_country(digits: pa.Array, country: PhoneMetadata, has_code: bool) -> pa.
     whole = f"(?:{shape.national_number_pattern})$"
     own = pc.replace_substring_regex(digits, f"^{code}", "")
     if not has_code:
-        own = pc.if_else(_starts(digits, whole), digits, own)
+        kinds = (x.national_number_pattern for x in (country.mobile, country.fixed_line) if x)
+        is_valid = _starts(own, f"(?:{'|'.join(filter(None, kinds))})$")
+        either = pc.if_else(_starts(digits, str(code)), pc.if_else(is_valid, own, None), digits)
+        own = pc.if_else(_starts(digits, whole), either, own)
     if trunk and not country.national_prefix_transform_rule:
         own = pc.replace_substring_regex(own, f"^(?:{trunk})", "")
     is_plain = pc.and_not(_starts(own, whole), _starts(own, trunk))

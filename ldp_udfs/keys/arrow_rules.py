@@ -23,6 +23,7 @@ from ldp_udfs.keys.scalar_rules import (
     no_digests,
     sha_fingerprints,
     text_under,
+    words_of,
 )
 
 _OTHER_DIGEST = "[A-Za-z0-9+/_=-]{22,}"  # such as that of MD5
@@ -82,7 +83,11 @@ def _of_plain(text: pa.Array, rule: Rule) -> Fingerprints:
     )
     keyed = pc.and_(text.is_valid(), pc.invert(pc.is_in(text, pa.array(rule.no_keys, pa.string()))))
     kept, result = text.filter(keyed), np.full(len(text), BLANK, np.int64)
-    if rule.sha:
+    if rule.word:
+        coded = kept.view(pa.binary()).dictionary_encode()
+        words = words_of(rule.word, as_numpy(coded.dictionary))
+        result[as_numpy(keyed)] = words[as_numpy(coded.indices)]
+    elif rule.sha:
         result[as_numpy(keyed)] = sha_fingerprints(as_numpy(kept.view(pa.binary())))
     else:
         result[as_numpy(keyed)] = fingerprints(kept)

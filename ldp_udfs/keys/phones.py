@@ -27,15 +27,23 @@ def _written_out(found: re.Match[str]) -> str:
     return digits.ljust(size, "0")[:size]
 
 
+def _parsed(text: str, region: str | None) -> phonenumbers.PhoneNumber | None:
+    with suppress(phonenumbers.NumberParseException):
+        return phonenumbers.parse(text, region)
+    return None
+
+
 def phone_digits(text: str, region: str | None) -> str:
     """A number that has neither a plus sign nor a region is taken to start with its country."""
     text = "".join(str(unicodedata.decimal(x, x)) for x in unicodedata.normalize("NFKC", text))
     text = re.sub(SCIENTIFIC, _written_out, re.sub(FLOAT, r"\1", text))
     text = re.sub(EXTENSION, r"\1", text)
-    plus = "+" if re.match(PLUS, text) else ""
-    if plus or region:
-        with suppress(phonenumbers.NumberParseException):
-            number = phonenumbers.parse(plus + re.sub("[^0-9]", "", text), region)
-            if phonenumbers.is_possible_number_with_reason(number) == _POSSIBLE:
-                return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)[1:]
+    digits, has_plus = re.sub("[^0-9]", "", text), re.match(PLUS, text)
+    number = _parsed(f"+{digits}", None) if has_plus else _parsed(digits, region)
+    if number and region and digits.startswith(str(number.country_code)):
+        # Where lengths vary, the library would take the country's code for part of the number.
+        whole = _parsed(f"+{digits}", None)
+        number = whole if whole and phonenumbers.is_valid_number(whole) else number
+    if number and phonenumbers.is_possible_number_with_reason(number) == _POSSIBLE:
+        return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)[1:]
     return re.sub(r"\(0\)|[^0-9]", "", text).lstrip("0")

@@ -13,6 +13,7 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.fingerprints import BLANK, Fingerprints, combine
+from ldp_udfs.core.prefixes import padded, words_for
 from ldp_udfs.core.rules import CLEANING, MISSING_TOKENS, PHONES, Rule
 from ldp_udfs.keys.scalar import INVISIBLE, MOMENT, NUMBER, fingerprint, folded, spelled
 
@@ -29,6 +30,13 @@ def sha_fingerprints(texts: Iterable[bytes]) -> Fingerprints:
     sha256 = hashlib.sha256
     digests = b"".join([sha256(text).digest() for text in texts])
     return np.frombuffer(digests, ">i8")[::4].astype(np.int64)
+
+
+def words_of(word: tuple[int, int], texts: Iterable[bytes]) -> Fingerprints:
+    """What `Rule.word` asks for."""
+    max_length, place = word
+    words = np.frombuffer(b"".join([padded(text, max_length) for text in texts]), "<i8")
+    return words[place :: words_for(max_length)].astype(np.int64)
 
 
 def _instant(text: str) -> str | None:
@@ -114,6 +122,8 @@ def fingerprint_under(rule: Rule, value: object, key: str = "") -> int:
     if (text := cleaned(rule, text)) in rule.no_keys:
         return BLANK
     data = text.encode("utf-8", "surrogatepass")
+    if rule.word:
+        return int(words_of(rule.word, [data])[0])
     return int(sha_fingerprints([data])[0]) if rule.sha else fingerprint(text)
 
 

@@ -207,7 +207,10 @@ class Method(ABC):
         check_one_protocol(sketches, labels)
         if len(sketches) == 2 and sketches[0] == sketches[1]:
             return sketches[:1], labels
-        cure = "Shared noise would inflate the estimate. Join sketches of separate reports."
+        cure = (
+            "Shared noise would inflate the estimate. Join sketches of separate reports: a device "
+            "that is in both tables makes one for each, with Client(table=)."
+        )
         check_disjoint(sketches, labels, cure)
         check_graph([sketch.kind.keys for sketch in sketches], labels)
         return sketches, labels

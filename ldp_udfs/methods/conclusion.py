@@ -14,7 +14,16 @@ from ldp_udfs.methods.advice import TOO_SMALL, too_small
 from ldp_udfs.methods.base import Estimates, MethodOptions
 from ldp_udfs.methods.breakdown import group_rows
 from ldp_udfs.methods.lists import with_sizes
-from ldp_udfs.methods.result import SEEDED, Result, clipped, limits_of, units_of
+from ldp_udfs.methods.result import (
+    SEEDED,
+    Result,
+    clipped,
+    guarantees_of,
+    limits_of,
+    unit_of,
+    unit_words,
+    units_of,
+)
 from ldp_udfs.methods.widening import cap_facts, widened
 
 _MATERIAL = 0.01
@@ -57,7 +66,13 @@ class Terms:
 
 def _statements(found: Estimates, labels: Sequence[str]) -> list[str]:
     pairs, holder = zip(found.sides, labels, strict=True), found.protocol.by_holder
-    said = list(dict.fromkeys(x for side, label in pairs for x in limits_of(side, label)))
+    said = list(
+        dict.fromkeys(
+            x
+            for side, label in pairs
+            for x in (*guarantees_of(side, label), *limits_of(side, label))
+        )
+    )
     if any(side.cut for side in found.sides):
         said.append(
             "The interval allows for what was cut, as far as that can be seen privately. A few "
@@ -165,7 +180,7 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
         tables=tuple(terms.tables),
         spent=tuple(side.epsilon for side in sides),
         measure=measure.name,
-        unit=units_of(terms.units or [side.measure for side in found.sides], labels),
+        unit=units_of([*map(unit_words, terms.units)] or [*map(unit_of, found.sides)], labels),
         privacy=(*terms.statements, *notes, *_statements(found, labels)),
         warnings=(),
         details=details,

@@ -1,6 +1,6 @@
-"""The frequent keys among public candidates, which never come from a private column."""
+"""The frequent keys of a sketch: among public candidates, or under discovery with no list."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from ldp_udfs.core.cells import CellCounts
+from ldp_udfs.core.discovery import SIGNIFICANT, PrefixCounts, decoded
 from ldp_udfs.core.errors import InputError, log, naming_memory
 from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.intervals import normal_margin
+from ldp_udfs.core.prefixes import Texts, texts_of
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.keys.scalar_rules import fingerprint_under
 from ldp_udfs.methods.base import Candidates, Chunk
 from ldp_udfs.methods.holder.estimates import HolderCounts
-from ldp_udfs.methods.result import SEEDED, limits_of, unit_words
+from ldp_udfs.methods.result import SEEDED, guarantees_of, label_words, limits_of, unit_of
 
 _HASHES_A_SECOND = 1e8
 _MINUTE, _HOUR = 60, 3600
@@ -28,6 +30,7 @@ _MOST_HOURS = 12
 
 _MOST_ITEMS = 1_000_000
 _FALSE_ALARM = 0.05
+_NO_CANDIDATES = "There are no candidates. Give at least one key that is not NULL."
 
 
 @dataclass(frozen=True)
@@ -72,12 +75,24 @@ def check_effort(candidates: Candidates | None, hashes: int) -> None:
 
 @dataclass(frozen=True)
 class Item:
-    """A key's estimated count. `significant` is false if noise or another key may have given it."""
+    """A key's estimated count. `significant` is false if noise or another key may have given it.
+
+    A key that `is_prefix` stands for all longer texts that start so. Of several sketches,
+    `by_period` has the count and its standard error in each.
+    """
 
     key: object
     count: float
     standard_error: float
     significant: bool
+    is_prefix: bool = False
+    by_period: tuple[tuple[float, float], ...] = ()
+
+
+def key_words(item: Item) -> str:
+    """For people. A key may be a stranger's text, so odd text is quoted, and escaped."""
+    text = label_words(str(item.key))
+    return f"{text}… (and longer)" if item.is_prefix else text
 
 
 @dataclass(frozen=True)
@@ -93,9 +108,26 @@ class FrequentItems:
     private: bool
     warnings: tuple[str, ...]
     noise: str = "rows"
+    periods: tuple[str, ...] = ()
+    privacy: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def to_pandas(self) -> Any:
+        """A row for each key, or with several sketches for each key and period."""
+        import pandas
+
+        figures = ["count", "standard_error", "significant", "is_prefix"]
+        rows = [[x.key, None, *(getattr(x, name) for name in figures)] for x in self.items]
+        if self.periods:
+            rows = [
+                [x.key, period, *own, x.significant, x.is_prefix]
+                for x in self.items
+                for period, own in zip(self.periods, x.by_period, strict=True)
+            ]
+        table = pandas.DataFrame(rows, columns=["key", "period", *figures])
+        return table if self.periods else table.drop(columns="period")
 
 
 @dataclass(frozen=True)
@@ -106,7 +138,7 @@ class _Kept:
     table: Frequencies | CellCounts
 
 
-def _tables(sketch: Sketch, label: str) -> Sequence[Frequencies | CellCounts]:
+def tables_of(sketch: Sketch, label: str) -> Sequence[Frequencies | CellCounts]:
     """The tables that hold counts: one, or in phase 2 those of the other and the frequent keys."""
     kind, lookup = sketch.kind, sketch.kind.protocol.round
     if lookup == 2 or kind.protocol.spokes:
@@ -177,12 +209,72 @@ def _scored(
     return [(int(places[i]), scores[i], counts[places[i]]) for i in best if scores[i] > cut]
 
 
+def _listing(
+    sketch: Sketch, label: str, items: Sequence[Item], tried: int, level: float, said: Sequence[str]
+) -> FrequentItems:
+    kind, side = sketch.kind, sketch.side
+    warnings = (*said, *limits_of(side, label), *([] if sketch.private else [SEEDED]))
+    terms = kind.epsilon, unit_of(side), sketch.private, warnings, kind.protocol.noise
+    privacy = tuple(guarantees_of(side, label))
+    return FrequentItems(tuple(items), tried, sketch.rows, level, *terms, privacy=privacy)
+
+
+def _texts(candidates: Candidates, rules: Sequence[Rule]) -> tuple[Texts, Callable[[int], object]]:
+    """Each padded text once, and how its user wrote it."""
+    words, spellings = [], []
+    for chunks in zip(*map(candidates.chunks, rules), strict=True):
+        words.append(texts_of(tuple(keys for keys, _ in chunks)))
+        spellings += [(chunks[0][1], index) for index in range(len(words[-1]))]
+        if len(spellings) > 10 * _MOST_ITEMS:
+            raise InputError("Discovery takes up to 10 million candidates, and needs none.")
+    if not spellings:
+        raise InputError(_NO_CANDIDATES)
+    texts, firsts = np.unique(np.concatenate(words), axis=0, return_index=True)
+    return texts, lambda row: spellings[firsts[row]][0](spellings[firsts[row]][1])
+
+
+def _discovered(
+    sketch: Sketch, label: str, candidates: Candidates | None, cut: float, top: int | None
+) -> FrequentItems:
+    prefixes = PrefixCounts(sketch)
+    if candidates:
+        texts, spell = _texts(candidates, sketch.kind.protocol.rule.words(prefixes.max_length))
+        margin = normal_margin(1 - 2 * _FALSE_ALARM / len(texts))
+    else:
+        texts, margin = prefixes.search(), SIGNIFICANT
+    counts, errors, guarded = prefixes.counts(texts, were_found=not candidates)
+    # Few reports are far from normal, so a count must rest on several.
+    levels = margin * errors + prefixes.least(texts)
+    passes, items = guarded > levels, []
+    listed = np.flatnonzero((counts > cut) & (passes | bool(candidates)))
+    for row in listed[np.argsort(-counts[listed], kind="stable")][:top].tolist():
+        key, is_prefix = decoded(texts[row])
+        own = spell(row) if candidates else key
+        items.append(
+            Item(own, float(counts[row]), float(errors[row]), bool(passes[row]), is_prefix)
+        )
+    return _listing(sketch, label, items, len(texts) if candidates else 0, float(levels.min()), ())
+
+
 @naming_memory()
 def find(
-    sketch: Sketch, label: str, candidates: Candidates, threshold: float | None, top: int | None
+    sketch: Sketch,
+    label: str,
+    candidates: Candidates | None,
+    threshold: float | None,
+    top: int | None,
 ) -> FrequentItems:
     """Those above `threshold`, a share if below 1 and else a count, and of them the `top`."""
-    protocol, tables = sketch.kind.protocol, _tables(sketch, label)
+    if sketch.kind.protocol.max_length:
+        scale = population(sketch) if threshold and threshold < 1 else 1
+        cut = -np.inf if threshold is None else threshold * scale
+        return _discovered(sketch, label, candidates, cut, top)
+    if candidates is None:
+        raise InputError(
+            "Name the public keys to look for: --candidates FILE or --range A:B. To find keys with "
+            "no list, collect under plan --for discovery."
+        )
+    protocol, tables = sketch.kind.protocol, tables_of(sketch, label)
     shared = _Shared(tables[0]) if isinstance(tables[0], CellCounts) else None
     tested = protocol.frequent is not None and protocol.frequent.size is None
     check_effort(candidates, protocol.k * (2 if tested else 1))
@@ -206,7 +298,7 @@ def find(
         if len(kept) > _MOST_ITEMS:
             raise InputError("Over a million candidates pass. Raise --threshold, or lower --top.")
     if not tried:
-        raise InputError("There are no candidates. Give at least one key that is not NULL.")
+        raise InputError(_NO_CANDIDATES)
     sure = 1 - 2 * _FALSE_ALARM / tried
     levels = {
         x: x.level(sure)
@@ -228,10 +320,5 @@ def find(
         )
         for key, each in sorted(kept.items(), key=lambda pair: -pair[1].count)
     ]
-    kind, level = sketch.kind, max(levels.values())
     sharing = shared.warnings(tried, len(twins)) if shared else []
-    warnings = (*sharing, *limits_of(sketch.side, label), *([] if sketch.private else [SEEDED]))
-    privacy = kind.epsilon, unit_words(kind.measure), sketch.private
-    return FrequentItems(
-        tuple(items), tried, sketch.rows, level, *privacy, warnings, protocol.noise
-    )
+    return _listing(sketch, label, items, tried, max(levels.values()), sharing)

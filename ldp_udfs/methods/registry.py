@@ -7,6 +7,7 @@ from ldp_udfs.core.protocol import Protocol, check_method, check_noise
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.methods.auto import Auto
 from ldp_udfs.methods.base import Method
+from ldp_udfs.methods.discovery import Discovery
 from ldp_udfs.methods.folded import Folded
 from ldp_udfs.methods.holder.method import Holder
 from ldp_udfs.methods.holder.reach import Reach, are_lists
@@ -37,7 +38,7 @@ def method_for(name: str, noise: str) -> Method:
 
 
 def method_of(protocol: Protocol) -> Method:
-    return method_for(protocol.method, protocol.noise)
+    return Discovery() if protocol.max_length else method_for(protocol.method, protocol.noise)
 
 
 def reader_of(sketches: Sequence[Sketch]) -> Method:

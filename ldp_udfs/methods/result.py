@@ -10,6 +10,7 @@ from typing import Any
 from ldp_udfs.core.errors import escaped_controls
 from ldp_udfs.core.intervals import Interval
 from ldp_udfs.core.measure import MEASURES, Measure, Side
+from ldp_udfs.core.periods import length_of
 from ldp_udfs.core.protocol import TRUSTED, Protocol
 from ldp_udfs.keys.scalar import spelled
 
@@ -383,8 +384,10 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     if result.routes:
         yield "Engine", f"{result.engine} ({', '.join(dict.fromkeys(result.routes))})"
     if not protocol.by_holder:
+        title = "Reports" if "each device" in result.unit else "Rows or persons"
+        title = "Rows" if result.unit == "each row" else title
         sizes = (f"{name} {rows:,}" for name, rows in zip(result.tables, result.rows, strict=True))
-        yield "Rows" if result.unit == "each row" else "Rows or persons", "; ".join(sizes)
+        yield title, "; ".join(sizes)
 
 
 def _unit(measure: Measure) -> str:
@@ -397,10 +400,31 @@ def unit_words(measure: Measure) -> str:
     return f"each {_unit(measure)}"
 
 
-def units_of(measures: Sequence[Measure], labels: Sequence[str]) -> str:
-    units = dict.fromkeys(map(unit_words, measures))
-    by_table = (f"{unit_words(m)} in {label}" for m, label in zip(measures, labels, strict=True))
-    return ", ".join(units if len(units) == 1 else by_table)
+def unit_of(side: Side) -> str:
+    lengths = " or ".join(dict.fromkeys(map(length_of, side.periods)))
+    return f"each device and {lengths}" if lengths else unit_words(side.measure)
+
+
+def units_of(units: Sequence[str], labels: Sequence[str]) -> str:
+    by_table = (f"{unit} in {label}" for unit, label in zip(units, labels, strict=True))
+    return units[0] if len(set(units)) == 1 else ", ".join(by_table)
+
+
+def guarantees_of(side: Side, label: str) -> list[str]:
+    """What its periods, or a central ε, add to the plain guarantee."""
+    said = []
+    if len(side.periods) > 1:
+        said.append(
+            f"{label} has {len(side.periods)} periods, {side.periods[0]} to {side.periods[-1]}. "
+            "A device counts, and spends ε, once in each."
+        )
+    if central := side.central:
+        said.append(
+            f"{label}: the local ε = {side.epsilon:g} holds against everyone, the collector of the "
+            f"reports too. Against those who see only released sketches, ε = {central.epsilon:g} "
+            f"with δ = {central.delta:g} holds for {unit_of(side)}."
+        )
+    return said
 
 
 def protects(measure: Measure, noise: str) -> str:

@@ -90,7 +90,7 @@ def _opened(
     opener: Opener,
     options: Options,
 ) -> Scope:
-    """Several `others` are right1, right2 and so on, and "right" in an option names them all."""
+    """Several `others` are right1, right2 and so on, and `--hashed right` names them all."""
     rights = [f"right{i + 1}" for i in range(len(others))] if len(others) > 1 else ["right"]
     joined = [("left", a) for a, _ in pairs] + [(x, b) for x in rights for _, b in pairs]
     references = [*joined, *references_in(options)]
@@ -143,7 +143,8 @@ def any_identifier(
         raise InputError("With --or, group by columns of the left table, whose rows are counted.")
     theirs = [x for x in question.conditions if tables_in(x.node) == {1}]
     # The right table is a list of each identifier.
-    dataset, scope.aliases[1:] = scope.datasets[1], ["right" + "'" * i for i in range(len(keys))]
+    dataset = scope.datasets[1]
+    scope.aliases += [f"right ({name})" for ((_, name),) in keys[1:]]
     scope.datasets[1:], scope.names[1:] = [dataset] * len(keys), ["right"] * len(keys)
     for table, key in enumerate(keys, 1):
         owner = tuple(scope.find(("left", name)) for name, _ in key)

@@ -57,6 +57,7 @@ def _with_person(place: JoinedTable, places: Sequence[JoinedTable]) -> JoinedTab
         x for role in roles for key in role.parts for x in key if x.column == place.selection.person
     ]
     key = max(keys, key=lambda each: each.reading is not None, default=None)
+    key = key and replace(key, rule=replace(key.rule, word=None))
     return replace(place, selection=replace(place.selection, person_key=key))
 
 

@@ -17,7 +17,7 @@ from ldp_udfs.query import distinct, groups
 from ldp_udfs.query.distinct import Distinct
 from ldp_udfs.query.groups import By
 from ldp_udfs.query.join_keys import Keys, join_keys, shortcuts
-from ldp_udfs.query.key_rules import Part, key_rules
+from ldp_udfs.query.key_rules import Part, as_words, key_rules
 from ldp_udfs.query.measures import Measures, Total
 from ldp_udfs.query.options import Options, warn_idle
 from ldp_udfs.query.question import Compiled, JoinedTable, Lists, Question, column_node, tables_in
@@ -81,7 +81,9 @@ class _Compiler:
             keys = self._keys_of_lists(question.lists)
         self.bounds = _given_bounds(scope, options)
         self.keys = keys or self._keys()
-        self.rules = key_rules(self.keys, protocol.rule, options, scope.sketches)
+        self.rules = key_rules(scope, self.keys, protocol.rule, options)
+        if protocol.max_length:
+            self.keys, self.rules = as_words(self.keys, protocol.rule.words(protocol.max_length))
         present = [column_node(column) for pair in question.equalities for column in pair]
         measures = Measures(scope, present, self._may_average)
         self.formula = measures.compiled(question.formula)
@@ -109,9 +111,8 @@ class _Compiler:
                 "A union, or an overlap of several lists, takes no groups and no public table. "
                 "Leave those out, and ask for each group with a filter."
             )
-        if any((person,) != lists.columns[table] for table, person in self.persons.items()):
+        if self.persons:
             raise InputError(ONCE_WITHOUT_USER)
-        self.persons = {}
         return [{DEFAULT_KEY: columns} for columns in lists.columns]
 
     def _keys(self) -> Keys:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -301,19 +300,15 @@ def clones_delta(local, reports, epsilon):
     return stats.binom.pmf(clones.ravel(), reports - 1, chance) @ excess.clip(0).sum(axis=1)
 
 
-@pytest.mark.parametrize("local", [0.1, 1, 4, 8])
-@pytest.mark.parametrize("delta", [0.3, 1e-9])
-def test_the_bound_holds_down_to_its_condition(local, delta):
-    def central(rows):
-        made = ldp.sketch(frame(k=np.zeros(rows, int)), "k", ldp.Protocol(local, 2, 1, 2, 0))
-        return ldp.inspect(made, delta=delta)["central"]
-
-    needed = re.search(r"needs ([\d,]+) reports", central(1)["reason"])[1]
-    reports = int(needed.replace(",", ""))
-    assert central(reports - 1)["epsilon"] is None
-    epsilon = central(reports)["epsilon"]
+@pytest.mark.parametrize(
+    ("local", "reports"), [(0.1, 500), (1, 3), (1, 2000), (4, 50_000), (8, 10**5)]
+)
+@pytest.mark.parametrize("delta", [1e-3, 1e-9])
+def test_the_central_epsilon_is_that_of_the_exact_bound(local, reports, delta):
+    made = ldp.sketch(frame(k=np.zeros(reports, int)), "k", ldp.Protocol(local, 2, 1, 2, 0))
+    epsilon = ldp.inspect(made, delta=delta)["central"]["epsilon"]
     assert clones_delta(local, reports, epsilon) <= delta
-    assert delta > 0.1 or clones_delta(local, reports, epsilon / 5) > delta
+    assert not epsilon or clones_delta(local, reports, 0.995 * epsilon - 1e-4) > delta
 
 
 def test_a_cached_part_of_a_dataframe_is_charged_too(ledger, spark):

@@ -113,3 +113,19 @@ def test_a_sketch_with_repeats_can_be_joined_but_is_no_list():
     assert asked(query, tables, public_tables=None).estimate == pytest.approx(500, rel=0.5)
     with pytest.raises(ldp.InputError, match="made with --distinct"):
         asked(f"SELECT COUNT(*) FROM ours WHERE {EXPOSED}", tables, public_tables=None)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ({"match": "phone", "ignore_case": True}, {"ignore_case": True}),
+        ({"ignore_case": True}, {"match": "exact"}),
+        ({"match": "number"}, {}),
+        ({"match": "phone", "region": "DE"}, {"match": "phone"}),
+    ],
+)
+def test_no_part_of_a_partners_rule_chooses_ones_unit(theirs, ours):
+    made = ldp.sketch(PHONES[:9], "phone", ldp.plan(1, noise="holder", **theirs), distinct=True)
+    with pytest.raises(ldp.InputError, match="whom your ε protects"):
+        ldp.overlap(PHONES[:9], made, "phone", 1, **ours)
+    assert ldp.overlap(PHONES[:9], made, "phone", 1, **theirs).unit == "each key"

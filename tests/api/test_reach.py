@@ -158,8 +158,8 @@ def test_a_union_needs_a_holder_and_protects_keys():
     with pytest.raises(ldp.InputError, match="--noise holder"):
         ldp.sql(query, TABLES, 1)
     with pytest.raises(ldp.InputError, match="Leave out --user"):
-        ldp.sql(query, TABLES, 1, noise="holder", user="v")
-    result = ldp.sql(query, TABLES, 1, noise="holder", user="k")
+        ldp.sql(query, TABLES, 1, noise="holder", user="k")
+    result = ldp.sql(query, TABLES, 1, noise="holder")
     assert (result.spent, result.unit) == ((0.5, 0.5), "each key")
 
 

@@ -159,3 +159,15 @@ def test_an_older_protocol_keeps_its_rules():
             ldp.join_size(*tables, "k", protocol=loaded(saved(protocol)), exact=True).exact
             == matches
         )
+
+
+def test_a_rule_does_not_spread_to_another_tables_column_of_that_name():
+    tables = {"u": frame(id=["a", "A"]), "o": frame(who=["a"], sku="X"), "p": frame(id=["x"])}
+    query = "SELECT COUNT(*) FROM u JOIN o ON u.id = who JOIN p ON sku = p.id"
+    assert ldp.sql(query, tables, 4, match={"sku": "text"}, exact=True).exact == 1
+
+
+def test_a_country_code_is_not_added_twice():
+    ours = frame(k=[4915123456789, 4930123456, 4912345])
+    theirs = frame(k=["0151 23456789", "030 123456", "+49 491 2345"])
+    assert exact(ours, theirs, "k", match="phone", region="DE") == 3

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ldp_udfs import Client
 from ldp_udfs.core import grouped, mechanism, units
 from ldp_udfs.core.epsilon import keep_threshold
 from ldp_udfs.core.laplace import Laplace
@@ -102,7 +103,7 @@ def test_the_command_fails_on_a_leak(cli, monkeypatch):
     monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
     for module in (audit_holder, audit_loads):
         monkeypatch.setattr(module, "attacks", lambda route: {})
-    for name in ("group_attacks", "counted_attacks", "measure_attacks"):
+    for name in ("group_attacks", "counted_attacks", "measure_attacks", "period_attacks"):
         monkeypatch.setattr(audit, name, lambda route: {})
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
     monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
@@ -238,3 +239,12 @@ def test_three_measures_spend_one_epsilon(monkeypatch):
     assert MEASURES["three measures"](1, RISK) > 2
     monkeypatch.setattr("ldp_udfs.methods.roles.share", lambda epsilon, parts: epsilon)
     assert MEASURES["holder, three measures"](1, RISK) > 2
+
+
+@pytest.mark.slow
+def test_a_clock_that_is_set_back_gains_nothing(monkeypatch):
+    attack = audit.period_attacks("client")["periods"]
+    assert 3 < attack(4, RISK) <= 4
+    slot = Client._slot
+    monkeypatch.setattr(Client, "_slot", lambda self, spent: slot(self, ()))
+    assert attack(4, RISK) > 4.5

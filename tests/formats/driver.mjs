@@ -37,7 +37,10 @@ function typed(key) {
 const TASKS = {
   /** `parsed` stands in for the app's library of phones. */
   fingerprints({ key, text, name, fold_case: foldCase, parsed, ...rule }) {
-    const parsePhone = (digits) => parsed[digits];
+    const parsePhone = (digits) => {
+      const [number, countryCallingCode, possible, valid] = parsed[digits] ?? [];
+      return number && { number, countryCallingCode, isPossible: () => possible, isValid: () => valid };
+    };
     return { fingerprint: hex(fingerprint(text ?? typed(key), { ...rule, foldCase, parsePhone }, name)) };
   },
 
@@ -100,6 +103,20 @@ const TASKS = {
       reports.push(client.report(value));
     }
     return { reports, stored: memory && Object.fromEntries(memory.items) };
+  },
+
+  /** The same for steps of [protocol, options, day]. Each gives its bytes in hex, or its error. */
+  async days({ steps }) {
+    const [memory, found] = [new Map(), []];
+    for (const [protocol, options, day] of steps) {
+      const client = await Client.load(protocol, { maxEpsilon: 1, memory, clock: () => day * 864e5, ...options });
+      try {
+        found.push(bytesOf(client, client.report("x")));
+      } catch (error) {
+        found.push(error.message);
+      }
+    }
+    return found;
   },
 
   /** One report from the given 32-bit draws, and the draws that were left. */

@@ -22,6 +22,7 @@ def reader(cli, capsys, monkeypatch, tmp_path):
         (audit_holder, "attacks"),
         (audit, "group_attacks"),
         (audit, "counted_attacks"),
+        (audit, "period_attacks"),
     ):
         monkeypatch.setattr(module, name, lambda route: {})
     monkeypatch.setattr(audit, "EPSILONS", (4.0,))

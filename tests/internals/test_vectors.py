@@ -2,6 +2,7 @@
 
 import datetime as dt
 import random
+import re
 import unicodedata
 import uuid
 from contextlib import suppress
@@ -119,14 +120,22 @@ def test_both_agree_beyond_the_vectors():
 def parsed(text, region):
     """What an app's library of phones would answer, for each text that the client may ask about."""
     digits = "".join(str(unicodedata.decimal(x, "")) for x in unicodedata.normalize("NFKC", text))
+    if re.fullmatch(r"\d[.,]?\d*[eE]\+?\d\d?", text):
+        digits = (
+            str(int(Decimal(text)))
+            if "e" in text.lower() and len(digits) < 13 and "000" not in text
+            else digits
+        )
     found = {}
     for asked in (plus + digits[:end] for plus in ("", "+") for end in range(len(digits) + 1)):
         with suppress(phonenumbers.NumberParseException):
             number = phonenumbers.parse(asked, region)
-            if not phonenumbers.is_possible_number_with_reason(number):
-                found[asked] = phonenumbers.format_number(
-                    number, phonenumbers.PhoneNumberFormat.E164
-                )
+            found[asked] = [
+                phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164),
+                str(number.country_code),
+                not phonenumbers.is_possible_number_with_reason(number),
+                phonenumbers.is_valid_number(number),
+            ]
     return found
 
 
@@ -137,7 +146,7 @@ def test_every_rule_cleans_alike(hashed):
     rules = [{"match": x} for x in RULES[:6]] + [{"match": x, "unicode": True} for x in RULES]
     rules += [
         {"fold_case": True, "unicode": True},
-        {"match": "e164", "unicode": True, "region": "GB"},
+        {"match": "e164", "unicode": True, "region": "DE"},
     ]
     entries = [
         {"key": key, "parsed": parsed(str(typed(key)), rule.get("region")), **rule}

@@ -17,6 +17,10 @@ from ldp_udfs.cli import main
 from tests.manual.pages import PAGES, ROOT, commands, follow
 
 SMALL = {
+    "caps": "--runs 5 --persons 200000",
+    "devices": "--runs 1 --devices 1000 --engines local",
+    "grocer": "--runs 5",
+    "reach": "--runs 2 --rows 20000",
     "groups": "--runs 2 --only stores",
     "lookup": "--runs 2",
     "overlap": "--rows 100000 --repeats 1 --engines local",

@@ -1,7 +1,7 @@
 """Between the rounds: the spoke's table, and the levels to which the hub's rows round."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +96,7 @@ def publish(sketch: Sketch, hub: Guess, seed: int) -> Published:
         b"".join(table.tobytes() for table in tables),
         hub.levels(entries.astype(np.float64) - TOP, mass[entries], lanes),
         tuple(scales),
-        sketch.side,
+        replace(sketch.side, periods=(), central=None),
         fewest_reports(sketch),
         key=sketch.kind.keys[0],
     )
