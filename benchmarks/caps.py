@@ -12,7 +12,6 @@ import pandas as pd
 import ldp_udfs as ldp
 from benchmarks.runs import HEAD, measure
 
-_PERSONS = 10**6
 _SUM = "SELECT SUM(v) FROM t"
 
 
@@ -30,6 +29,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--enron", help="SNAP's Enron edge list")
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--persons", type=int, default=10**6)
     given, rng = parser.parse_args(), np.random.default_rng(0)
     print(HEAD)
     if given.enron:
@@ -37,11 +37,11 @@ def main() -> None:
         for epsilon in (1, 4):
             run = partial(ldp.sql, "SELECT COUNT(*) FROM e", {"e": edges}, epsilon, user="s")
             measure(f"Enron, ε = {epsilon}", partial(run, noise="holder"), len(edges), given.runs)
-    rows = rng.geometric(0.5, _PERSONS)
+    rows = rng.geometric(0.5, given.persons)
     cases = [(f"geometric, {x}", rows, x, y) for x, y in (("holder", 1), ("rows", 4))]
-    cases += [(f"Pareto {x}", 1 + rng.pareto(x, _PERSONS), "holder", 1) for x in (2.5, 2, 1.5)]
+    cases += [(f"Pareto {x}", 1 + rng.pareto(x, given.persons), "holder", 1) for x in (2.5, 2, 1.5)]
     for case, loads, noise, epsilon in cases:
-        query, table = _SUM, pd.DataFrame({"id": np.arange(_PERSONS), "v": loads})
+        query, table = _SUM, pd.DataFrame({"id": np.arange(given.persons), "v": loads})
         if loads is rows:
             query, table = "SELECT COUNT(*) FROM t", table.loc[table.index.repeat(rows), ["id"]]
         run = partial(ldp.sql, query, {"t": table}, epsilon, noise=noise, user="id")

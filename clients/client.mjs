@@ -639,6 +639,7 @@ export class Client {
   /** A report's bytes: 24 with its `id` and `period`, and 13 for one that has no id. */
   encode(report) {
     check(this.#shape.every((n, i) => within(report?.[i], 0, n - 1)), "this is not a report");
+    check(report.period !== undefined, "a copy of a report has lost its id: queue the bytes instead");
     const head = concat([report.id ? 2 : 1], this.#kindDigest.subarray(0, 8), uint32(this.#cell(report)));
     return report.id ? concat(head, uint32(report.period).subarray(1), fromHex(report.id, 8)) : head;
   }

@@ -128,8 +128,8 @@ class Client:
             server cannot drain the device with new protocols. The default is `max_epsilon`, or
             no limit if ε renews.
         renews: "day", "week" or "month", in UTC. The device then reports anew in each such period.
-        period_epsilon: The most that the reports of one period may spend together. The default is
-            `max_epsilon`.
+        period_epsilon: The most that the renewing reports of one period may spend together. The
+            default is `max_epsilon`.
         table: A device that is in both tables of a join names each, in lower-case letters and
             digits. It then makes a report for each, and spends ε for each.
         clock: Gives the seconds since 1970. A simulation may replace it.
@@ -151,7 +151,7 @@ class Client:
         renews: str | None = None,
         period_epsilon: float | None = None,
         table: str = "",
-        clock: Callable[[], float] = time.time,
+        clock: Callable[[], float] | None = None,
     ) -> None:
         self.protocol = _load(protocol).for_reports()
         if not self.protocol.epsilon <= max_epsilon:
@@ -176,7 +176,7 @@ class Client:
                 max_epsilon if period_epsilon is None else period_epsilon, "period_epsilon"
             ),
         }
-        self._renews, self._table, self._clock = renews or "", table, clock
+        self._renews, self._table, self._clock = renews or "", table, clock or time.time
         names = (keys,) if isinstance(keys, str) else tuple(keys)
         self._kind = Kind(self.protocol, self.protocol.epsilon, names)
         if len(self._kind.keys) < len(names):

@@ -3,8 +3,8 @@
 # MAGIC # What devices searched for, day by day
 # MAGIC
 # MAGIC Each device sends one locally private report a day. This notebook sums the reports into a
-# MAGIC sketch for each day, and finds the commonest terms with no list of them. Schedule it daily: a
-# MAGIC retried report counts once, and a late one is added to its day.
+# MAGIC sketch for each day, and finds the commonest terms with no list of them. Schedule it daily:
+# MAGIC a retried report counts once, and a late one is added to its day.
 # MAGIC
 # MAGIC It simulates three days, unless you name a table of reports and their protocol.
 

@@ -13,7 +13,7 @@ from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.core.periods import name_of, span_of
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.central import check_release, shortfall
+from ldp_udfs.methods.central import shortfall
 from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import Options, ProtocolLike, warn_idle
 from ldp_udfs.storage import stores
@@ -56,14 +56,11 @@ def _received(
     return receiver.from_values(iter(reports), plain, {})
 
 
-def _check_for_central(received: Received, by_period: bool) -> None:
-    found = received.reported
-    if found.unnamed > sum(stamp.reports for stamp in received.stamps):
+def _check_ids(received: Received) -> None:
+    if received.reported.unnamed > sum(stamp.reports for stamp in received.stamps):
         raise InputError(
             "A central ε needs each report once, and some have no id. Store the reports' bytes."
         )
-    if any(found.cells) and not by_period:
-        raise InputError("Under a central ε each period is released once. Add --by period.")
 
 
 def _withheld(sketch: Sketch, period: int) -> str | None:
@@ -156,18 +153,18 @@ def aggregate(
     with Engines(chosen) as engines:
         engines.reach(protocol, out)
         agreed = as_protocol(protocol).for_reports()
-        if agreed.central and (out is None or overwrite):
+        if agreed.central and (out is None or overwrite or not by):
             raise InputError(
                 "Under a central ε a sketch is released once, since the difference between two "
-                "would show the late reports. Give --out, always the same, and no --overwrite."
+                "would show the late reports. Give --by period, always the same folder as --out, "
+                "and no --overwrite."
             )
         plain = Kind(agreed, agreed.epsilon, names or (DEFAULT_KEY,), sample_rate=agreed.share)
         output = Output(None, False) if by else output_for(out, overwrite, [reports, protocol])
         received = _received(reports, plain, bool(names), engines, chosen)
     if agreed.central:
-        _check_for_central(received, bool(by))
+        _check_ids(received)
     if by:
         return _by_period(received, out, overwrite)
-    check_release(made := received.sketch(list(received.reported.cells)))
-    write(made, output)
+    write(made := received.sketch(list(received.reported.cells)), output)
     return made

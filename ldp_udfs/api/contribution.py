@@ -101,7 +101,6 @@ class Contribution(Goal[Sketch]):
             made = self._first_phase(role, place)
         else:
             made = self._second_phase(role, place, path)
-        check_release(made)
         return [[replace(made, streams=made.streams | sources)]]
 
     def _first_phase(self, role: Role, place: JoinedTable) -> Sketch:
@@ -160,6 +159,7 @@ class Contribution(Goal[Sketch]):
     def conclude(
         self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
     ) -> Sketch:
+        check_release(sketches[0][0])
         write(sketches[0][0], self.output)
         return sketches[0][0]
 

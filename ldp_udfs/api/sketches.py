@@ -164,7 +164,11 @@ def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool
     read, sides = method.arrange(parts, labels)
     method.check([part.kind for part in read], options)
     found = method.read(read, sides, options)
-    return conclude(method.name, found, options, Terms(sides, _most_spent(read)))
+    fleets = sum(any(x.startswith(core.ID) for x in sketch.streams) for sketch in read)
+    said = (
+        ["A device that is in several of these tables has spent ε for each."] if fleets > 1 else []
+    )
+    return conclude(method.name, found, options, Terms(sides, _most_spent(read), statements=said))
 
 
 def _with_public(sketch: Sketch, label: str, table: Any, key: Key, options: Options) -> Result:

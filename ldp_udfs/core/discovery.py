@@ -45,6 +45,7 @@ class PrefixCounts:
     def __init__(self, sketch: Sketch) -> None:
         kind, protocol = sketch.kind, sketch.kind.protocol
         self.max_length, self._seed = max_length_of(protocol.k), protocol.seed
+        self._reports = sketch.reports
         one = replace(protocol, k=1, method="lookup", sample_rate=0.5, central=None)
         one_row = Kind(one, kind.epsilon, measure=kind.measure)
         self._weight = weight = kind.c * kind.measure.reach * protocol.k
@@ -115,7 +116,10 @@ class PrefixCounts:
         texts = np.zeros((ENDED, 8 * words_for(self.max_length)), np.uint8)
         texts[:, 0], chances, seen = np.arange(ENDED), np.full(ENDED, 0.1), np.ones(256)
         found = [np.full((1, texts.shape[1]), pad, np.uint8) for pad in (ENDED, CUT)]
-        for length in range(SHORTEST, self.max_length + 2):
+        # A stray clock makes a sketch of a few reports, in which nothing could be significant.
+        for length in (
+            range(SHORTEST, self.max_length + 2) if self._reports >= SIGNIFICANT**2 else ()
+        ):
             prior = 0.9 * seen / seen.sum() + 0.1 / 256
             prior[ENDED], prior[CUT] = 0.1, 0.9 * (length == self.max_length + 1) + 0.01
             nexts = np.arange(ENDED if length > self.max_length else 0, 256)

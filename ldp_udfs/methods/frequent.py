@@ -14,7 +14,7 @@ from ldp_udfs.core.fingerprints import BLANK, Fingerprints
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.holder import HolderSketch
 from ldp_udfs.core.intervals import normal_margin
-from ldp_udfs.core.prefixes import Texts, texts_of
+from ldp_udfs.core.prefixes import CUT, Texts, texts_of
 from ldp_udfs.core.rules import Rule
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
@@ -229,8 +229,12 @@ def _texts(candidates: Candidates, rules: Sequence[Rule]) -> tuple[Texts, Callab
             raise InputError("Discovery takes up to 10 million candidates, and needs none.")
     if not spellings:
         raise InputError(_NO_CANDIDATES)
-    texts, firsts = np.unique(np.concatenate(words), axis=0, return_index=True)
-    return texts, lambda row: spellings[firsts[row]][0](spellings[firsts[row]][1])
+    texts = np.concatenate(words)
+    # Long texts that start alike are each listed, with the count of them all.
+    firsts = np.union1d(
+        np.unique(texts, return_index=True, axis=0)[1], np.flatnonzero(texts[:, -1] == CUT)
+    )
+    return texts[firsts], lambda row: spellings[firsts[row]][0](spellings[firsts[row]][1])
 
 
 def _discovered(

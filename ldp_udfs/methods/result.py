@@ -418,11 +418,11 @@ def guarantees_of(side: Side, label: str) -> list[str]:
             f"{label} has {len(side.periods)} periods, {side.periods[0]} to {side.periods[-1]}. "
             "A device counts, and spends ε, once in each."
         )
-    if central := side.central:
+    if (central := side.central) and side.private:
         said.append(
             f"{label}: the local ε = {side.epsilon:g} holds against everyone, the collector of the "
             f"reports too. Against those who see only released sketches, ε = {central.epsilon:g} "
-            f"with δ = {central.delta:g} holds for {unit_of(side)}."
+            f"with δ = {central.delta:g} holds for each report. A unit that made several has less."
         )
     return said
 

@@ -25,8 +25,7 @@ _OPERATORS: dict[type, Callable[[frozenset[int], frozenset[int]], frozenset[int]
 
 
 def without_parentheses(tree: Tree) -> Tree:
-    while isinstance(tree, exp.Subquery):
-        only(tree, "this", cure=ONE_COLUMN)
+    while isinstance(tree, exp.Subquery) and [x for x, y in tree.args.items() if y] == ["this"]:
         tree = tree.this
     return tree
 

@@ -101,7 +101,8 @@ def test_sketches_that_share_reports_refuse_to_meet(week):
         with pytest.raises(InputError, match="same reports"):
             meet(both, late)
     result = ldp.estimate(both, ldp.aggregate(week[2], PROTOCOL))
-    assert result.unit == "each device and day" and "2 periods" in result.privacy[0]
+    assert result.unit == "each device and day" and "2 periods" in result.privacy[1]
+    assert "spent ε for each" in result.privacy[0]
 
 
 def test_a_growing_folder_is_aggregated_again(week, tmp_path, cli, caplog):
@@ -150,8 +151,8 @@ def test_under_a_central_epsilon_a_period_is_released_once(tmp_path, caplog):
     for call, words in [
         (lambda: ldp.aggregate(reports, protocol, by="period"), "released once"),
         (lambda: ldp.aggregate(reports, protocol, by="period", out=out, overwrite=True), "once"),
-        (lambda: ldp.aggregate(reports, protocol, out=tmp_path / "all"), "Add --by period"),
-        (lambda: ldp.aggregate([(0, 0, 0)] * 600, protocol, out=tmp_path / "all"), "no id"),
+        (lambda: ldp.aggregate(reports, protocol, out=tmp_path / "all"), "Give --by period"),
+        (lambda: ldp.aggregate([(0, 0, 0)] * 600, protocol, by="period", out=out), "no id"),
         (lambda: ldp.sketch(table, "k", protocol), "has 400 reports"),
         (lambda: ldp.sketch(table, "k", replace(protocol, epsilon=9)), "does not follow"),
         (lambda: ldp.join_size(table, table, "k", protocol=protocol), "reads the tables"),
@@ -159,7 +160,8 @@ def test_under_a_central_epsilon_a_period_is_released_once(tmp_path, caplog):
         with pytest.raises(InputError, match=words):
             call()
     (sent,) = node("devices", [{"protocol": protocol, "values": ["x"] * 500}])
-    assert ldp.aggregate([x[3] for x in sent], protocol, out=tmp_path / "all").reports == 500
+    found = ldp.aggregate([x[3] for x in sent], protocol, by="period", out=out)
+    assert found["no-period"].reports == 500
     assert json.dumps(protocol_fields(protocol)["central"]["delta"]) == "1e-06"
 
 

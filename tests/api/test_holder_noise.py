@@ -277,7 +277,7 @@ def test_aliases_of_a_list_split_epsilon_and_protect_what_they_can():
             {},
             "only select and filter",
         ),
-        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b WHERE b.k > a.v)", {}, "by equalities"),
+        ("COUNT(*) FROM a WHERE k IN (SELECT k FROM b WHERE b.k > a.v)", {}, "same for every row"),
         ("COUNT(*) FROM a WHERE k IN (SELECT who FROM b)", {}, "who"),
         ("COUNT(*) FROM a JOIN b USING (k)", {"method": "paper"}, "takes no holder noise"),
         ("COUNT(*) FROM a JOIN b USING (k)", {"method": "plus"}, "takes no holder noise"),

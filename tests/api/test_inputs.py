@@ -75,7 +75,7 @@ def test_a_catalogue_table(spark):
 def test_ignoring_case(engine):
     left, right = frame(x=["Ann", "ÉVA"]), frame(x=["aNN", "éva", "Éva"])
     options = {"engine": engine, "exact": True, "method": "paper"}
-    assert ldp.join_size(left, right, "x", 4, ignore_case=True, **options).exact == 2
+    assert ldp.join_size(left, right, "x", 4, ignore_case=True, **options).exact == 3
 
 
 def test_keys_spelled_differently_draw_a_warning_on_standard_error_alone(cli, tmp_path):

@@ -275,10 +275,9 @@ def test_a_stored_ledger_opens_and_can_be_charged():
 def test_the_central_guarantee_of_a_sketch(cli):
     made = ldp.sketch(frame(k=np.arange(10**6)), "k", FIXED, out="many")
     found = cli("inspect", "many", "--delta=1e-6", "--json").json["central"]
-    assert found["epsilon"] == pytest.approx(0.200985, abs=1e-6) and "only this" in found["assumes"]
+    assert found["epsilon"] == 0.0494 and "only this" in found["assumes"]
     assert "central" not in ldp.inspect(made)
     for protocol, options, reason in (
-        (FIXED, {}, "needs 12,675 reports"),
         (FIXED, {"seed": 1}, "from a seed"),
         (ldp.plan(1, noise="holder"), {}, "holder noise"),
     ):

@@ -69,7 +69,7 @@ const TASKS = {
 
   async reports({ protocol, keys, report }) {
     const client = await Client.load(protocol, { maxEpsilon: 20, keys, memory: storage() });
-    return { kind_digest: client.kindDigest, bytes: bytesOf(client, report) };
+    return { kind_digest: client.kindDigest, bytes: bytesOf(client, Object.assign(report, { period: 0 })) };
   },
 
   /** A new device for each value. Those that report give [j, l, y, hex]. */

@@ -18,7 +18,7 @@ def test_hints_name_the_packages_of_the_extras():
 
 
 def test_executors_are_sent_every_module():
-    with zipfile.ZipFile(io.BytesIO(shipping._archive())) as archive:
+    with zipfile.ZipFile(io.BytesIO(shipping._archive(("ldp_udfs",)))) as archive:
         root = Path(ldp.__file__).parent
         modules = {path.relative_to(root.parent).as_posix() for path in root.rglob("*.py")}
         assert set(archive.namelist()) == modules

@@ -2,10 +2,8 @@
 
 import datetime as dt
 import random
-import re
 import unicodedata
 import uuid
-from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
@@ -117,30 +115,28 @@ def test_both_agree_beyond_the_vectors():
         assert node(section, entries) == [python(section, entry) for entry in entries]
 
 
-def parsed(text, region):
-    """What an app's library of phones would answer, for each text that the client may ask about."""
-    digits = "".join(str(unicodedata.decimal(x, "")) for x in unicodedata.normalize("NFKC", text))
-    if re.fullmatch(r"\d[.,]?\d*[eE]\+?\d\d?", text):
-        digits = (
-            str(int(Decimal(text)))
-            if "e" in text.lower() and len(digits) < 13 and "000" not in text
-            else digits
-        )
-    found = {}
-    for asked in (plus + digits[:end] for plus in ("", "+") for end in range(len(digits) + 1)):
-        with suppress(phonenumbers.NumberParseException):
-            number = phonenumbers.parse(asked, region)
-            found[asked] = [
-                phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164),
-                str(number.country_code),
-                not phonenumbers.is_possible_number_with_reason(number),
-                phonenumbers.is_valid_number(number),
-            ]
-    return found
+def with_phones(entry, monkeypatch):
+    """The entry with what the library said of each number, for the JavaScript client to ask."""
+    parse, said = phonenumbers.parse, {}
+
+    def noted(text, region):
+        number = parse(text, region)
+        said[text] = [
+            phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164),
+            str(number.country_code),
+            not phonenumbers.is_possible_number_with_reason(number),
+            phonenumbers.is_valid_number(number),
+        ]
+        return number
+
+    with monkeypatch.context() as patch:
+        patch.setattr(phonenumbers, "parse", noted)
+        python("fingerprints", entry)
+    return entry | {"parsed": said}
 
 
 @pytest.mark.parametrize("hashed", [False, True])
-def test_every_rule_cleans_alike(hashed):
+def test_every_rule_cleans_alike(hashed, monkeypatch):
     keys = [{"text": x} for x in UNCLEAN + ["x" * size for size in range(50, 130)]]
     keys += [{"float": str(x)} for x in (7.0, -1.5, 1 / 3, 1e19)] + [{"integer": "-12"}, None]
     rules = [{"match": x} for x in RULES[:6]] + [{"match": x, "unicode": True} for x in RULES]
@@ -149,8 +145,7 @@ def test_every_rule_cleans_alike(hashed):
         {"match": "e164", "unicode": True, "region": "DE"},
     ]
     entries = [
-        {"key": key, "parsed": parsed(str(typed(key)), rule.get("region")), **rule}
-        | ({"hashed": True} if hashed else {})
+        with_phones({"key": key, **rule} | ({"hashed": True} if hashed else {}), monkeypatch)
         for key in keys
         for rule in rules
     ]

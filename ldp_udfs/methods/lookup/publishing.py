@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ldp_udfs.core import levels
 from ldp_udfs.core.cells import CellCounts
-from ldp_udfs.core.errors import naming_memory
+from ldp_udfs.core.errors import InputError, naming_memory
 from ldp_udfs.core.estimators import fewest_reports
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.measure import Measure
@@ -73,6 +73,11 @@ def spread_of(table: Published, hub: Guess) -> tuple[Floats, Floats]:
 @naming_memory()
 def publish(sketch: Sketch, hub: Guess, seed: int) -> Published:
     """The spoke's table, with the levels that suit the hub."""
+    if len(sketch.periods) > 1:
+        raise InputError(
+            "A published table cannot say that a device is in it once for each period. Publish "
+            "one period's sketch."
+        )
     measure, noise = sketch.kind.measure, Noise(seed.to_bytes(8, "big"))
     groups = [CellCounts(sketch, group) for group in range(sketch.kind.groups)]
     tables, scales, mass = [], [], np.zeros(2 * TOP + 1)
