@@ -8,29 +8,35 @@ the ratio of the two is at most e^ε, whatever the input and whatever the encode
 A hub's row does the same with its answer in place of y, over any number of answers. A coin that
 ignores the input decides whether it answers, or reports to the hub's probe instead. With groups,
 such a coin also picks which question it answers.
+
+Rows that were counted first flip the same coins, but all those of one cell at once: the number that
+fall each way is a binomial.
 """
 
 import operator
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ldp_udfs.core.binomial import binomial, spread
 from ldp_udfs.core.epsilon import keep_threshold
 from ldp_udfs.core.fingerprints import Fingerprints
 from ldp_udfs.core.hashing import CHUNK, GAMMA, SYMBOL_SHIFT, mix_rest, mix_top, parity, row_seeds
 from ldp_udfs.core.projection import CellHash, Projection
 from ldp_udfs.core.randomness import Noise
-from ldp_udfs.core.rows import Mask, Rows
+from ldp_udfs.core.rows import Integers, Mask, Rows
 from ldp_udfs.core.sketch import Kind
-from ldp_udfs.core.tally import Cells, Tally
+from ldp_udfs.core.tally import Cells, Histogram, Tally
 
 Symbols = NDArray[np.uint16]
+
+FRACTION = 26  # bits of a hub's position between two answers
 
 
 def _bits(power_of_two: int) -> np.uint32:
@@ -121,22 +127,32 @@ class HubEncoder(Encoder, ABC):
     @abstractmethod
     def probe(self) -> Encoder: ...
 
+    def positions(self, rows: Rows) -> Cells | None:
+        """Each row's true answer in fixed point, if rounding that is all that its question does."""
+        return None
+
     @property
     def size(self) -> int:
         asked = sum(question.size for question, _ in self.questions)
         return (asked + self.probe.size) * self.kind.protocol.m
 
 
-def _perturb_chunk(encoder: Encoder, rows: Rows, noise: Noise, out: Cells) -> None:
-    kind = encoder.kind
-    cells = noise.below(kind.cells, len(rows))
-    keep = noise.words(len(rows)) < np.uint32(kind.keep_threshold)
+def _with_symbols(
+    encoder: Encoder, rows: Rows, cells: Cells, keep: Mask | bool, noise: Noise
+) -> Cells:
+    """The uniform `cells`, with y overwritten where a row has a symbol and keeps it."""
     symbols, speaks = encoder.encode(rows, cells, noise)
-    keep &= speaks
     symbols ^= cells.astype(np.uint16)
-    symbols &= np.uint16(kind.shape[2] - 1)
-    symbols *= keep
-    np.bitwise_xor(cells, symbols, out=out)
+    symbols &= np.uint16(encoder.kind.shape[2] - 1)
+    symbols *= speaks & keep
+    reports: Cells = cells ^ symbols
+    return reports
+
+
+def _perturb_chunk(encoder: Encoder, rows: Rows, noise: Noise, out: Cells) -> None:
+    cells = noise.below(encoder.kind.cells, len(rows))
+    keep = noise.words(len(rows)) < np.uint32(encoder.kind.keep_threshold)
+    out[:] = _with_symbols(encoder, rows, cells, keep, noise)
 
 
 def _respond(answers: Cells, size: int, epsilon: float, noise: Noise) -> None:
@@ -187,6 +203,45 @@ def perturb(encoder: Encoder, rows: Rows, noise: Noise) -> Cells:
     return cells
 
 
+def _some(rows: Rows, counts: Integers) -> Iterator[Rows]:
+    """So many of each entry's rows, in lots that may be expanded."""
+    for lot in Histogram.of(counts).lots(4 * CHUNK):
+        yield replace(rows[lot.places.astype(np.intp)], counts=lot.counts)
+
+
+def _perturb_counts(
+    encoder: Encoder, rows: Rows, counts: Integers, noise: Noise, into: Tally
+) -> None:
+    """Only the rows that keep their symbol are expanded and hashed."""
+    kind = encoder.kind
+    kept = binomial(counts, kind.keep_threshold, noise)
+    for count in np.diff(np.r_[0 : (total := int((counts - kept).sum())) : CHUNK, total]).tolist():
+        into.add(noise.below(kind.cells, count))
+    for chunk in (x for lot in _some(rows, kept) for x in lot.expanded().chunks()):
+        cells = noise.below(kind.cells, len(chunk))
+        into.add(_with_symbols(encoder, chunk, cells, True, noise))
+
+
+def _answer_counts(
+    hub: HubEncoder, rows: Rows, counts: Integers, positions: Cells, noise: Noise, into: Tally
+) -> None:
+    """`_answer_chunk`, with a binomial for each cell's probe and rounding, and for each answer."""
+    kind, size = hub.kind, hub.kind.answers
+    probed = binomial(counts, int((kind.protocol.sample_rate or 0) * 2**32), noise)
+    for lot in _some(rows, probed):
+        into.add(perturb(hub.probe, lot, noise) + np.uint32(size))
+    counts, (lower, fractions) = counts - probed, np.divmod(positions.astype(np.int64), 2**FRACTION)
+    up, answers = (
+        binomial(counts, fractions << (32 - FRACTION), noise),
+        np.zeros(hub.size, np.int64),
+    )
+    np.add.at(answers, np.minimum(lower, size - 1), counts - up)
+    np.add.at(answers, np.minimum(lower + 1, size - 1), up)
+    kept = binomial(answers[:size], keep_threshold(kind.epsilon, size), noise)
+    answers[:size] = kept + spread(int(answers.sum() - kept.sum()), size, noise)
+    into.add_counts(answers)
+
+
 def perturb_keys(encoder: Encoder, keys: Sequence[Fingerprints], noise: Noise) -> Cells:
     """The same for rows that have nothing but their keys, as a device has."""
     projection = Projection(tuple(range(len(keys))), cells=encoder.reads)
@@ -209,4 +264,14 @@ class Randomiser:
         return self.encoder.reads
 
     def add(self, rows: Rows, noise: Noise, into: Tally) -> None:
-        into.add(perturb(self.encoder, rows, noise))
+        encoder, counts = self.encoder, rows.counts
+        _retain_freed_memory()
+        if counts is None:
+            into.add(perturb(encoder, rows, noise))
+        elif not isinstance(encoder, HubEncoder):
+            _perturb_counts(encoder, rows, counts, noise, into)
+        elif (positions := encoder.positions(rows)) is not None:
+            _answer_counts(encoder, rows, counts, positions, noise, into)
+        else:
+            for lot in _some(rows, counts):
+                into.add(perturb(encoder, lot, noise))

@@ -7,6 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from ldp_udfs.core.binomial import binomial
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.projection import AsRead, CellHash, Projection
 from ldp_udfs.core.randomness import Noise, Stream
@@ -60,7 +61,9 @@ class Scan:
 
     def _bounded(self, batch: Rows | Histogram, noise: Noise) -> Iterator[Rows]:
         if isinstance(batch, Histogram):
-            projected = map(self.projection.rows_at, batch.lots(4 * CHUNK))
+            # Only exact sums of values expand a whole lot into its rows.
+            most = 4 * CHUNK if isinstance(self.reducer, Summer) else 64 * CHUNK
+            projected = map(self.projection.rows_at, batch.lots(most))
         else:
             projected = map(self.projection, [batch] if self.by_unit else batch.chunks())
         return (self.bound(rows, noise) if self.bound else rows for rows in projected)
@@ -88,7 +91,7 @@ class Scan:
 
     def add_sample(self, histogram: Histogram, rate: float, noise: Noise, into: Tally) -> Histogram:
         """Coins choose the counted rows that are added. It returns all the others."""
-        first, rest = histogram.parted(noise.chosen(rate, int(histogram.counts.sum())))
+        first, rest = histogram.parted(binomial(histogram.counts, int(rate * 2**32), noise))
         self.add(first, noise, into)
         return rest
 

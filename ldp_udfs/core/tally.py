@@ -41,14 +41,10 @@ class Histogram:
             own = slice(first, last + 1)
             yield Histogram(self.places[own], np.diff(np.minimum(ends[own], stop), prepend=start))
 
-    def parted(self, chosen: NDArray[np.bool_]) -> tuple["Histogram", "Histogram"]:
-        """The `chosen` rows and the others, with a flag for each row in the order of the places."""
-        before = np.searchsorted(np.flatnonzero(chosen), np.cumsum(self.counts))
-        taken = np.diff(before, prepend=0)
-        some = taken > 0
-        return Histogram(self.places[some], taken[some]), Histogram(
-            self.places, self.counts - taken
-        )
+    def parted(self, taken: NDArray[np.int64]) -> tuple["Histogram", "Histogram"]:
+        """So many rows of each place, and the others."""
+        rest, some = Histogram(self.places, self.counts - taken), taken > 0
+        return Histogram(self.places[some], taken[some]), rest
 
 
 def _runs(cells: Cells) -> Histogram:

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import ldp_udfs as ldp
+from ldp_udfs.core.binomial import binomial, spread
 from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.projection import CellHash, Projection
 from ldp_udfs.core.randomness import Noise
@@ -13,7 +14,7 @@ from ldp_udfs.core.scan import RowCount
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.counting import Counting
 from ldp_udfs.engines.local.table import LocalTable
-from tests.checks import assert_follows, frame
+from tests.checks import CHANCE, assert_follows, frame
 from tests.counting import QUESTIONS
 
 
@@ -62,16 +63,43 @@ def test_lots_hold_each_row_once(most):
 def test_each_count_gives_a_binomial_share(rate):
     """On the cryptographic sampler. See `checks.CHANCE` for the odds of a false alarm."""
     counted = Histogram.of(np.full(200_000, 3))
-    first, rest = counted.parted(Noise().chosen(rate, 600_000))
+    first, rest = counted.parted(binomial(counted.counts, int(rate * 2**32), Noise()))
     np.testing.assert_array_equal(3 - rest.counts[first.places], first.counts)
     assert first.counts.sum() + rest.counts.sum() == 600_000
     shares = np.bincount(np.minimum(3 - rest.counts, 2))
     assert_follows(shares, [*stats.binom.pmf([0, 1], 3, rate), stats.binom.sf(1, 3, rate)])
 
 
+@pytest.mark.parametrize("count", [1, 63, 64, 65, 200])
+@pytest.mark.parametrize("cut", [2**31, 2**31 + 2**30, 0x5555_5555, 2**32 - 2**28 - 1])
+def test_a_binomial_has_its_exact_distribution(count, cut):
+    counts, cuts = np.tile([count, 0, 7], 50_000), np.tile([cut, cut, 0], 50_000)
+    drawn = binomial(counts, cuts, Noise()).reshape(-1, 3)
+    assert not drawn[:, 1:].any()
+    law = stats.binom(count, cut / 2**32)
+    edges = np.unique(law.ppf([0.01, 0.2, 0.5, 0.8, 0.99]).clip(max=count - 1))
+    found = np.bincount(np.searchsorted(edges, drawn[:, 0]), minlength=len(edges) + 1)
+    assert_follows(found, np.diff(law.cdf(edges), prepend=0, append=1))
+
+
+@pytest.mark.parametrize("size", [2, 3, 37, 64])
+def test_a_spread_is_uniform(size):
+    assert_follows(spread(10**7, size, Noise()), np.full(size, 1 / size))
+    firsts = np.bincount([spread(2, size, Noise())[0] > 0 for _ in range(1000)])
+    assert_follows(firsts, [(1 - 1 / size) ** 2, 1 - (1 - 1 / size) ** 2])
+
+
+def assert_alike(one, other):
+    """Two samples of reports. Rare reports are pooled."""
+    assert one.sum() == other.sum()
+    pools = np.where(one + other >= 40, np.arange(len(one)) + 64, np.arange(len(one)) % 64)
+    table = np.array([np.bincount(pools, x) for x in (one, other)])
+    assert stats.chi2_contingency(table[:, table.sum(axis=0) > 0]).pvalue > CHANCE
+
+
 @pytest.mark.parametrize("noise", ["rows", "holder"])
 @pytest.mark.parametrize("name", QUESTIONS)
-def test_on_the_same_coins_counted_rows_send_what_the_rows_send(monkeypatch, name, noise):
+def test_counted_rows_send_what_the_rows_send(monkeypatch, name, noise):
     seen = []
 
     def spying(real):
@@ -88,10 +116,17 @@ def test_on_the_same_coins_counted_rows_send_what_the_rows_send(monkeypatch, nam
     for table, scan in countable:
         rows, counting = Rows.from_columns(table.columns()), Counting(scan.projection)
         rows = rows[np.argsort(scan.projection.places(rows))]
+        if noise == "rows":
+            rows = rows[np.arange(400_000) % len(rows)]
         counting.add(rows)
         scan.add(rows, Noise(b"1"), one := Tally(scan.reducer.size))
-        scan.add(counting.histogram(), Noise(b"1"), other := Tally(scan.reducer.size))
-        np.testing.assert_array_equal(one.counts(), other.counts())
+        scan.add(
+            counting.histogram(),
+            Noise(b"2" if noise == "rows" else b"1"),
+            other := Tally(scan.reducer.size),
+        )
+        same = assert_alike if noise == "rows" else np.testing.assert_array_equal
+        same(one.counts(), other.counts())
 
 
 @pytest.mark.slow

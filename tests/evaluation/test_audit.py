@@ -248,3 +248,12 @@ def test_a_clock_that_is_set_back_gains_nothing(monkeypatch):
     slot = Client._slot
     monkeypatch.setattr(Client, "_slot", lambda self, spent: slot(self, ()))
     assert attack(4, RISK) > 4.5
+
+
+@pytest.mark.parametrize("name", ["round 1", "round 2"])
+def test_a_binomial_that_keeps_too_many_is_caught(monkeypatch, name):
+    real = mechanism.binomial
+    monkeypatch.setattr(
+        mechanism, "binomial", lambda counts, cuts, noise: real(counts, cuts + cuts // 4, noise)
+    )
+    assert audit.counted_attacks("local")[f"counted, {name}"](1, RISK) > 1.05

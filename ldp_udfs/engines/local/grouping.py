@@ -48,6 +48,14 @@ def _name_strays(records: Integers) -> None:
     records[strays[order], 0] = _contents(np.column_stack([contents[order], numbers]))
 
 
+def unit_hashes(records: Integers) -> NDArray[np.uint64]:
+    """Equal for the records of one unit. Those with no unit go by all that they hold."""
+    units = records[:, 0].copy()
+    strays = np.flatnonzero(units == BLANK)
+    units[strays] = _contents(records[strays])
+    return mix(units.view(np.uint64) * GAMMA)
+
+
 class Grouping(ExitStack):
     """Records go in from any thread, and come out sorted, in batches that no unit straddles.
 
@@ -78,8 +86,7 @@ class Grouping(ExitStack):
 
     def _write(self, records: Integers) -> None:
         records = records if self._persons else _distinct(records)
-        units = np.where(records[:, 0] == BLANK, _contents(records), records[:, 0])
-        buckets = mix(units.view(np.uint64) * GAMMA).astype(np.uint8)
+        buckets = unit_hashes(records).astype(np.uint8)
         records = records.take(np.argsort(buckets, kind="stable"), axis=0)
         starts = np.r_[0, np.cumsum(np.bincount(buckets, minlength=_BUCKETS))]
         with self._lock:

@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StructField, StructType
 
-from ldp_udfs.core.fingerprints import BLANK, NO_KEY
+from ldp_udfs.core.fingerprints import NO_KEY
 from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.randomness import Slice
 from ldp_udfs.engines.spark import tasks
@@ -127,9 +127,3 @@ def in_slice(identity: str, part: Slice) -> Column:
     hashed = F.xxhash64(F.lit(signed(part.salt)).cast("long"), F.col(identity))
     inside = F.shiftrightunsigned(hashed, 32) < part.cut
     return inside if part.inside else ~inside
-
-
-def by_unit(rows: DataFrame) -> DataFrame:
-    """A shuffle by the first column. Rows that are blank there go by all their columns."""
-    unit = F.col(rows.columns[0])
-    return rows.repartition(F.when(unit == BLANK, F.xxhash64(*rows.columns)).otherwise(unit))

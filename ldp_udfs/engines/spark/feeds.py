@@ -43,15 +43,16 @@ class Columns:
 
 @dataclass(frozen=True)
 class Units:
-    """The same after a shuffle, which has brought all the rows of a unit to one task."""
+    """What `tasks.pack` made, after a shuffle has brought all the rows of a unit to one task."""
 
     columns: Sequence[str]
     slices: Sequence[Slice]
 
     def batches(self, frames: Frames) -> Iterator[Rows]:
         with Grouping(len(self.columns), "person" in self.columns, self.slices) as grouping:
-            for rows in Columns().batches(frames):
-                grouping.add_rows(rows)
+            for frame in frames:
+                packed = np.frombuffer(b"".join(frame["data"]), np.int64)
+                grouping.add(packed.reshape(-1, len(self.columns)))
             yield from grouping.units(self.columns)
 
 

@@ -102,7 +102,7 @@ class PieceTable(SparkTable):
 
     @cached_property
     def batching(self) -> dict[str, str]:
-        # Fingerprints pass through the JVM only to be grouped.
+        # Packs of fingerprints pass through the JVM only to be grouped.
         grouped = self.selection.person or self.selection.measure.distinct
         return FOR_FINGERPRINTS if grouped and not self._large else {}
 

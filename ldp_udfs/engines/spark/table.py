@@ -45,6 +45,7 @@ _CANNOT_PIN = (
     "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
     "or skip the pilot with a protocol file."
 )
+_LEAST_BUCKETS = 256
 
 Input = tuple[DataFrame, feeds.Feed]  # a UDF's input, and how to read it
 
@@ -158,13 +159,13 @@ class SparkTable(ABC):
             with settings(self.spark, FOR_PINNED):
                 yield self._pinned
             return
-        if scan.by_unit:
-            units = self._with_classes()
-            units = units if self.selection.person else columns.where(units, f"k0 != {BLANK}")
-            with settings(self.spark, self.batching):
-                yield columns.by_unit(units), feeds.Units(self._columns, self._slices)
-            return
         rows, feed = (self._with_classes(), feeds.Columns()) if self._joins else self._feed()
+        if scan.by_unit:
+            buckets = min(max(4 * slots_of(self.spark), _LEAST_BUCKETS), 2**15)
+            with settings(self.spark, self.batching):
+                packs = apply(partial(tasks.pack, feed, buckets), rows, tasks.PACKED)
+                yield packs.repartition("bucket"), feeds.Units(self._columns, self._slices)
+            return
         projection = scan.projection
         by_row = scan.reducer.by_row and not to_sample
         if scan.countable and isinstance(feed, feeds.Columns):

@@ -4,6 +4,7 @@ import pickle
 import struct
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import pairwise
 from pathlib import PurePath
 
 import numpy as np
@@ -17,8 +18,8 @@ from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.batches import labelled
 from ldp_udfs.engines.local.counting import ROWS_A_LOT
-from ldp_udfs.engines.local.grouping import Grouping
-from ldp_udfs.engines.spark.feeds import Feed, Frames, Pieces
+from ldp_udfs.engines.local.grouping import Grouping, unit_hashes
+from ldp_udfs.engines.spark.feeds import Columns, Feed, Frames, Pieces
 from ldp_udfs.inputs.reading import Piece
 from ldp_udfs.inputs.selection import KeyColumn
 from ldp_udfs.keys.arrow_rules import matched
@@ -26,6 +27,8 @@ from ldp_udfs.storage.listing import check_unchanged
 
 # A first slice's reports in each cell; and lots of the rest, with their task's draw as the cell.
 SAMPLED = "cell long, reports long, data binary"
+PACKED = "bucket int, data binary"
+_PACK_BYTES = 256  # so that a whole batch of packs has at most 64 MB
 
 
 def array_from(data: bytes, dtype: str, shape: tuple[int, ...]) -> object:
@@ -65,6 +68,28 @@ def _partial(tally: Tally) -> Frames:
         yield pd.DataFrame({"node": [_partition()], "partial": [packed(tally)]})
 
 
+def pack(feed: Columns | Pieces, buckets: int, frames: Frames) -> Frames:
+    """A partition's records in small packs, each for one bucket of units. A shuffle follows.
+
+    Spark moves and converts each row on its own, so it takes one for many records.
+    """
+    for rows in feed.batches(frames):
+        found = to_records(rows if rows.persons is not None else rows[rows.live])
+        # A `Grouping` goes by the low bits, which must still vary within a bucket.
+        own = ((unit_hashes(found) >> np.uint64(48)).astype(np.uint16)) % np.uint16(buckets)
+        order = np.argsort(own, kind="stable")
+        own, size = own[order], 8 * found.shape[1]
+        within = (
+            np.arange(len(own)) - np.searchsorted(own, np.arange(buckets, dtype=np.uint16))[own]
+        )
+        starts = np.flatnonzero(within % max(_PACK_BYTES // size, 1) == 0)
+        data = found.take(order, axis=0).tobytes()
+        packs = [data[a:b] for a, b in pairwise([*(starts * size).tolist(), len(data)])]
+        yield pd.DataFrame(
+            {"bucket": own[starts].astype(np.int32), "data": np.array(packs, object)}
+        )
+
+
 def records(feed: Feed, scan: Scan, frames: Frames) -> Frames:
     """The first half of a scan that regroups. A shuffle follows."""
     noise = scan.stream.noise(_partition())
@@ -98,7 +123,7 @@ def sample(feed: Feed, scan: Scan, rate: float, frames: Frames) -> Frames:
     yield lot_of(b"")  # or the driver could count the tasks that had rows
     for batch in feed.batches(frames):
         if isinstance(batch, Histogram):
-            for lot in batch.lots(ROWS_A_LOT // 8):
+            for lot in batch.lots(ROWS_A_LOT):
                 rest = scan.add_sample(lot, rate, noise, tally)
                 yield lot_of(np.array([rest.places, rest.counts], np.uint32).tobytes())
         else:

@@ -9,15 +9,13 @@ from ldp_udfs.core.cells import symbols_of
 from ldp_udfs.core.hashing import row_seeds
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.core.measure import Measure
-from ldp_udfs.core.mechanism import Encoder, HubEncoder, HubQuestion, Symbols
+from ldp_udfs.core.mechanism import FRACTION, Encoder, HubEncoder, HubQuestion, Symbols
 from ldp_udfs.core.projection import cells_of
 from ldp_udfs.core.published import MOST_CELLS, Published
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Indexes, Mask, Rows
 from ldp_udfs.core.sketch import Kind
 from ldp_udfs.core.tally import Cells
-
-_FRACTION = 26  # bits of a value's place between two levels
 
 
 def _times(one: Floats | None, other: Floats | None) -> Floats | None:
@@ -113,10 +111,23 @@ class Hub(HubEncoder):
         shares = measure.shares(rows.values)
         return cells, ~noise.coins(measure.places(rows.values)) if shares is None else shares < 0
 
+    def places(self, rows: Rows, cells: Indexes) -> Cells:
+        """Where each row's weighted entry lies among the levels. It overwrites `cells`."""
+        tables = table_of(self.kind).tables
+        if (sizes := sizes_of(self.kind.measure, rows)) is not None:
+            return self.among_levels(tables.take(cells) * sizes * rows.live)
+        np.putmask(cells, ~rows.live, tables.size)
+        return self.entries_among_levels.take(cells, mode="clip")
+
+    def positions(self, rows: Rows) -> Cells | None:
+        if self.kind.lanes > 1 or self.kind.protocol.m > 1:
+            return None
+        return self.places(rows, self.cells(rows, table_of(self.kind).cells))
+
     def among_levels(self, values: Floats) -> Cells:
         """Each value's place, in fixed point."""
         points = table_of(self.kind).levels
-        places: Floats = np.interp(values, points, np.arange(len(points)) * 2.0**_FRACTION)
+        places: Floats = np.interp(values, points, np.arange(len(points)) * 2.0**FRACTION)
         return places.astype(np.uint32)
 
     @cached_property
@@ -142,13 +153,9 @@ class _Entry:
     def ask(self, rows: Rows, noise: Noise) -> tuple[np.uint32, Cells]:
         hub, kind, table = self.hub, self.hub.kind, table_of(self.hub.kind)
         cells, second = hub.entries(rows, kind.lanes, noise)
-        if (sizes := sizes_of(kind.measure, rows)) is None:
-            np.putmask(cells, ~rows.live, table.tables.size)
-            answers: Cells = hub.entries_among_levels.take(cells, mode="clip")
-        else:
-            answers = hub.among_levels(table.tables.take(cells) * sizes * rows.live)
-        answers += noise.words(len(rows)) >> np.uint32(32 - _FRACTION)
-        answers >>= np.uint32(_FRACTION)
+        answers = hub.places(rows, cells)
+        answers += noise.words(len(rows)) >> np.uint32(32 - FRACTION)
+        answers >>= np.uint32(FRACTION)
         if second is not None:
             answers += second * np.uint32(len(table.levels))
         return np.uint32(0), answers

@@ -88,6 +88,9 @@ class GroupedHub(Hub):
             moment = MomentQuestion(hub, probe, terms)
         return cls(kind, GroupQuestion(hub, channel), moment, reads=hub.reads)
 
+    def positions(self, rows: Rows) -> None:
+        return None
+
     @property
     def questions(self) -> list[tuple[HubQuestion, float]]:
         if self.moment is None:
