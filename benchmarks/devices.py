@@ -96,12 +96,14 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--devices", type=int, default=500_000)
     parser.add_argument("--engines", nargs="+", default=["local", "spark"])
+    parser.add_argument("--only-weeks", action="store_true")
     given, names = parser.parse_args(), datasets.born_in(2017).to_pandas()
     print("| devices | ε | of the top 10 | of the top 100 | listed | invented | seconds to read |")
     some = names.sample(min(given.devices, len(names)), random_state=0)
-    for table, epsilon in ((names, 4), (names, 8), (some, 4)):
-        discovery(table, epsilon, given.runs)
-    central(given.data, 5 * given.runs)
+    if not given.only_weeks:
+        for table, epsilon in ((names, 4), (names, 8), (some, 4)):
+            discovery(table, epsilon, given.runs)
+        central(given.data, 5 * given.runs)
     for devices in (given.devices, 10 * given.devices):
         week(names, devices, given.engines)
 

@@ -5,7 +5,6 @@ python -m benchmarks.overlap --data FOLDER [--rows 100000000]
 
 import argparse
 import multiprocessing
-import resource
 import statistics
 import time
 from collections.abc import Callable
@@ -50,7 +49,7 @@ def timed(work: Callable[[], object], repeats: int) -> str:
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) >> 10
     return f"{statistics.median(seconds):.3g} ({min(seconds):.3g}–{max(seconds):.3g}) s, {peak} MB"
 
 

@@ -21,7 +21,7 @@ _SHAPE = {"start_length": 2, "max_string_length": _LENGTH, "fragment_length": 1}
 
 def run(names: list[str]) -> list[str]:
     """It is told the alphabet, and to list a hundred keys."""
-    terms = {"alphabet": sorted(set("".join(names))), **_SHAPE}
+    terms = {"alphabet": sorted({*"".join(names), "*"}), **_SHAPE}
     oracle = CMSServer(_EPSILON, 16, 1024)
     server = PEMServer(_EPSILON, fo_server=oracle, **terms)
     client = PEMClient(

@@ -102,7 +102,9 @@ def main() -> None:
     given, rng = parser.parse_args(), np.random.default_rng(0)
     cleaning(given.rows)
     print(HEAD)
-    for work in (partial(reach, 3), partial(reach, 5), either, exposed):
+    for count in (3, 5):
+        reach(count, given.rows, 3 * given.runs, rng)
+    for work in (either, exposed):
         work(given.rows, given.runs, rng)
 
 

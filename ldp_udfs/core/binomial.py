@@ -28,7 +28,7 @@ def halves(counts: Integers, noise: Noise) -> Integers:
 
 
 def binomial(counts: Integers, cuts: Integers | int, noise: Noise) -> Integers:
-    """How many of each count's rows would draw a 32-bit number below its cut.
+    """How many of each count's rows would draw a 32-bit number below its cut, which is one too.
 
     The numbers are drawn from the top bit down. A row is decided at the first bit that differs from
     the cut's, so it takes two bits on average.

@@ -19,6 +19,7 @@ _EDGES = 2.0 ** ((np.arange(BINS) - BINS // 2) / 2)
 _UNSEEN = 4  # scales of the noise: so many units may lie unseen at twice the top edge
 _SOLID = 8  # scales of the noise, above which a bin shows the slope of the tail
 _STEADY = 0.6  # in a power law, each fall is at least this share of the one before
+_FEWEST = 4  # units, below which a bin may well be empty
 _SLOWEST = 0.55  # the most units that an unseen bin is taken to have, for each in the bin below
 
 
@@ -87,7 +88,8 @@ class LoadHistogram:
         if first > 2 * second > 0 and third / second > _STEADY * second / first:
             unseen = np.arange(np.flatnonzero(counts)[-1] + 1, min(last + 12, BINS))
             fall = min((third / second) ** 0.5, _SLOWEST)
-            counts[unseen] = counts[last] * fall ** (unseen - last)
+            expected = counts[last] * fall ** (unseen - last)
+            counts[unseen] = expected * (expected >= _FEWEST)
         return counts
 
     def best_cap(self, noise: float, step: float | None) -> float:

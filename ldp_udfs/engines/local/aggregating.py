@@ -93,7 +93,7 @@ def parsed_values(kind: Kind, reports: Sequence[object]) -> Parsed:
     return np.concatenate(cells), np.concatenate(named)
 
 
-def _counted(kind: Kind, read: Callable[[Callable[[Parsed], None]], int]) -> Reported:
+def counted(kind: Kind, read: Callable[[Callable[[Parsed], None]], int]) -> Reported:
     """`read` hands over all the valid reports, from any thread, and gives how many it saw."""
     tallies = defaultdict[int, Tally](partial(Tally, kind.cells))
     plain, sizes, ids = tallies[0], list[int](), dict[int, Integers]()
@@ -134,7 +134,7 @@ def count_files(
 
         return sum(each_piece([piece.size for piece in pieces], count, advance)) + len(malformed)
 
-    return _counted(kind, read)
+    return counted(kind, read)
 
 
 def count_values(reports: Iterable[object], kind: Kind) -> Reported:
@@ -145,4 +145,4 @@ def count_values(reports: Iterable[object], kind: Kind) -> Reported:
             add(parsed_values(kind, batch))
         return seen
 
-    return _counted(kind, read)
+    return counted(kind, read)

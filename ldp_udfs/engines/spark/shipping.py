@@ -14,13 +14,13 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from ldp_udfs.core.tally import Tally
 from ldp_udfs.engines.spark import tasks
-from ldp_udfs.engines.spark.session import any_pandas, rdd_context
+from ldp_udfs.engines.spark.session import any_pandas, rdd_context, slots_of
 
 PARTIALS = "node long, partial binary"
 _BYTES_PER_NODE = 128 << 20
@@ -100,6 +100,11 @@ def apply(
     call = shipped(partial(tasks.discreetly, udf))
     with any_pandas():
         return (rows.mapInArrow if arrow else rows.mapInPandas)(lambda parts: call(parts), schema)
+
+
+def buckets_for(spark: SparkSession) -> int:
+    """For a shuffle of packs: enough to fill the cluster, and few enough to fill the packs."""
+    return min(max(4 * slots_of(spark), 256), 2**15)
 
 
 def _fan_in(size: int) -> int:

@@ -35,7 +35,7 @@ from ldp_udfs.engines.spark.session import (
     slots_of,
     watch,
 )
-from ldp_udfs.engines.spark.shipping import PARTIALS, apply, merge
+from ldp_udfs.engines.spark.shipping import PARTIALS, apply, buckets_for, merge
 from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.methods.groups import Labels
 from ldp_udfs.methods.roles import Advance
@@ -45,7 +45,6 @@ _CANNOT_PIN = (
     "stored, unique column with --row-id (row_id=), give a folder with --scratch (scratch=), "
     "or skip the pilot with a protocol file."
 )
-_LEAST_BUCKETS = 256
 
 Input = tuple[DataFrame, feeds.Feed]  # a UDF's input, and how to read it
 
@@ -161,9 +160,10 @@ class SparkTable(ABC):
             return
         rows, feed = (self._with_classes(), feeds.Columns()) if self._joins else self._feed()
         if scan.by_unit:
-            buckets = min(max(4 * slots_of(self.spark), _LEAST_BUCKETS), 2**15)
             with settings(self.spark, self.batching):
-                packs = apply(partial(tasks.pack, feed, buckets), rows, tasks.PACKED)
+                packs = apply(
+                    partial(tasks.pack, feed, buckets_for(self.spark)), rows, tasks.PACKED
+                )
                 yield packs.repartition("bucket"), feeds.Units(self._columns, self._slices)
             return
         projection = scan.projection

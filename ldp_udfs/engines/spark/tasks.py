@@ -13,7 +13,8 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from ldp_udfs.core.errors import InputError, JobError, marked
-from ldp_udfs.core.rows import Rows, to_records
+from ldp_udfs.core.hashing import Words
+from ldp_udfs.core.rows import Integers, Rows, to_records
 from ldp_udfs.core.scan import Scan
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.batches import labelled
@@ -68,26 +69,26 @@ def _partial(tally: Tally) -> Frames:
         yield pd.DataFrame({"node": [_partition()], "partial": [packed(tally)]})
 
 
-def pack(feed: Columns | Pieces, buckets: int, frames: Frames) -> Frames:
-    """A partition's records in small packs, each for one bucket of units. A shuffle follows.
+def packs_of(found: Integers, hashes: Words, buckets: int) -> pd.DataFrame:
+    """Records in small packs, each for one bucket of their hashes. A shuffle by bucket follows.
 
-    Spark moves and converts each row on its own, so it takes one for many records.
+    Spark moves and converts each row on its own, so it gets one for many records.
     """
+    # A `Grouping` goes by the low bits, which must still vary within a bucket.
+    own = (hashes >> np.uint64(48)).astype(np.uint16) % np.uint16(buckets)
+    order, size = np.argsort(own, kind="stable"), 8 * found.shape[1]
+    own, data = own[order], found.take(order, axis=0).tobytes()
+    firsts = np.searchsorted(own, np.arange(buckets, dtype=np.uint16))
+    starts = np.flatnonzero((np.arange(len(own)) - firsts[own]) % max(_PACK_BYTES // size, 1) == 0)
+    packs = [data[a:b] for a, b in pairwise([*(starts * size).tolist(), len(data)])]
+    return pd.DataFrame({"bucket": own[starts].astype(np.int32), "data": np.array(packs, object)})
+
+
+def pack(feed: Columns | Pieces, buckets: int, frames: Frames) -> Frames:
+    """A partition's rows, such that a shuffle brings those of each unit together."""
     for rows in feed.batches(frames):
         found = to_records(rows if rows.persons is not None else rows[rows.live])
-        # A `Grouping` goes by the low bits, which must still vary within a bucket.
-        own = ((unit_hashes(found) >> np.uint64(48)).astype(np.uint16)) % np.uint16(buckets)
-        order = np.argsort(own, kind="stable")
-        own, size = own[order], 8 * found.shape[1]
-        within = (
-            np.arange(len(own)) - np.searchsorted(own, np.arange(buckets, dtype=np.uint16))[own]
-        )
-        starts = np.flatnonzero(within % max(_PACK_BYTES // size, 1) == 0)
-        data = found.take(order, axis=0).tobytes()
-        packs = [data[a:b] for a, b in pairwise([*(starts * size).tolist(), len(data)])]
-        yield pd.DataFrame(
-            {"bucket": own[starts].astype(np.int32), "data": np.array(packs, object)}
-        )
+        yield packs_of(found, unit_hashes(found), buckets)
 
 
 def records(feed: Feed, scan: Scan, frames: Frames) -> Frames:
@@ -123,7 +124,7 @@ def sample(feed: Feed, scan: Scan, rate: float, frames: Frames) -> Frames:
     yield lot_of(b"")  # or the driver could count the tasks that had rows
     for batch in feed.batches(frames):
         if isinstance(batch, Histogram):
-            for lot in batch.lots(ROWS_A_LOT):
+            for lot in batch.lots(ROWS_A_LOT // 4):
                 rest = scan.add_sample(lot, rate, noise, tally)
                 yield lot_of(np.array([rest.places, rest.counts], np.uint32).tobytes())
         else:
