@@ -15,7 +15,7 @@ import numpy as np
 from pure_ldp.frequency_oracles.apple_cms import CMSClient, CMSServer
 from pure_ldp.heavy_hitters.prefix_extending import PEMClient, PEMServer
 
-_EPSILON, _LENGTH, _TOP = 4, 16, 100
+_EPSILON, _LENGTH, _BEAM, _TOP = 4, 16, 2000, 100
 _SHAPE = {"start_length": 2, "max_string_length": _LENGTH, "fragment_length": 1}
 
 
@@ -29,7 +29,7 @@ def run(names: list[str]) -> list[str]:
     )
     for name in names:
         server.aggregate(client.privatise(name))
-    return [key.rstrip("*") for key in server.find_heavy_hitters(k=_TOP)[0]]
+    return [key.rstrip("*") for key in server.find_heavy_hitters(k=_BEAM)[0][:_TOP]]
 
 
 def main() -> None:

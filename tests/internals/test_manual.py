@@ -9,6 +9,7 @@ from typer.main import get_command
 
 from ldp_udfs.cli.app import app
 from ldp_udfs.evaluation import audit, audit_holder, datasets, experiments, study
+from tests.checks import frame
 from tests.manual.reader import Reader
 
 
@@ -62,6 +63,10 @@ def test_the_commands_behind_the_figures(reader, monkeypatch, tmp_path):
         "stats/queries.tsv": "query\nSELECT COUNT(*) FROM users a JOIN users b USING (Id)\n",
     }.items():
         Path(name).write_text(text)
+    Path("journey").mkdir()
+    sales = frame(household_id=range(3000), product_id=1, week=1, sales_value=20.0)
+    sales.to_parquet("journey/transactions.parquet")
+    frame(product_id=[1], department="GROCERY").to_parquet("journey/products.parquet")
     reader.follow("accuracy.md")
 
 

@@ -17,7 +17,7 @@ from ldp_udfs.cli import main
 from tests.manual.pages import PAGES, ROOT, commands, follow
 
 SMALL = {
-    "caps": "--runs 5 --persons 200000",
+    "caps": "--runs 5 --persons 200000 --enron=",
     "devices": "--runs 1 --devices 1000 --engines local",
     "grocer": "--runs 5",
     "reach": "--runs 2 --rows 20000",
