@@ -20,7 +20,7 @@ from ldp_udfs.methods.lookup.method import Lookup
 from ldp_udfs.methods.lookup.publishing import Guess
 from ldp_udfs.methods.roles import Role
 
-_GROUPS = 50_000
+_GROUPS = 100_000
 # Two groups, a value in no group, and a blank. All have one value in the public column.
 _ROWS: list[Row] = [
     {"key": key, "g": group, "shown": 1} for key, group in ((2, 0), (2, 1), (1, -1), (np.nan, 0))

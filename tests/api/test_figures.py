@@ -91,13 +91,13 @@ def test_a_measure_with_no_cap_costs_the_others_nothing():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("noise", "joined"),
-    [("rows", ""), ("rows", "JOIN c USING (k)"), ("holder", "JOIN c USING (k)")],
+    ("noise", "joined", "runs"),
+    [("rows", "", 10), ("rows", "JOIN c USING (k)", 100), ("holder", "JOIN c USING (k)", 10)],
 )
-def test_measures_of_several_private_tables(noise, joined):
+def test_measures_of_several_private_tables(noise, joined, runs):
     query = f"SELECT COUNT(*), SUM(x * y), SUM(x) / COUNT(*) FROM a JOIN b USING (k) {joined}"
     bounds = {"x": (0, 4), "y": (-1, 3)}
-    assert_figures_sound(query, PAIR, 10, epsilon=8, noise=noise, bounds=bounds)
+    assert_figures_sound(query, PAIR, runs, epsilon=8, noise=noise, bounds=bounds)
 
 
 def test_a_coin_gives_each_row_one_measure():

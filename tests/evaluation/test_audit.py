@@ -206,7 +206,9 @@ GROUPS = audit.group_attacks("local")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", GROUPS)
 def test_a_private_group_costs_its_epsilon_and_no_more(name):
-    assert 0.8 < GROUPS[name](1, RISK) <= 1
+    # A holder spends a tenth of ε on the histogram of totals, which has an attack of its own.
+    spent = 0.9 if name.startswith("holder") else 1
+    assert 0.8 * spent < GROUPS[name](1, RISK) <= spent
 
 
 @pytest.mark.slow

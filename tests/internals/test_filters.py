@@ -17,6 +17,7 @@ from ldp_udfs.engines.local.filters import passes
 from ldp_udfs.expressions.disjoint import plainly_disjoint
 from ldp_udfs.expressions.parsing import parse_filter
 from ldp_udfs.expressions.tree import Node
+from ldp_udfs.expressions.typing import typed_condition
 from ldp_udfs.inputs.selection import Selection
 from tests.checks import spark_setting
 from tests.filters import FILTERS, TYPED
@@ -32,7 +33,7 @@ def in_batch(text, batch, padded=(), zone="UTC"):
 
 def on_spark(spark, tmp_path, texts, zone="UTC", as_written=False):
     """Whether each row passes each filter, in one query."""
-    from ldp_udfs.engines.spark.filters import passes_sql
+    from ldp_udfs.engines.spark.filters import expression_sql
 
     pq.write_table(TYPED, tmp_path / "t")
     rows = spark.read.parquet(str(tmp_path / "t"))
@@ -41,7 +42,7 @@ def on_spark(spark, tmp_path, texts, zone="UTC", as_written=False):
     tests = [
         f"coalesce({x}, false)"
         if as_written
-        else passes_sql(condition(x), names, rows.schema, zone)
+        else expression_sql(condition(x), typed_condition, names, rows.schema, zone)
         for x in texts
     ]
     found = np.array(rows.selectExpr(*(f"{x} AS t{i}" for i, x in enumerate(tests))).collect())
