@@ -6,7 +6,7 @@ import pytest
 
 import ldp_udfs as ldp
 from ldp_udfs import InputError
-from tests.checks import exact, frame
+from tests.checks import coverage, exact, frame
 
 TABLE = frame(k=np.arange(600) % 3)
 HOLDER = ldp.Protocol(1, 1, 1, 1, 1, noise="holder")
@@ -43,11 +43,11 @@ def test_no_column_s_name_makes_it_null(spark, remote, tmp_path, name, kind):
 def test_swamped_groups_add_up_to_their_total(noise):
     left = frame(k=np.arange(3000) % 3, g=np.arange(3000) % 2)
     groups = {"by": "g", "groups": {"g": range(400)}}
-    found = ldp.join_size(left, TABLE, "k", 1, noise=noise, seed=1, **groups)
-    table = found.to_pandas()
+    runs = [ldp.join_size(left, TABLE, "k", 1, noise=noise, seed=x, **groups) for x in range(20)]
+    table = runs[0].to_pandas()
     assert table["swamped"].sum() > 300
-    assert table["estimate"].sum() == pytest.approx(found.unclipped)
-    assert found.low <= 600_000 <= found.high
+    assert table["estimate"].sum() == pytest.approx(runs[0].unclipped)
+    assert coverage(runs, 600_000) >= 0.9
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_own_tables_are_read_matched_and_charged_as_join_does(cli, tmp_path):
         pd.DataFrame({"src": codes, "dst": codes.str.upper()}).to_csv(tmp_path / name, index=False)
 
     def run(right, *flags):
-        asked = ["--on", "src=dst", "--epsilon", 2, "--method", "auto", "--runs", 2, *flags]
+        asked = ["--on", "src=dst", "--epsilon", 2, "--method", "auto", "--runs", 12, *flags]
         outcome = cli("evaluate", tmp_path / "a", tmp_path / right, *asked, "--out", out)
         runs = None if outcome.code else pd.read_csv(out / "runs.csv")
         return outcome.err if outcome.code else (runs["high"] - runs["low"]).mean()
