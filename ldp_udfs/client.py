@@ -216,9 +216,8 @@ class Client:
         """The name and the period of the report that is due. Time never goes back for a device."""
         now = max([self._clock(), *(span_of(x.period)[0] for x in spent if x.period)])
         period = period_at(self._renews, now)
-        return self._kind.digest + (
-            f".{period}.{self._table}" if period or self._table else ""
-        ), period
+        suffix = f".{period}.{self._table}" if period or self._table else ""
+        return self._kind.digest + suffix, period
 
     def _remembered(self, name: str, bound: int, drawn: int) -> int:
         """The number below `bound` that was stored first under `name`."""
@@ -234,6 +233,8 @@ class Client:
             coin = int(Noise().coins(np.array([protocol.sample_rate], np.float64))[0])
             if bool(self._remembered(f"{first}.phase", 2, coin)) != (protocol.phase == 1):
                 return "This device reports in the other phase. Ask client.takes_part first."
+        if slot in spent:
+            return None
         counted = {"lifetime_epsilon": list(spent.values())}
         if period:
             start, end = span_of(period)
@@ -241,7 +242,7 @@ class Client:
             counted["period_epsilon"] = [
                 x for x, first, last in spans if first < end and start < last
             ]
-        for name, entries in counted.items() if slot not in spent else ():
+        for name, entries in counted.items():
             total = sum(_exactly(entry.epsilon) for entry in entries)
             if total + _exactly(protocol.epsilon) > _exactly(limit := self._limits[name]):
                 return (

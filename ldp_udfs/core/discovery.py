@@ -117,9 +117,9 @@ class PrefixCounts:
         texts[:, 0], chances, seen = np.arange(ENDED), np.full(ENDED, 0.1), np.ones(256)
         found = [np.full((1, texts.shape[1]), pad, np.uint8) for pad in (ENDED, CUT)]
         # A stray clock makes a sketch of a few reports, in which nothing could be significant.
-        for length in (
-            range(SHORTEST, self.max_length + 2) if self._reports >= SIGNIFICANT**2 else ()
-        ):
+        if self._reports < SIGNIFICANT**2:
+            return np.concatenate(found)
+        for length in range(SHORTEST, self.max_length + 2):
             prior = 0.9 * seen / seen.sum() + 0.1 / 256
             prior[ENDED], prior[CUT] = 0.1, 0.9 * (length == self.max_length + 1) + 0.01
             nexts = np.arange(ENDED if length > self.max_length else 0, 256)

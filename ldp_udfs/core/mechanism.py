@@ -215,8 +215,9 @@ def _perturb_counts(
     """Only the rows that keep their symbol are expanded and hashed."""
     kind = encoder.kind
     kept = binomial(counts, kind.keep_threshold, noise)
-    for count in np.diff(np.r_[0 : (total := int((counts - kept).sum())) : CHUNK, total]).tolist():
-        into.add(noise.below(kind.cells, count))
+    replaced = int((counts - kept).sum())
+    for start in range(0, replaced, CHUNK):
+        into.add(noise.below(kind.cells, min(CHUNK, replaced - start)))
     for chunk in (x for lot in _some(rows, kept) for x in lot.expanded().chunks()):
         cells = noise.below(kind.cells, len(chunk))
         into.add(_with_symbols(encoder, chunk, cells, True, noise))
@@ -230,11 +231,10 @@ def _answer_counts(
     probed = binomial(counts, int((kind.protocol.sample_rate or 0) * 2**32), noise)
     for lot in _some(rows, probed):
         into.add(perturb(hub.probe, lot, noise) + np.uint32(size))
-    counts, (lower, fractions) = counts - probed, np.divmod(positions.astype(np.int64), 2**FRACTION)
-    up, answers = (
-        binomial(counts, fractions << (32 - FRACTION), noise),
-        np.zeros(hub.size, np.int64),
-    )
+    counts = counts - probed
+    lower, fractions = np.divmod(positions.astype(np.int64), 2**FRACTION)
+    up = binomial(counts, fractions << (32 - FRACTION), noise)
+    answers = np.zeros(hub.size, np.int64)
     np.add.at(answers, np.minimum(lower, size - 1), counts - up)
     np.add.at(answers, np.minimum(lower + 1, size - 1), up)
     kept = binomial(answers[:size], keep_threshold(kind.epsilon, size), noise)

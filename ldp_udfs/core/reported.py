@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ldp_udfs.core.rows import Integers
-from ldp_udfs.core.tally import Histogram
+from ldp_udfs.core.tally import Histogram, Tally
 
 
 @dataclass(frozen=True)
@@ -19,3 +19,9 @@ class Reported:
     valid: int
     unnamed: int
     invalid: int
+
+
+def cells_by_period(tallies: dict[int, Tally]) -> dict[int, Histogram]:
+    """Of the periods that have reports. It empties `tallies`, to free each as it goes."""
+    found = {period: tallies.pop(period).occupied() for period in sorted(tallies)}
+    return {period: cells for period, cells in found.items() if len(cells.places)}

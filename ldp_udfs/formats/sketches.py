@@ -27,13 +27,9 @@ def version_of(sketch: Sketch) -> int:
     protocol = sketch.kind.protocol
     if isinstance(sketch, HolderSketch):
         return holder.version_of(protocol, held([sketch, *protocol.spokes]))
-    return (
-        3
-        if protocol.added_fields() or sketch.periods
-        else 1
-        if sketch.stated_reports is None
-        else 2
-    )
+    if protocol.added_fields() or sketch.periods:
+        return 3
+    return 1 if sketch.stated_reports is None else 2
 
 
 def _header(sketch: Sketch, counts: np.dtype[Any]) -> dict[str, Any]:

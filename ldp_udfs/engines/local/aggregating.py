@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ldp_udfs.core.hashing import CHUNK
 from ldp_udfs.core.periods import LENGTHS
-from ldp_udfs.core.reported import Reported
+from ldp_udfs.core.reported import Reported, cells_by_period
 from ldp_udfs.core.rows import Integers
 from ldp_udfs.core.sketch import SAMPLED_IDS, Kind
 from ldp_udfs.core.tally import Tally
@@ -59,9 +59,8 @@ def _from_bytes(kind: Kind, reports: pa.Array) -> Parsed:
     lengths = new["length"].astype(np.int64)
     valid = (new["id"] > 0) & (lengths < len(LENGTHS)) & ((lengths > 0) | (new["place"] == 0))
     places = (lengths << 16 | new["place"]) << 32 | new["cell"]
-    return old["cell"].astype(np.int64), np.column_stack([new["id"], places]).astype(np.int64)[
-        valid
-    ]
+    named = np.column_stack([new["id"], places]).astype(np.int64)
+    return old["cell"].astype(np.int64), named[valid]
 
 
 def parsed(kind: Kind, batch: pa.RecordBatch) -> Parsed:
@@ -114,10 +113,7 @@ def counted(kind: Kind, read: Callable[[Callable[[Parsed], None]], int]) -> Repo
                 ids[period] = np.union1d(own[rows][:SAMPLED_IDS], ids.get(period, own[:0]))
                 ids[period] = ids[period][:SAMPLED_IDS]
     valid = unnamed + sum(sizes)
-    found = {period: tallies.pop(period).occupied() for period in sorted(tallies)}
-    return Reported(
-        {x: y for x, y in found.items() if len(y.places)}, ids, valid, unnamed, seen - valid
-    )
+    return Reported(cells_by_period(tallies), ids, valid, unnamed, seen - valid)
 
 
 def count_files(

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ldp_udfs.core.hashing import GAMMA, mix
-from ldp_udfs.core.reported import Reported
+from ldp_udfs.core.reported import Reported, cells_by_period
 from ldp_udfs.core.rows import Integers
 from ldp_udfs.core.sketch import SAMPLED_IDS, Kind
 from ldp_udfs.core.tally import Tally
@@ -63,8 +63,7 @@ def gathered(kind: Kind, sums: Iterable[tuple[Any, ...]]) -> Reported:
         tallies[period].add_bytes(unpacked(counts))
         ids[period] = np.union1d(ids[period], np.frombuffer(least, np.int64))[:SAMPLED_IDS]
         totals += own
-    cells = {period: tallies.pop(period).occupied() for period in sorted(tallies)}
-    return Reported({x: y for x, y in cells.items() if len(y.places)}, ids, *totals.tolist())
+    return Reported(cells_by_period(tallies), ids, *totals.tolist())
 
 
 def add(kind: Kind, frames: Frames) -> Frames:
