@@ -208,7 +208,7 @@ GROUPS = audit.group_attacks("local")
 def test_a_private_group_costs_its_epsilon_and_no_more(name):
     # A holder spends a tenth of ε on the histogram of totals, which has an attack of its own.
     spent = 0.9 if name.startswith("holder") else 1
-    assert 0.8 * spent < GROUPS[name](1, RISK) <= spent
+    assert 0.8 < GROUPS[name](1, RISK) <= spent
 
 
 @pytest.mark.slow
