@@ -54,7 +54,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[spark,demo,evaluate,dev]'
+	$(BIN)/python -m pip install --quiet -e '.[spark,plot,demo,evaluate,dev]'
 	@touch $@ $(VENV)/.demo
 
 $(OLDEST)/.dev: pyproject.toml .ci/oldest.txt
