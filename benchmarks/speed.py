@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import ldp_udfs as ldp
+from benchmarks.overlap import lists
 from ldp_udfs.core.hashing import row_seeds
+from ldp_udfs.core.laplace import Laplace
 from ldp_udfs.core.mechanism import Encoder, perturb
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Rows
@@ -157,6 +160,46 @@ def process(spark: SparkSession, folder: Path, repeats: int) -> None:
 def partitions(spark: SparkSession, folder: Path, repeats: int) -> None:
     tables = [spark.range(0, 2_000_000, 1, 2000).selectExpr("id % 1000 AS key") for _ in "ab"]
     race_frames("2 M rows in 2,000 partitions", repeats, tables)
+
+
+def overlap(spark: SparkSession, folder: Path, repeats: int) -> None:
+    rows = int(folder.name) // 4
+    given = [str(x) for x in lists(folder, rows)]
+    frames = [spark.read.parquet(x).selectExpr("key ^ 1 AS key") for x in given]
+    race(
+        f"The overlap of {rows:,} keys on Spark",
+        repeats,
+        exact=lambda: frames[0].distinct().join(frames[1].distinct(), "key").count(),
+        frames=partial(ldp.overlap, *frames, "key", 1),
+        paths=partial(ldp.overlap, *given, "key", 1, engine="spark"),
+    )
+
+
+def measures(spark: SparkSession, folder: Path, repeats: int) -> None:
+    if not (sales := folder / "sales.parquet").exists():
+        keys = pq.read_table(folder / "int-a/0.parquet")["key"]
+        values = np.random.default_rng(0).integers(1, 100, (4, len(keys)))
+        pq.write_table(pa.table({"key": keys} | dict(zip("wxyz", values, strict=True))), sales)
+    tables = {"a": str(sales), "b": str(folder / "int-b/0.parquet")}
+    selects = {"one_sum": "SUM(w)", "four_sums": "SUM(w), SUM(x), SUM(y), SUM(z)"}
+    for engine in ("local", "spark"):
+        for noise in ("rows", "holder"):
+            ask = partial(ldp.sql, tables=tables, epsilon=4, noise=noise, engine=engine)
+            queries = {
+                name: partial(ask, f"SELECT {items} FROM a JOIN b USING (key)")
+                for name, items in selects.items()
+            }
+            race(f"Several measures, {engine}, noise={noise}", repeats, **queries)
+
+
+def small(spark: SparkSession, folder: Path, repeats: int) -> None:
+    """Fixed costs. The JVM needs more turns to warm up on such short jobs."""
+    visits = spark.range(1_000_000).selectExpr("id % 1000 AS key")
+    orders = spark.range(500_000).selectExpr("id % 2000 AS key")
+    exact = partial(exact_join, visits, orders)
+    race("The README's example", 5 * repeats, exact=exact, **private(visits, orders))
+    law = Laplace.hiding(1, Fraction(1))
+    race("Laplace noise", repeats, cells_2_22=lambda: law.draw(Noise(), 2**22))
 
 
 def perturbing(spark: SparkSession, folder: Path, repeats: int) -> None:
@@ -304,7 +347,19 @@ def scale(spark: SparkSession, folder: Path, repeats: int) -> None:
 
 
 def main() -> None:
-    joins = zipf, union, shuffle, unique, paths, process, partitions, scale
+    joins = (
+        zipf,
+        union,
+        shuffle,
+        unique,
+        paths,
+        process,
+        partitions,
+        overlap,
+        measures,
+        small,
+        scale,
+    )
     parts = {x.__name__: x for x in (*joins, general, cores, kernel, perturbing, aggregate)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="where the tables are generated")

@@ -16,6 +16,9 @@ from ldp_udfs.core.summing import Summer
 from ldp_udfs.core.tally import Histogram, Section, Tally
 from ldp_udfs.core.units import unit_starts
 
+# Counted rows that draw their coins in one call. Many small calls would mostly wait for the GIL.
+ROWS_A_LOT = 1 << 23
+
 Bounding = Callable[[Rows, Noise], Rows]
 
 
@@ -62,7 +65,7 @@ class Scan:
     def _bounded(self, batch: Rows | Histogram, noise: Noise) -> Iterator[Rows]:
         if isinstance(batch, Histogram):
             # Only exact sums of values expand a whole lot into its rows.
-            most = 4 * CHUNK if isinstance(self.reducer, Summer) else 64 * CHUNK
+            most = 4 * CHUNK if isinstance(self.reducer, Summer) else ROWS_A_LOT
             projected = map(self.projection.rows_at, batch.lots(most))
         else:
             projected = map(self.projection, [batch] if self.by_unit else batch.chunks())

@@ -6,7 +6,6 @@ from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.rows import Rows
 from ldp_udfs.core.tally import Histogram, Tally
 
-ROWS_A_LOT = 1 << 21
 _SMALL = 1 << 22
 
 

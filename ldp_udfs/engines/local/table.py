@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Noise, Slice
 from ldp_udfs.core.rows import Rows, from_records
-from ldp_udfs.core.scan import Scan
+from ldp_udfs.core.scan import ROWS_A_LOT, Scan
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.batches import labelled, rows_in
-from ldp_udfs.engines.local.counting import ROWS_A_LOT, Counting
+from ldp_udfs.engines.local.counting import Counting
 from ldp_udfs.engines.local.grouping import Grouping
 from ldp_udfs.engines.local.threads import cores, each_piece, read_ahead
 from ldp_udfs.inputs.dataset import Part, ReadableDataset

@@ -5,6 +5,7 @@ Spark does not promise that, so each session is tried first, and each vector is 
 """
 
 from contextlib import suppress
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import pandas as pd
@@ -13,14 +14,18 @@ from pyspark.sql import functions as F
 
 from ldp_udfs.core.hashing import signed
 from ldp_udfs.core.projection import Projection
-from ldp_udfs.engines.spark.feeds import SLICE, dense_counts
+from ldp_udfs.engines.spark.feeds import Vectors, dense_counts
 from ldp_udfs.engines.spark.session import arrow_transfer, rdd_context, slots_of
 from ldp_udfs.keys.spark import BLANK_SQL, combine_sql
 
 _IDENTITY = 1_003_792_688
 _UNKNOWN_TASKS, _MOST_NODES = 512, 16
-# A task holds 8 MB of counts at most, and copies one slice at a time. So any heap will do.
-_MOST_PLACES = 2**20 + 1
+_MOST_PLACES = 2**20 + 1  # so a task holds 8 MB of counts at most
+# Counting by slices takes nearly twice as long. But a task then copies only one at a time, so any
+# heap will do, and many tasks can share the adding up.
+_SLICE = 2**14
+_UNSLICED_CORES = 8
+_BYTES_A_PLACE = 100  # with room for the copies that Spark makes of a whole vector
 _WORKS: WeakKeyDictionary[SparkSession, bool] = WeakKeyDictionary()
 
 
@@ -71,18 +76,37 @@ def _placed(rows: DataFrame, projection: Projection) -> DataFrame:
     return rows.selectExpr(f"int(IF(k0 = {BLANK_SQL}, {projection.size - 1}L, {place})) AS place")
 
 
-def vectors(rows: DataFrame, projection: Projection, spread: bool) -> DataFrame:
-    """Slices of `counts` from a place `first`, which add up to the counts of `rows`.
+def _needs_slices(spark: SparkSession, size: int) -> bool:
+    """Only a few cores do without, and only if Spark says that each has the memory."""
+    with suppress(Exception):
+        context: Any = rdd_context(spark)
+        if most_tasks(spark) <= 4 * _UNSLICED_CORES:
+            listed = context._jsc.sc().statusStore().executorList(True)
+            executors = [listed.apply(index) for index in range(listed.size())]
+            each_core = [
+                x.memoryMetrics().get().totalOnHeapStorageMemory() / x.totalCores()
+                for x in executors
+                if x.totalCores()
+            ]
+            return bool(min(each_core, default=0) < _BYTES_A_PLACE * size)
+    return True
+
+
+def vectors(rows: DataFrame, projection: Projection, spread: bool) -> tuple[DataFrame, Vectors]:
+    """Vectors of `counts` from a place `first`, which add up to the counts of `rows`.
 
     With `spread` they are in enough partitions to keep the executors busy, and else in one.
     """
-    spark, width = rows.sparkSession, min(projection.size, SLICE)
+    spark, size, places = rows.sparkSession, projection.size, _placed(rows, projection)
     nodes = min(slots_of(spark), _MOST_NODES) if spread else 1
-    sliced = (
-        _placed(rows, projection)
-        .coalesce(most_tasks(spark))
-        .selectExpr(f"place - place % {width} AS first", f"place % {width} AS place")
-    )
     by = [F.spark_partition_id() % nodes] if spread else []
-    slices = sliced.groupBy("first", *by).agg(_histogram(width).alias("counts"))
-    return slices.select("first", "counts").repartition(nodes)
+    if _needs_slices(spark, size):
+        width = min(size, _SLICE)
+        sliced = places.coalesce(most_tasks(spark)).selectExpr(
+            f"place - place % {width} AS first", f"place % {width} AS place"
+        )
+        counted = sliced.groupBy("first", *by).agg(_histogram(width).alias("counts"))
+        return counted.select("first", "counts").repartition(nodes), Vectors(size, width)
+    counted = places.coalesce(slots_of(spark)).groupBy(*by).agg(_histogram(size).alias("counts"))
+    counted = counted.selectExpr("0 AS first", "counts")
+    return counted.repartition(nodes) if spread else counted, Vectors(size, size)

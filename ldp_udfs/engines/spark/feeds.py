@@ -25,7 +25,6 @@ from ldp_udfs.inputs.selection import Selection
 
 Frames = Iterator[pd.DataFrame]
 
-SLICE = 2**14  # places in one of the JVM's vectors
 _HEADER = struct.Struct(">iqiiq")  # version, total, depth, width and the hash's multiplier
 
 
@@ -104,15 +103,15 @@ def dense_counts(data: bytes, size: int) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class Vectors:
-    """Rows that the JVM has counted in so many places."""
+    """Rows that the JVM has counted in so many places, as vectors of `width` counts."""
 
     size: int
+    width: int
 
     def batches(self, frames: Frames) -> Iterator[Histogram]:
-        width = min(self.size, SLICE)
-        counts = np.zeros(self.size + width, np.int64)
+        counts = np.zeros(self.size + self.width, np.int64)
         for first, data in (x for y in frames for x in zip(y["first"], y["counts"], strict=True)):
-            counts[first : first + width] += dense_counts(data, width)
+            counts[first : first + self.width] += dense_counts(data, self.width)
         yield Histogram.of(counts)
 
 

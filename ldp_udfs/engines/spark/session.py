@@ -143,6 +143,10 @@ def settings(spark: SparkSession, wanted: Mapping[str, str]) -> Iterator[None]:
         for name, value in wanted.items():
             with suppress(Exception):
                 stack.enter_context(_setting(spark, name, value))
+                # Of a DataFrame that is run as an RDD, the tasks before a shuffle see only these.
+                if context := rdd_context(spark):
+                    stack.callback(context.setLocalProperty, name, context.getLocalProperty(name))
+                    context.setLocalProperty(name, value)
         yield
 
 

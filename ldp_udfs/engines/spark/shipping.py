@@ -14,6 +14,7 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
@@ -113,7 +114,11 @@ def _fan_in(size: int) -> int:
 
 
 def _by_rdd(partials: DataFrame, size: int) -> bytes:
-    nodes, add = partials.rdd.map(itemgetter(1)), shipped(partial(tasks.add, size))
+    rows: Any = partials.rdd
+    if 1 < rows.getNumPartitions() <= _fan_in(size):
+        # The JVM brings them together as they are, which saves each leaf a call to Python.
+        rows = RDD(rows._jrdd.repartition(1), rows.context, rows._jrdd_deserializer)
+    nodes, add = rows.map(itemgetter(1)), shipped(partial(tasks.add, size))
     while (width := math.ceil(nodes.getNumPartitions() / _fan_in(size))) > 1:
         keyed = nodes.mapPartitionsWithIndex(shipped(partial(tasks.to_parents, width)))
         nodes = keyed.foldByKey(b"", add, width).values()

@@ -19,9 +19,8 @@ from ldp_udfs.core.errors import InputError, guarded
 from ldp_udfs.core.fingerprints import BLANK
 from ldp_udfs.core.projection import Projection
 from ldp_udfs.core.randomness import Slice
-from ldp_udfs.core.scan import Scan
+from ldp_udfs.core.scan import ROWS_A_LOT, Scan
 from ldp_udfs.core.tally import Tally
-from ldp_udfs.engines.local.counting import ROWS_A_LOT
 from ldp_udfs.engines.spark import columns, dense, feeds, lineage, tasks
 from ldp_udfs.engines.spark.pinning import pinner
 from ldp_udfs.engines.spark.session import (
@@ -55,7 +54,8 @@ def batching_for(rows: DataFrame) -> dict[str, str]:
         return {}  # the user's UDFs may get wide rows, and were sized for their own settings
     spark = rows.sparkSession
     # Without RDDs, partial sketches travel in batches too, and need the limit.
-    if not rdd_context(spark) or spark.conf.get(BATCH_BYTES, None) is not None:
+    is_limited = spark.conf.get(BATCH_BYTES, None) not in (None, UNMEASURED[BATCH_BYTES])
+    if is_limited or not rdd_context(spark):
         return FOR_FINGERPRINTS
     return FOR_FINGERPRINTS | UNMEASURED
 
@@ -170,7 +170,7 @@ class SparkTable(ABC):
         by_row = scan.reducer.by_row and not to_sample
         if scan.countable and isinstance(feed, feeds.Columns):
             if dense.can_count(self.spark, projection):
-                yield dense.vectors(rows, projection, spread=by_row), feeds.Vectors(projection.size)
+                yield dense.vectors(rows, projection, spread=by_row)
                 return
             rows = rows.coalesce(dense.most_tasks(self.spark))
         counts = scan.countable and not by_row
@@ -207,7 +207,9 @@ class SparkTable(ABC):
                 apply(partial(tasks.sample, feed, first, part.rate), rows, tasks.SAMPLED)
             )
             # One task reads it all, so a draw and its reports are of the same attempt.
-            summed = pinned.select("cell", "reports").repartition(1).groupBy("cell")
+            drawn = pinned.select("cell", "reports")
+            is_one = isinstance(feed, feeds.Vectors)
+            summed = (drawn.coalesce(1) if is_one else drawn.repartition(1)).groupBy("cell")
             with arrow_transfer(self.spark):
                 sums: Any = summed.sum("reports").sortWithinPartitions("cell").toPandas()
         cells, reports = sums.to_numpy(np.int64).T
@@ -215,7 +217,7 @@ class SparkTable(ABC):
         counts[cells[reported]] = reports[reported]
         (tally := Tally(first.reducer.size)).add_counts(counts)
         rest, lots = pinned.where("cell < 0"), math.ceil(tally.reports / part.rate / ROWS_A_LOT)
-        if isinstance(feed, feeds.Vectors) and lots > 1:
+        if is_one and lots > 1:
             # The order is for seeded runs.
             rest = rest.repartition(min(lots, slots_of(self.spark))).sortWithinPartitions("data")
         names = None if first.countable else self._columns

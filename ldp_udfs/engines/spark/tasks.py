@@ -15,10 +15,9 @@ from pyspark import TaskContext
 from ldp_udfs.core.errors import InputError, JobError, marked
 from ldp_udfs.core.hashing import Words
 from ldp_udfs.core.rows import Integers, Rows, to_records
-from ldp_udfs.core.scan import Scan
+from ldp_udfs.core.scan import ROWS_A_LOT, Scan
 from ldp_udfs.core.tally import Histogram, Tally
 from ldp_udfs.engines.local.batches import labelled
-from ldp_udfs.engines.local.counting import ROWS_A_LOT
 from ldp_udfs.engines.local.grouping import Grouping, unit_hashes
 from ldp_udfs.engines.spark.feeds import Columns, Feed, Frames, Pieces
 from ldp_udfs.inputs.reading import Piece
@@ -30,6 +29,7 @@ from ldp_udfs.storage.listing import check_unchanged
 SAMPLED = "cell long, reports long, data binary"
 PACKED = "bucket int, data binary"
 _PACK_BYTES = 256  # so that a whole batch of packs has at most 64 MB
+_PINNED_PLACES = 2**18  # in one row, of which the JVM makes several copies
 
 
 def array_from(data: bytes, dtype: str, shape: tuple[int, ...]) -> object:
@@ -124,9 +124,11 @@ def sample(feed: Feed, scan: Scan, rate: float, frames: Frames) -> Frames:
     yield lot_of(b"")  # or the driver could count the tasks that had rows
     for batch in feed.batches(frames):
         if isinstance(batch, Histogram):
-            for lot in batch.lots(ROWS_A_LOT // 4):
+            for lot in batch.lots(ROWS_A_LOT):
                 rest = scan.add_sample(lot, rate, noise, tally)
-                yield lot_of(np.array([rest.places, rest.counts], np.uint32).tobytes())
+                counted = np.array([rest.places, rest.counts], np.uint32)
+                for start in range(0, counted.shape[1], _PINNED_PLACES):
+                    yield lot_of(counted[:, start : start + _PINNED_PLACES].tobytes())
         else:
             for chunk in batch.chunks():
                 chosen = noise.chosen(rate, len(chunk))
