@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -176,20 +177,21 @@ def overlap(spark: SparkSession, folder: Path, repeats: int) -> None:
 
 
 def measures(spark: SparkSession, folder: Path, repeats: int) -> None:
-    if not (sales := folder / "sales.parquet").exists():
+    if not (sales := folder / "purchases.parquet").exists():
         keys = pq.read_table(folder / "int-a/0.parquet")["key"]
-        values = np.random.default_rng(0).integers(1, 100, (4, len(keys)))
-        pq.write_table(pa.table({"key": keys} | dict(zip("wxyz", values, strict=True))), sales)
+        generator = np.random.default_rng(0)
+        columns = {name: generator.integers(1, 100, len(keys)) for name in "wxyz"}
+        persons = generator.integers(len(keys) // 10, size=len(keys))
+        pq.write_table(pa.table({"key": keys, "person": persons} | columns), sales)
     tables = {"a": str(sales), "b": str(folder / "int-b/0.parquet")}
     selects = {"one_sum": "SUM(w)", "four_sums": "SUM(w), SUM(x), SUM(y), SUM(z)"}
-    for engine in ("local", "spark"):
-        for noise in ("rows", "holder"):
-            ask = partial(ldp.sql, tables=tables, epsilon=4, noise=noise, engine=engine)
-            queries = {
-                name: partial(ask, f"SELECT {items} FROM a JOIN b USING (key)")
-                for name, items in selects.items()
-            }
-            race(f"Several measures, {engine}, noise={noise}", repeats, **queries)
+    for engine, noise, user in product(("local", "spark"), ("rows", "holder"), (None, "a.person")):
+        ask = partial(ldp.sql, tables=tables, epsilon=4, noise=noise, engine=engine, user=user)
+        queries = {
+            name: partial(ask, f"SELECT {items} FROM a JOIN b USING (key)")
+            for name, items in selects.items()
+        }
+        race(f"Several measures, {engine}, noise={noise}, user={user}", repeats, **queries)
 
 
 def small(spark: SparkSession, folder: Path, repeats: int) -> None:

@@ -25,7 +25,9 @@ _SLOWEST = 0.55  # the most units that an unseen bin is taken to have, for each 
 
 def bins_of(loads: Floats, negative: Mask) -> Indexes:
     """A load on an edge, give or take its rounding, is in the bin below."""
-    return np.searchsorted(_EDGES[:-1] * (1 + 1e-9), loads) + BINS * negative
+    within = np.fmax(np.fmin(loads, _EDGES[-1]), _EDGES[0])
+    bins: Indexes = np.ceil(2 * np.log2(within) - 3e-9).astype(np.intp) + BINS // 2
+    return bins + BINS * negative
 
 
 @dataclass(frozen=True)

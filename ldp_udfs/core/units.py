@@ -5,8 +5,11 @@ group weighs nothing. If they have `persons`, they are sorted by those, with all
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ldp_udfs.core.fingerprints import combine_groups
 from ldp_udfs.core.hashing import seeded_hash
@@ -17,6 +20,7 @@ from ldp_udfs.core.measure import MOST_BOUND, Measure
 from ldp_udfs.core.randomness import Noise
 from ldp_udfs.core.rows import Indexes, Integers, Rows
 
+_T = TypeVar("_T", bound=np.generic)
 _FRACTION = 18  # bits below a step. A unit's steps, at most 2^44, then fit 64 bits
 
 
@@ -26,11 +30,33 @@ def unit_starts(rows: Rows) -> Indexes:
     return np.flatnonzero(np.r_[len(rows) > 0, rows.persons[1:] != rows.persons[:-1]])
 
 
-def _running(amounts: Integers, starts: Indexes, sizes: Indexes) -> Integers:
-    """The running total within each unit. In integers, no unit's rows touch another's."""
-    totals = np.cumsum(amounts)
-    running: Integers = totals - np.repeat(totals[starts] - amounts[starts], sizes)
-    return running
+class _Units:
+    """Arithmetic within each unit. Where each row is one, there is next to nothing to do."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.starts, self._rows = unit_starts(rows), len(rows)
+        self._are_rows = len(self.starts) == len(rows)
+
+    @cached_property
+    def sizes(self) -> Indexes:
+        return np.diff(self.starts, append=self._rows)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def sums(self, by_row: NDArray[_T]) -> NDArray[_T]:
+        return by_row if self._are_rows else np.add.reduceat(by_row, self.starts)
+
+    def by_row(self, by_unit: NDArray[_T]) -> NDArray[_T]:
+        return by_unit if self._are_rows else np.repeat(by_unit, self.sizes)
+
+    def running(self, amounts: Integers) -> Integers:
+        """The running total within each unit. In integers, no unit's rows touch another's."""
+        if self._are_rows:
+            return amounts
+        totals = np.cumsum(amounts)
+        running: Integers = totals - self.by_row(totals[self.starts] - amounts[self.starts])
+        return running
 
 
 def first_rows(rows: Rows, noise: Noise) -> Rows:
@@ -98,13 +124,13 @@ class Cap:
         With `both` there is a second, for the net amount that clamping takes from the unit.
         """
         rows = _without_repeats(rows)
-        starts, amounts, weight = unit_starts(rows), self._amounts(rows), self.measure.weight
-        loads, net = (np.add.reduceat(x, starts) * weight for x in (self._sizes(amounts), amounts))
+        units, amounts, weight = _Units(rows), self._amounts(rows), self.measure.weight
+        loads, net = (units.sums(x) * weight for x in (self._sizes(amounts), amounts))
         found = Rows((bins_of(loads / unit, net < 0),), loads > 0)
         if not both:
             return (found,)
         taken = self._weights(rows) * (self._values(rows, False) - self._values(rows, True))
-        net = np.add.reduceat(taken, starts) * weight
+        net = units.sums(taken) * weight
         return found, Rows((bins_of(np.abs(net), net < 0) + 2 * BINS,), net != 0)
 
     def extremes(self, rows: Rows) -> tuple[Rows, ...]:
@@ -118,14 +144,13 @@ class Cap:
 
         One draw for each unit rounds its running total, so no small row is lost on average.
         """
-        measure, starts, amounts = self.measure, unit_starts(rows), self._amounts(rows)
-        grid, sizes = grid_of(measure), np.diff(starts, append=len(rows))
-        shares = np.abs(amounts / measure.extreme)
-        scales = measure.max_rows / np.maximum(np.add.reduceat(shares, starts), measure.max_rows)
-        shares = np.minimum(shares * np.repeat(scales, sizes), 1)
+        measure, units, amounts = self.measure, _Units(rows), self._amounts(rows)
+        grid, shares = grid_of(measure), np.abs(amounts / measure.extreme)
+        scales = measure.max_rows / np.maximum(units.sums(shares), measure.max_rows)
+        shares = np.minimum(shares * units.by_row(scales), 1)
         fine = np.rint(shares * (grid << _FRACTION)).astype(np.int64)
-        offsets = np.repeat(noise.words(len(starts)) >> np.uint32(32 - _FRACTION), sizes)
-        after = _running(fine, starts, sizes) + offsets
+        offsets = units.by_row(noise.words(len(units)) >> np.uint32(32 - _FRACTION))
+        after = units.running(fine) + offsets
         ends = [np.minimum(x >> _FRACTION, measure.max_rows * grid) for x in (after, after - fine)]
         return replace(rows, steps=(ends[0] - ends[1]) * np.where(amounts < 0, -1, 1))
 
@@ -137,11 +162,11 @@ class Cap:
         """
         rows, measure, grid = _without_repeats(rows), self.measure, grid_of(self.measure)
         assert rows.counted is not None
-        starts, amounts = unit_starts(rows), self._amounts(rows)
+        amounts = self._amounts(rows)
         offsets = (seeded_hash(rows.counted, 0) >> np.uint64(32)) / 2**32
         steps = (np.abs(amounts / measure.extreme) * grid + offsets).astype(np.int64)
         steps = np.minimum(steps, grid // self.copies)
-        kept = _running(steps, starts, np.diff(starts, append=len(rows))) <= measure.max_rows * grid
+        kept = _Units(rows).running(steps) <= measure.max_rows * grid
         return replace(rows, steps=steps * kept * np.where(amounts < 0, -1, 1))
 
     def drawn(self, rows: Rows, noise: Noise) -> Rows:
@@ -149,15 +174,15 @@ class Cap:
 
         A summed row carries the bound on its side of zero. A unit with no load still reports.
         """
-        measure, starts, amounts = self.measure, unit_starts(rows), self._amounts(rows)
-        values, sizes = rows.values, np.diff(starts, append=len(rows))
+        measure, units, amounts = self.measure, _Units(rows), self._amounts(rows)
+        values = rows.values
         if measure.name == "sum":
             values = self._sides(amounts)
             amounts = amounts / values
-        loads = np.add.reduceat(amounts, starts)
-        chances = amounts / np.repeat(np.where(loads > 0, loads, 1), sizes)
-        running = _running(np.ceil(chances * 2**32).astype(np.int64), starts, sizes)
-        passed = running <= np.repeat(noise.words(len(starts)), sizes)
-        picks = starts + np.minimum(np.add.reduceat(passed, starts, dtype=np.intp), sizes - 1)
+        loads = units.sums(amounts)
+        chances = amounts / units.by_row(np.where(loads > 0, loads, 1))
+        running = units.running(np.ceil(chances * 2**32).astype(np.int64))
+        passed = running <= units.by_row(noise.words(len(units)))
+        picks = units.starts + np.minimum(units.sums(passed.astype(np.intp)), units.sizes - 1)
         weights = np.minimum(loads / measure.max_rows, 1)
         return replace(replace(rows, values=values)[picks], live=loads > 0, weights=weights)

@@ -28,10 +28,10 @@ def counted(monkeypatch):
     calls, real = [], dense.vectors
 
     def spy(rows, projection, spread):
-        vectors = real(rows, projection, spread)
+        found = real(rows, projection, spread)
         if projection.size > 2:  # and not just a count of the rows
-            calls.append((rows, projection, vectors))
-        return vectors
+            calls.append((rows, projection, *found))
+        return found
 
     monkeypatch.setattr(dense, "vectors", spy)
     return calls
@@ -46,9 +46,9 @@ def test_the_jvm_counts_as_numpy_does(spark, counted, name):
     found = ldp.sql(query, tables, 8, engine="spark", **options)
     # A table with both a private partner and public weights has too many places for the JVM.
     assert (found.rows[: len(sizes)], len(counted)) == (sizes, 2 if name == "pair" else 1)
-    for rows, projection, vectors in counted:
+    for rows, projection, vectors, feed in counted:
         keys = tuple(np.array(rows.collect(), np.int64).T.copy())
-        found = next(feeds.Vectors(projection.size).batches([vectors.toPandas()]))
+        found = next(feed.batches([vectors.toPandas()]))
         expected = np.unique(projection.places(Rows.of(keys)), return_counts=True)
         np.testing.assert_array_equal((found.places, found.counts), expected)
 
@@ -132,13 +132,15 @@ def test_a_vector_under_another_hash_is_refused(spark):
         feeds.dense_counts(spark.range(5).agg(other).collect()[0][0], 5)
 
 
-def test_no_row_of_counts_is_larger_than_a_slice(spark):
-    projection, rows = (
-        Projection((0,), cells=(CellHash(0, 1, 2**20),)),
-        keyed(spark, 2000).toDF("k0"),
-    )
-    vectors = dense.vectors(rows, projection, False).toPandas()
-    assert vectors["counts"].map(len).max() < 2**18
-    assert (
-        next(feeds.Vectors(projection.size).batches([vectors])).counts.tolist() == [ROWS // 6] * 6
-    )
+@pytest.mark.parametrize("spread", [False, True])
+@pytest.mark.parametrize(("bytes_a_place", "most"), [(100, 2**23 + 100), (1000, 2**18)])
+def test_counts_travel_in_slices_unless_each_core_has_the_memory(
+    spark, monkeypatch, spread, bytes_a_place, most
+):
+    """The session has about 200 MB for each core."""
+    monkeypatch.setattr(dense, "_BYTES_A_PLACE", bytes_a_place)
+    projection = Projection((0,), cells=(CellHash(0, 1, 2**20),))
+    vectors, feed = dense.vectors(keyed(spark, 200).toDF("k0"), projection, spread)
+    vectors = vectors.toPandas()
+    assert most / 4 < vectors["counts"].map(len).max() < most
+    assert next(feed.batches([vectors])).counts.tolist() == [ROWS // 6] * 6

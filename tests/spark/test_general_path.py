@@ -120,3 +120,13 @@ def test_a_databricks_volume_is_not_handed_to_spark_as_a_local_file(monkeypatch)
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "15.4")
     paths = ["/Volumes/a/t", "/dbfs/mnt/t", "/tmp/t"]
     assert list(map(escaped_uri, paths)) == ["dbfs:/Volumes/a/t", "dbfs:/mnt/t", "file:/tmp/t"]
+
+
+def test_the_settings_of_a_job_reach_the_tasks_before_a_shuffle(spark):
+    def largest(frames):
+        yield pd.DataFrame({"rows": [max(map(len, frames))]})
+
+    with settings(spark, {BATCH_ROWS: "77"}):
+        shuffled = spark.range(0, 200, 1, 1).mapInPandas(largest, "rows long").repartition("rows")
+        assert shuffled.rdd.collect() == [(77,)]
+    assert spark.sparkContext.getLocalProperty(BATCH_ROWS) is None

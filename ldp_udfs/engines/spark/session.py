@@ -139,13 +139,14 @@ def _setting(spark: SparkSession, name: str, value: str) -> Iterator[None]:
 @contextmanager
 def settings(spark: SparkSession, wanted: Mapping[str, str]) -> Iterator[None]:
     """Settings that last for one job. A session that forbids one runs without it."""
+    context: Any = rdd_context(spark)
     with ExitStack() as stack:
         for name, value in wanted.items():
             with suppress(Exception):
                 stack.enter_context(_setting(spark, name, value))
                 # Of a DataFrame that is run as an RDD, the tasks before a shuffle see only these.
-                if context := rdd_context(spark):
-                    stack.callback(context.setLocalProperty, name, context.getLocalProperty(name))
+                if context:
+                    stack.callback(context.setLocalProperty, name, None)
                     context.setLocalProperty(name, value)
         yield
 

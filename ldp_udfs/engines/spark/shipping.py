@@ -124,7 +124,8 @@ def _by_rdd(partials: DataFrame, size: int) -> bytes:
         nodes = keyed.foldByKey(b"", add, width).values()
     # Left alone, `treeAggregate` would run its last level on the driver.
     root = nodes.repartition(1) if nodes.getNumPartitions() > 1 else nodes
-    return root.treeAggregate(b"", add, add)
+    total: bytes = root.treeAggregate(b"", add, add)
+    return total
 
 
 def _by_dataframe(partials: DataFrame, size: int) -> bytes:

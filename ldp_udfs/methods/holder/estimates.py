@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ldp_udfs.methods.base import Estimates, MethodOptions, each_public_group
 from ldp_udfs.methods.holder.releases import public_hub
 
 _Blend = Callable[[Floats], Interval]  # from what each lane is worth in each sum, to those sums
+_TOPS: WeakKeyDictionary[HolderSketch, dict[float, list[Floats]]] = WeakKeyDictionary()
 
 
 class HolderCounts(CellCounts):
@@ -133,6 +135,15 @@ def _product(
     return blend
 
 
+def _tops(spoke: HolderSketch, confidence: float) -> list[Floats]:
+    """Each lane's `_largest` cells, in standard deviations. Several measures may share a spoke."""
+    known = _TOPS.setdefault(spoke, {})
+    if confidence not in known:
+        lanes = _Centred.of(spoke.values()).values
+        known[confidence] = [_largest(x[None], confidence) / (x.std() or 1) for x in lanes]
+    return known[confidence]
+
+
 def _spokes_tail(hub: HolderSketch, confidence: float) -> float:
     """The spokes' margin, in standard errors.
 
@@ -142,13 +153,12 @@ def _spokes_tail(hub: HolderSketch, confidence: float) -> float:
     spokes, measure = held(hub.kind.protocol.spokes), hub.kind.measure
     flat = measure.distinct and measure.weight == 1 and len(spokes) == 1
     factors = [normal_margin(confidence) if flat else tail(confidence)]
-    for lane in (lane for spoke in spokes for lane in _Centred.of(spoke.values()).values):
-        top = _largest(lane[None], confidence)
+    for top in (top for spoke in spokes for top in _tops(spoke, confidence)):
         keys = len(top) / np.arange(1, len(top) + 1)
         if flat and hub.groups is None:
             keys = np.array([max(hub.size or 0, 1)])
         met = top[np.maximum(np.rint(len(top) / keys).astype(int) - 1, 0)]
-        factors.append(float((met / np.sqrt(keys)).max() / (lane.std() or 1)))
+        factors.append(float((met / np.sqrt(keys)).max()))
     return max(factors)
 
 
