@@ -3,6 +3,9 @@ VENV ?= .venv
 OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
+# The tests start Python many times, which takes seconds if it must compile every module.
+unexport PYTHONDONTWRITEBYTECODE
+
 # Two test workers already fill two cores.
 test test-all oldest-spark oldest-readers: export OPENBLAS_NUM_THREADS = 1
 # glibc then reuses the memory of large arrays, and does not map and clear it anew for each.
