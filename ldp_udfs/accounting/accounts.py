@@ -15,7 +15,7 @@ from ldp_udfs.core.graph import unreached
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Origins, origins_of_files
-from ldp_udfs.methods.result import unit_words
+from ldp_udfs.methods.guarantee import unit_words
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.question import JoinedTable
 from ldp_udfs.storage.local import LOCAL

@@ -17,12 +17,12 @@ from ldp_udfs.core.errors import InputError, JobError
 from ldp_udfs.storage.atomic import write_local
 from ldp_udfs.storage.outputs import LEDGER_MARK
 
-_APPLICATION, _VERSION = int.from_bytes(LEDGER_MARK, "big"), 1
+_APPLICATION, _VERSION = int.from_bytes(LEDGER_MARK, "big"), 2
 _PATIENCE = 60  # seconds to wait for another run's transaction
 _TABLES = {
     "accounts": "name TEXT PRIMARY KEY, total TEXT NOT NULL",
     "runs": "id INTEGER PRIMARY KEY AUTOINCREMENT, time TEXT NOT NULL, noise TEXT NOT NULL, "
-    "private INTEGER NOT NULL, opens TEXT, closes TEXT",
+    "private INTEGER NOT NULL, opens TEXT, closes TEXT, query TEXT, purpose TEXT",
     "charges": "run INTEGER NOT NULL, account TEXT NOT NULL, epsilon TEXT NOT NULL, "
     "unit TEXT NOT NULL",
     "seal": "digest TEXT NOT NULL",
@@ -74,17 +74,18 @@ def _damaged(path: str) -> InputError:
     )
 
 
-def _check(book: Book, path: str) -> None:
+def _checked_version(book: Book, path: str) -> int:
     (application,), (version,) = (
         book.run(f"PRAGMA {name}").fetchone() for name in ("application_id", "user_version")
     )
     if application == _APPLICATION and version > _VERSION:
         raise InputError(f"{path} is a ledger of version {version}. Upgrade ldp-udfs.")
-    if (application, version) != (_APPLICATION, _VERSION):
+    if application != _APPLICATION or version < 1:
         raise _damaged(path)
     sound = book.run("PRAGMA integrity_check").fetchone()[0] == "ok"
     if not sound or book.rows("seal") != [{"digest": book.digest()}]:
         raise _damaged(path)
+    return int(version)
 
 
 def _failure(path: str, error: Exception) -> Exception:
@@ -116,7 +117,10 @@ def opened(path: str, write: bool = False, create: bool = False) -> Iterator[Boo
         with closing(sqlite3.connect(uri, _PATIENCE, isolation_level=None, uri=True)) as connection:
             book = Book(connection)
             book.run("BEGIN IMMEDIATE" if write else "BEGIN")
-            _check(book, path)
+            if _checked_version(book, path) == 1 and write:
+                book.run("ALTER TABLE runs ADD COLUMN query TEXT")
+                book.run("ALTER TABLE runs ADD COLUMN purpose TEXT")
+                book.run(f"PRAGMA user_version = {_VERSION}")
             yield book
             if write:
                 book.run("UPDATE seal SET digest = ?t", book.digest())

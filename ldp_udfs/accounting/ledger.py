@@ -14,7 +14,7 @@ from typing import Any
 from ldp_udfs.accounting.accounts import KEY, Spender, accounts_named, costs
 from ldp_udfs.accounting.book import Book, opened
 from ldp_udfs.core.errors import InputError, JobError, without_secrets
-from ldp_udfs.methods.result import in_full
+from ldp_udfs.methods.formatting import in_full
 from ldp_udfs.storage.paths import PathLike, is_remote, local_path
 
 _MOST_TOTAL = 10**9
@@ -112,7 +112,7 @@ class Ledger(os.PathLike[str]):
         return list(self.to_dict()["accounts"])
 
     def runs(self) -> list[dict[str, Any]]:
-        """Each `run` with its `time` and `noise`, whether it was `private`, and its `charges`."""
+        """Each `run` with its `time`, `query`, `purpose`, `noise`, `private` and `charges`."""
         return list(self.to_dict()["runs"])
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,6 +129,7 @@ class Ledger(os.PathLike[str]):
             "accounts": [_account(name, *each) for name, each in balances.items()],
             "runs": [
                 {"run": x["id"], "time": x["time"], "noise": x["noise"]}
+                | {name: x.get(name) for name in ("query", "purpose")}
                 | {"private": bool(x["private"]), "charges": by_run[x["id"]]}
                 for x in runs
             ],
@@ -144,7 +145,9 @@ class Charge:
     epsilon: float
     noise: str
     private: bool
-    closes: str | None = None
+    closes: str | None
+    query: str
+    purpose: str | None
     _run: int | None = None
     _drawn: bool = False
 
@@ -190,8 +193,11 @@ class Charge:
                     "TABLE=EPS."
                 )
             facts = dt.datetime.now(dt.UTC).isoformat(timespec="seconds"), self.noise, self.private
-            insert = "INSERT INTO runs (time, noise, private, closes) VALUES (?t, ?t, ?, ?t)"
-            self._run = book.run(insert, *facts, self.closes).lastrowid
+            insert = (
+                "INSERT INTO runs (time, noise, private, closes, query, purpose) "
+                "VALUES (?t, ?t, ?, ?t, ?t, ?t)"
+            )
+            self._run = book.run(insert, *facts, self.closes, self.query, self.purpose).lastrowid
             for name, (cost, unit) in owed.items():
                 insert = "INSERT INTO charges VALUES (?, ?t, ?t, ?t)"
                 book.run(insert, self._run, name, str(cost), unit)

@@ -69,6 +69,7 @@ class Contribution(Goal[Sketch]):
             )
         state = options.state if protocol.phase == 1 else None
         self._state_file = Output(state, options.overwrite, inputs)
+        warn_idle("without a ledger", purpose=options.purpose and options.kept_ledger is None)
         warn_idle("without --out", overwrite=options.overwrite and not (options.out or state))
 
     def budget(self, places: Sequence[JoinedTable]) -> list[Kind]:

@@ -18,8 +18,9 @@ from ldp_udfs.inputs.dataset import batch_of
 from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.keys.pandas_columns import value_array
 from ldp_udfs.methods.advice import TOO_SMALL
+from ldp_udfs.methods.formatting import ENDINGS
 from ldp_udfs.methods.groups import Groups
-from ldp_udfs.methods.result import ENDINGS, Result
+from ldp_udfs.methods.result import Result
 from ldp_udfs.query.question import TRUE, Compiled
 from ldp_udfs.query.scope import Item
 

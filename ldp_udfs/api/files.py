@@ -13,7 +13,7 @@ from ldp_udfs.core.shuffling import check_delta
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.formats import protocols, sketches
 from ldp_udfs.methods.central import central
-from ldp_udfs.methods.result import protects
+from ldp_udfs.methods.guarantee import protects
 from ldp_udfs.query.options import ProtocolLike, warn_idle
 from ldp_udfs.storage import stores
 from ldp_udfs.storage.outputs import Output

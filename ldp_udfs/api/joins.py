@@ -16,7 +16,8 @@ from ldp_udfs.core.graph import MAX_TABLES
 from ldp_udfs.core.measure import Measure
 from ldp_udfs.core.rules import Match
 from ldp_udfs.inputs.options import ReadOptions
-from ldp_udfs.methods.result import Result, unit_words
+from ldp_udfs.methods.guarantee import unit_words
+from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.calls import any_identifier, several_lists, two_tables
 from ldp_udfs.query.options import (
@@ -67,6 +68,7 @@ def join_size(
     disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
+    purpose: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     read: ReadOptions | None = None,
@@ -115,6 +117,7 @@ def join_size(
             ε, and so do frames in memory that have two or more columns in common.
         ledger: A `Ledger` or its path, which is charged first. By default $LDPJOIN_LEDGER.
         accounts: The account of each DataFrame in it, such as `{"left": "orders"}`.
+        purpose: Why you ask. The ledger records it with the query, and it heads the HTML report.
         engine: "auto", "spark" or "local".
         seed: Makes the run repeatable, and not private.
         read: How to read files, where the guess is wrong.
@@ -158,6 +161,7 @@ def overlap(
     disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
+    purpose: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     read: ReadOptions | None = None,
@@ -177,7 +181,8 @@ def overlap(
             and `on` in the left table then counts once, and ε covers each row.
         ignore_case, match, region, hashed, exact, where, public, public_tables: As in `join_size`.
         by, groups: As in `join_size`. A key counts in each group in which it has a row.
-        disjoint, ledger, accounts, engine, seed, read, direct, progress: As in `join_size`.
+        disjoint, ledger, accounts, purpose: As in `join_size`.
+        engine, seed, read, direct, progress: As in `join_size`.
 
     Returns:
         The overlap and its interval. `details` has the lists' `sizes`, their `union`, the keys in
@@ -241,6 +246,7 @@ def sql(
     disjoint: bool = False,
     ledger: PathLike | None = None,
     accounts: Mapping[str, PathLike] | None = None,
+    purpose: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     read: ReadOptions | None = None,
@@ -249,7 +255,7 @@ def sql(
     direct: bool = True,
     progress: Progress | None = None,
 ) -> Result:
-    """Estimate `SELECT COUNT(*)`, `SUM(col)` or `AVG(col)` over inner equi-joins, with GROUP BY.
+    """Answer a SELECT of counts, sums and averages, over one table or a join.
 
     Every call spends ε again.
 
@@ -265,7 +271,7 @@ def sql(
         hashed: Names or aliases of tables that hold SHA-256 digests of their keys.
         public_tables: Names or aliases of tables that are no secret, and get no protection.
         accounts: A DataFrame's account in the ledger, where that is not its name in `tables`.
-        ledger, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+        ledger, purpose, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
     Returns:
         The estimate, its interval, and what it spent.

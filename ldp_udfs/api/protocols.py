@@ -22,9 +22,9 @@ from ldp_udfs.core.sketch import Kind, Sketch
 from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.discovery import Discovery
+from ldp_udfs.methods.formatting import number, rounded
 from ldp_udfs.methods.holder.reach import Reach
 from ldp_udfs.methods.registry import DEFAULT_METHOD, method_for, method_of
-from ldp_udfs.methods.result import number, rounded
 from ldp_udfs.query.options import CandidateKeys, as_candidates, warn_of_no_file
 from ldp_udfs.storage.paths import PathLike
 

@@ -125,6 +125,7 @@ class BoundTables:
             {places[x.members[0]].name: size for x, size in self.sizes.items() if lists},
             public_lookups(places, list(self.reduced)),
             could_be_public=self._could_be_public,
+            spends=True,
         )
         return [
             replace(common, empty=self._empty(x)) for x in range(len(places[0].selection.terms))

@@ -82,6 +82,7 @@ def perturb(
     max_rows_per_user: int | None = None,
     ledger: PathLike | None = None,
     account: PathLike | None = None,
+    purpose: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     read: ReadOptions | None = None,
@@ -100,7 +101,7 @@ def perturb(
         overwrite: Replace `out` if it holds earlier reports.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
         account: The name of a DataFrame's account in the ledger.
-        ledger, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+        ledger, purpose, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
     Returns:
         What `inspect(out)` does.

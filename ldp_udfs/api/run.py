@@ -9,7 +9,7 @@ from ldp_udfs.accounting import shares
 from ldp_udfs.accounting.ledger import Charge
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.public import BoundTables
-from ldp_udfs.core.errors import InputError, log
+from ldp_udfs.core.errors import InputError, log, without_secrets
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.randomness import Randomness
 from ldp_udfs.core.sketch import DEFAULT_KEY, Kind, Sketch
@@ -77,6 +77,20 @@ class Goal(ABC, Generic[_T]):
             for place, keys, each in zip(private, names, spent, strict=False)
         ]
 
+    @property
+    def asked(self) -> str:
+        """The query as it was written, or else in words. It names the inputs, and no secret."""
+        options, inputs = self.options, []
+        for place in self.compiled.places:
+            label, path = self._given[id(place.dataset)]
+            keys = ", ".join(column for _, columns in place.selection.keys for column in columns)
+            inputs.append(
+                f"{label} is {path or 'a table in memory'}"
+                + (f", with the key {keys}" if keys else "")
+            )
+        lines = [options.query] if options.query else _in_words(options, len(inputs))
+        return "\n".join([*lines, *(f"-- {without_secrets(x)}" for x in dict.fromkeys(inputs))])
+
     def _first_phase_of(self) -> str | None:
         """The name of an earlier run that paid for this one's rows too."""
         return None
@@ -95,7 +109,7 @@ class Goal(ABC, Generic[_T]):
         spenders = spenders_of(places, given, parts, options)
         private = options.seed is None and not options.exact
         terms = self.epsilon, self.protocol.noise, private, self._first_phase_of()
-        return Charge(Ledger(options.kept_ledger), spenders, *terms)
+        return Charge(Ledger(options.kept_ledger), spenders, *terms, self.asked, options.purpose)
 
     @abstractmethod
     def collect(self, roles: Sequence[Role], bound: BoundTables) -> list[list[Sketch]]:
@@ -105,6 +119,15 @@ class Goal(ABC, Generic[_T]):
     def conclude(
         self, sketches: Sequence[Sequence[Sketch]], bound: BoundTables, engines: Engines
     ) -> _T: ...
+
+
+def _in_words(options: Options, tables: int) -> list[str]:
+    what = "The distinct keys" if options.distinct else "The number of rows"
+    if options.sum or options.avg:
+        what = f"The sum of {options.sum}" if options.sum else f"The average of {options.avg}"
+    lines = [f"{what} in the join" if tables > 1 else f"{what} by key, as a sketch"]
+    lines += [f"where {condition}" for condition in options.listed("where")]
+    return lines + [f"by {column}" for column in options.listed("by")]
 
 
 def run(query: Query, aim: Callable[[Options], Goal[_T]], options: Options) -> _T:

@@ -17,9 +17,10 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.conclusion import Terms, conclude
 from ldp_udfs.methods.discovery import NO_JOIN
+from ldp_udfs.methods.guarantee import SEEDED, limits_of
 from ldp_udfs.methods.holder import estimates as by_holder
 from ldp_udfs.methods.registry import reader_of
-from ldp_udfs.methods.result import SEEDED, Result, limits_of
+from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Progress
 from ldp_udfs.query.options import (
     Bounds,
@@ -55,6 +56,7 @@ def sketch(
     max_rows_per_user: int | None = None,
     ledger: PathLike | None = None,
     account: PathLike | None = None,
+    purpose: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     read: ReadOptions | None = None,
@@ -82,7 +84,7 @@ def sketch(
         distinct: Count each key once, for an overlap. It needs holder noise.
         where, sum, avg, public, bounds, user, max_rows_per_user: As in `join_size`.
         account: The name of a DataFrame's account in the ledger.
-        ledger, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
+        ledger, purpose, engine, seed, read, row_id, scratch, direct, progress: As in `join_size`.
 
     Returns:
         The sketch, which may be shared.

@@ -228,6 +228,7 @@ class WholeJoin(Goal[Result]):
             options.progress("Exact answer", 1.0)
         unknown = [any(map(saw_nothing, found.sides)) for found in estimates]
         result = replace(self._figures.result(results, unknown, options.exact), engine="auto")
+        result = replace(result, query=self.asked, purpose=options.purpose)
         if not engines.chose_by_size:
             routes = tuple(table.route for table in engines.tables)
             result = replace(result, engine=engines.name, routes=routes)

@@ -15,7 +15,9 @@ from ldp_udfs.cli import flags, render
 from ldp_udfs.cli.flags import Engine, Options, Texts
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import check_fraction
-from ldp_udfs.methods.result import Result, aligned, error_of, number, span
+from ldp_udfs.methods.formatting import aligned, error_of, number, span
+from ldp_udfs.methods.frequent import FrequentItems, key_words
+from ldp_udfs.methods.result import Result
 from ldp_udfs.query.options import LEDGER_VARIABLE, warn_idle
 from ldp_udfs.storage.paths import masked, without_file_scheme
 
@@ -75,11 +77,22 @@ def _print_beside(results: Mapping[str, Result], exact: int, unit: str) -> None:
     render.warn(dict.fromkeys(warning for x in results.values() for warning in x.warnings))
 
 
+def _print_names(found: FrequentItems, exact: Mapping[str, int]) -> None:
+    rows = [
+        (key_words(x), number(x.count), number(x.standard_error), number(exact.get(str(x.key), 0)))
+        for x in found.items
+    ]
+    if rows:
+        render.print_table(["name", "babies", "standard error", "exact"], rows)
+    else:
+        print("No name stands out from the noise at this ε.")
+
+
 def demo(
-    epsilon: Annotated[float, Option(help="ε of the join. The overlap's is 1.")] = 4.0,
+    epsilon: Annotated[float, Option(help="ε under local privacy. The overlap's is 1.")] = 4.0,
     engine: Engine = "auto",
 ) -> None:
-    """Join the first names of two years, and then find their overlap."""
+    """Join two years' first names, find their overlap, and find the commonest with no list."""
     from ldp_udfs.api.engines import spark_obstacle
     from ldp_udfs.evaluation.demo import names
 
@@ -101,6 +114,14 @@ def demo(
         with render.progress_bar() as progress:
             shared = ldp_udfs.overlap(*tables, 1, engine=engine, progress=progress)
         _print_beside({"overlap": shared}, years.shared, "names")
+        print("\n3. Which names were commonest in 2017? The collector has no list of names.")
+        print(f"   Local privacy: each name is one device's report, with ε = {epsilon:g}.\n")
+        protocol = ldp_udfs.plan(epsilon, purpose="discovery")
+        with render.progress_bar() as progress:
+            sketch = ldp_udfs.sketch(
+                years.right, "name", protocol, engine=engine, progress=progress
+            )
+        _print_names(ldp_udfs.frequent(sketch, top=5), years.younger)
     where = "on Spark" if engine == "spark" else "in process"
     print(f"\nIt ran {where}" + (f", because {obstacle}." if obstacle else "."), end=" ")
     print("A smaller ε is more private. Every run spends ε again.")

@@ -23,6 +23,7 @@ ProtocolFile = Annotated[str, Option(help="The protocol file that all parties sh
 # Each switch has a --no- form, so that the command line can override a job file.
 Overwrite = Annotated[bool, Option(help="Replace the output if it exists.")]
 Json = Annotated[bool, Option("--json/--no-json", help="Print one JSON object, and nothing else.")]
+Verbose = Annotated[bool, Option(help="Also show the method, its sizes and the route.")]
 Confidence = Annotated[float, Option(help="The chance that the interval holds the truth.")]
 Epsilon = Annotated[
     float | None,
@@ -41,7 +42,8 @@ On = Annotated[
 ]
 
 Out = Annotated[
-    str | None, Option(help="Also write the result here: .csv, .parquet, or else JSON.")
+    str | None,
+    Option(help="Also write the result: .html to hand on, .csv, .parquet, or else JSON."),
 ]
 Plot = Annotated[Text, Option(help="Draw the groups and their intervals: .png, .svg or .pdf.")]
 
@@ -218,6 +220,7 @@ def paying(
     ledger: Annotated[
         Text, Option(help="The ledger to charge first. Default: $LDPJOIN_LEDGER.")
     ] = None,
+    purpose: Annotated[Text, Option(help="Why you ask, for the ledger and the report.")] = None,
 ) -> Options:
     return dict(locals())
 

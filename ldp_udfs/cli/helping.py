@@ -15,15 +15,17 @@ _COMMANDS = {
 }
 # A flag that is not named here, or is required, comes first.
 _FLAGS = {
-    "Privacy": "epsilon noise public-table public user max-rows-per-user disjoint agreed ledger",
-    "Filters, sums and groups": "where sum avg bounds by groups",
+    "Who is protected": "epsilon noise user public-table ledger purpose",
+    "Filters, sums and groups": "where sum avg by groups",
+    "Output": "out overwrite json plot",
     "Matching keys": "match region ignore-case hashed",
-    "Method": "method protocol state k m sample-rate threshold candidates column range",
-    "Output": "out overwrite json plot confidence bound",
+    "More on privacy": "public bounds max-rows-per-user disjoint agreed",
+    "More on output": "verbose confidence bound",
     "Reading files (guessed unless given)": (
         "format delimiter header encoding skip-lines comment quote decimal null-value"
     ),
     "Running": "engine direct row-id scratch config",
+    "Method": "method protocol state k m sample-rate threshold candidates column range",
     "Testing (not private)": "exact seed",
 }
 _FIRST = "Main options"
@@ -31,7 +33,7 @@ _FIRST = "Main options"
 _OWN = {
     **{name: {_FIRST: "epsilon"} for name in ("join", "sql")},
     "overlap": {_FIRST: "epsilon match"},
-    "plan": {_FIRST: "epsilon", "Privacy": "central-epsilon delta"},
+    "plan": {_FIRST: "epsilon noise", "Behind a trusted collector": "central-epsilon delta"},
     "estimate": {_FIRST: "by public-table"},
     "aggregate": {_FIRST: "by"},
     "frequent": {_FIRST: "candidates column range threshold"},
@@ -51,6 +53,7 @@ _VALUES = {
     "NAME": "only data for",
     "CONDITION": "where",
     "RULE": "match",
+    "TEXT": "purpose",
     "TABLE": "hashed",
     "TABLE=EPS": "allow",
 }

@@ -41,10 +41,11 @@ def join(
     plot: flags.Plot = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Estimate the number of rows in the join of two tables."""
     call = partial(ldp_udfs.join_size, left, right, flags.column_pairs(on))
-    _answer(call, [left, right], options, out, plot, overwrite, as_json)
+    _answer(call, [left, right], options, out, plot, overwrite, as_json, verbose)
 
 
 def _answer(
@@ -55,6 +56,7 @@ def _answer(
     plot: str | None,
     overwrite: bool,
     as_json: bool,
+    verbose: bool,
 ) -> None:
     from ldp_udfs.api.engines import Engines
 
@@ -74,7 +76,7 @@ def _answer(
         if plot is not None:
             picture.write(plots.drawn(result, format))
     finally:
-        render.print_result(result, as_json)
+        render.print_result(result, as_json, verbose)
 
 
 def _overlapping(
@@ -109,11 +111,12 @@ def overlap(
     plot: flags.Plot = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Estimate how many distinct keys some lists share. It trusts their holders."""
     others, keys = [right, *(more or [])], flags.column_pairs(on)
     call = partial(ldp_udfs.overlap, left, others, keys, or_on=flags.column_pairs(or_on or []))
-    _answer(call, [left, *others], options, out, plot, overwrite, as_json)
+    _answer(call, [left, *others], options, out, plot, overwrite, as_json, verbose)
 
 
 @flags.taking(
@@ -139,6 +142,7 @@ def sql(
     plot: flags.Plot = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Answer a query in SQL, over one table or a join."""
     tables = flags.named_tables(table or [])
@@ -147,4 +151,4 @@ def sql(
         render.print_explanation(ldp_udfs.explain(query, tables, **taken), as_json)
     else:
         call = partial(ldp_udfs.sql, query, tables)
-        _answer(call, tables.values(), options, out, plot, overwrite, as_json)
+        _answer(call, tables.values(), options, out, plot, overwrite, as_json, verbose)

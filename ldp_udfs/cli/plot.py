@@ -11,8 +11,10 @@ import numpy as np
 
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.evaluation.extras import require
+from ldp_udfs.methods.display import title_of
+from ldp_udfs.methods.formatting import label_words, number
 from ldp_udfs.methods.frequent import FrequentItems, key_words
-from ldp_udfs.methods.result import Result, label_words, number, title_of
+from ldp_udfs.methods.result import Result
 from ldp_udfs.storage.paths import split_query
 
 _FORMATS = ("png", "svg", "pdf")

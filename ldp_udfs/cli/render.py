@@ -14,21 +14,11 @@ from rich.table import Table
 from ldp_udfs.core.epsilon import weak_epsilon_warnings
 from ldp_udfs.core.errors import log, safe_message, without_secrets
 from ldp_udfs.core.planner import Plan
+from ldp_udfs.methods.display import facts, lookup_words, shape_of, table_lines, workings
+from ldp_udfs.methods.formatting import aligned, in_full, label_words, number, span
 from ldp_udfs.methods.frequent import key_words
-from ldp_udfs.methods.result import (
-    SEEDED,
-    Result,
-    aligned,
-    facts,
-    in_full,
-    label_words,
-    lookup_words,
-    noise_words,
-    number,
-    shape_of,
-    span,
-    table_lines,
-)
+from ldp_udfs.methods.guarantee import NOISE_WORDS, PARTY_WORDS, SEEDED
+from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Progress, no_progress
 
 if TYPE_CHECKING:
@@ -116,13 +106,13 @@ def print_table(heads: list[str], rows: Iterable[Iterable[str]]) -> None:
     print("\n".join(aligned([[*row, ""] for row in (heads, *rows)], 1)))
 
 
-def print_result(result: Result, as_json: bool) -> None:
+def print_result(result: Result, as_json: bool, verbose: bool) -> None:
     if as_json:
         print_json(result.to_dict())
     else:
         if lines := table_lines(result):
             print("\n".join(lines), end="\n\n")
-        print_facts(facts(result))
+        print_facts([*facts(result), *(workings(result) if verbose else ())])
     warn(result.warnings)
 
 
@@ -153,10 +143,9 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
         print_json(fields)
     elif fields["noise"] == "holder":
         print(f"Wrote {out}, with ε = {fields['epsilon']:g} for {fields['protects']}.")
-        print(
-            f"Its noise is {noise_words('holder')}."
-            + (" Every run spends ε again." if spent else "")
-        )
+        print(f"The noise is {NOISE_WORDS['holder']}.")
+        if spent:
+            print("Every run spends ε again.")
     else:
         unit = "device and period" if "periods" in fields else "row"
         print(
@@ -170,8 +159,8 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
 
 def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[str, str]]:
     protocol = plan.protocol
-    yield "Protocol", f"{shape_of(protocol)}, ε = {protocol.epsilon:g}"
-    yield "Noise", noise_words(protocol.noise)
+    yield "Noise", f"ε = {protocol.epsilon:g}, {NOISE_WORDS[protocol.noise]}"
+    yield "Hidden from", PARTY_WORDS[protocol.noise]
     if central := protocol.central:
         terms = f"ε = {central.epsilon:g} with δ = {central.delta:g}"
         yield "Central", f"{terms}, against those who see only the sketches"
@@ -212,11 +201,12 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
     yield "File", without_secrets(out) if out else "none: add --out FILE to write it"
 
 
-def print_plan(plan: Plan, out: str | None, as_json: bool, guessed: bool) -> None:
+def print_plan(plan: Plan, out: str | None, as_json: bool, guessed: bool, verbose: bool) -> None:
     if as_json:
         print_json(plan.to_dict())
     else:
-        print_facts(_plan_facts(plan, out, guessed))
+        method = [("Method", shape_of(plan.protocol))] if verbose else []
+        print_facts([*_plan_facts(plan, out, guessed), *method])
     warn(plan.warnings)
 
 
@@ -271,8 +261,7 @@ def print_items(found: "FrequentItems", as_json: bool) -> None:
         if found.periods and found.items:
             error = max(x for item in found.items for _, x in item.by_period)
             print(f"A period's count has a standard error of up to {error:,.0f}.")
-        if found.private:
-            print(f"Privacy: ε = {found.epsilon:g} for {found.unit}.", *found.privacy, sep="\n")
+        print_facts(found.guarantee.lines())
     warn(found.warnings)
 
 
@@ -301,7 +290,7 @@ def _explained(plan: "Explanation") -> Iterator[tuple[str, str]]:
         shares = ", ".join(f"{x:.1%} of the {whole} of {y}" for y, x in each["shares"].items())
         yield "" if index else "Measures", f"{each['measure']}: {shares}"
     yield "Method", plan.method
-    yield "Noise", noise_words(plan.noise)
+    yield "Noise", NOISE_WORDS[plan.noise]
     for index, lookup in enumerate(plan.lookups):
         yield "" if index else "Lookups", lookup_words(lookup)
     for index, statement in enumerate(plan.privacy):
@@ -328,22 +317,15 @@ def print_ledger(ledger: dict[str, Any], as_json: bool) -> None:
         for x in ledger["accounts"]
     ]
     print("\n".join(aligned([["account", *heads, ""], *accounts], 1)))
-    runs = [
-        [
-            str(run["run"]),
-            run["time"],
-            run["noise"],
-            x["unit"],
-            label_words(x["account"]),
-            f"{x['epsilon']:.12g}",
-            ("not private" if not run["private"] else ""),
-        ]
-        for run, x in charges
-    ]
-    if runs:
-        print(
-            "", *aligned([["run", "time", "noise", "unit", "account", "ε", ""], *runs], 5), sep="\n"
-        )
+    for run in ledger["runs"]:
+        test = "" if run["private"] else ", not private"
+        lines = [(f"Run {run['run']}", f"{run['time']}, noise={run['noise']}{test}")]
+        for name in (name for name in ("purpose", "query") if run[name]):
+            lines.append((name.title(), label_words(" ".join(run[name].split()))))
+        for index, x in enumerate(run["charges"]):
+            charge = f"ε = {x['epsilon']:.12g} on {label_words(x['account'])}, for {x['unit']}"
+            lines.append(("" if index else "Spent", charge))
+        print("", *aligned(lines, 2), sep="\n")
 
 
 def print_explanation(plan: "Explanation", as_json: bool) -> None:

@@ -1,6 +1,6 @@
 """The commands that parties run one at a time, exchanging files."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -18,11 +18,13 @@ from ldp_udfs.cli.flags import (
     ProtocolFile,
     Table,
 )
+from ldp_udfs.cli.tables import encoded, takes_json
 from ldp_udfs.core.errors import InputError, without_secrets
 from ldp_udfs.core.holder import held
 from ldp_udfs.core.protocol import PLUS_THRESHOLD
 from ldp_udfs.core.sketch import DEFAULT_KEY
-from ldp_udfs.methods.result import SEEDED, threshold_facts
+from ldp_udfs.methods.display import threshold_facts
+from ldp_udfs.methods.guarantee import SEEDED
 from ldp_udfs.query.options import LEDGER_VARIABLE, warn_idle
 
 _Sketches = Annotated[list[str], Argument(help="Sketch files.")]
@@ -65,6 +67,7 @@ def plan(
     out: Annotated[str | None, Option(help="The protocol file to write.")] = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Write the settings that all parties share, a protocol, and forecast its error."""
     tables: Options = {"rows": rows or (), "distinct": distinct or (), "like": like or ()}
@@ -77,6 +80,7 @@ def plan(
         out,
         as_json,
         guessed=bool(distinct) and purpose != "reach",
+        verbose=verbose,
     )
 
 
@@ -186,21 +190,28 @@ def estimate(
     out: Out = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
+    verbose: flags.Verbose = False,
 ) -> None:
     """Estimate the join of sketched tables, or the reach of several lists."""
     file = output_for(out, overwrite, sketches, against, public_table)
     if against is None:
         warn_idle("without --against", by=by != "size")
         options |= {"public_table": public_table, "key": _named(key) if key else None}
-        found: Any = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound, **options)
-    elif len(sketches) > 1 or bound or public_table or key:
-        raise InputError("--against takes one sketch, and no --bound or --public-table.")
-    else:
-        found = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
+        result = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound, **options)
+        try:
+            file.write(encoded(result, out or ""))
+        finally:
+            render.print_result(result, as_json, verbose)
+        return
+    if len(sketches) > 1 or bound or public_table or key or not takes_json(out or ""):
+        raise InputError(
+            "--against takes one sketch and no --bound or --public-table, and writes only JSON."
+        )
+    ranking = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
     try:
-        file.write(render.json_line(found.to_dict()))
+        file.write(render.json_line(ranking.to_dict()))
     finally:
-        (render.print_result if against is None else render.print_ranking)(found, as_json)
+        render.print_ranking(ranking, as_json)
 
 
 def inspect(

@@ -1,14 +1,16 @@
-"""A result as a file: CSV or Parquet by its extension, and otherwise JSON."""
+"""A result as a file: HTML, CSV or Parquet by its extension, and otherwise JSON."""
 
 import csv
 import io
 import math
 import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 from ldp_udfs.cli.render import json_line
-from ldp_udfs.methods.result import Result, for_json
+from ldp_udfs.methods.formatting import for_json
+from ldp_udfs.methods.result import Result
 from ldp_udfs.storage.paths import split_query
 
 # A spreadsheet would run these as formulas, even in quotes. A plain negative number is none.
@@ -44,8 +46,20 @@ def _parquet(columns: dict[str, list[Any]]) -> bytes:
     return data.getvalue()
 
 
+_WRITERS: dict[str, Callable[[Result], bytes]] = {
+    ".html": lambda result: result.to_html().encode(errors="replace"),
+    ".csv": lambda result: _csv(result.to_columns()),
+    ".parquet": lambda result: _parquet(result.to_columns()),
+}
+
+
+def _extension(path: str) -> str:
+    return os.path.splitext(split_query(path)[0])[1].lower()
+
+
+def takes_json(path: str) -> bool:
+    return _extension(path) not in _WRITERS
+
+
 def encoded(result: Result, path: str) -> bytes:
-    writer = {".csv": _csv, ".parquet": _parquet}.get(
-        os.path.splitext(split_query(path)[0])[1].lower()
-    )
-    return writer(result.to_columns()) if writer else json_line(result.to_dict())
+    return json_line(result.to_dict()) if takes_json(path) else _WRITERS[_extension(path)](result)

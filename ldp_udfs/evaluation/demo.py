@@ -19,6 +19,7 @@ class Names:
     right: Path
     pairs: int
     shared: int
+    younger: dict[str, int]  # how many got each name in 2017
 
 
 @contextmanager
@@ -31,4 +32,5 @@ def names() -> Iterator[Names]:
         left, right = Path(folder, "1990.parquet"), Path(folder, "2017.parquet")
         for table, path in zip(tables, (left, right), strict=True):
             pq.write_table(table, path)
-        yield Names(left, right, int(pairs), both.num_rows)
+        counts = zip(younger["name"].to_pylist(), younger["name_count"].to_pylist(), strict=True)
+        yield Names(left, right, int(pairs), both.num_rows, dict(counts))

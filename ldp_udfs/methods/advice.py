@@ -9,7 +9,7 @@ from ldp_udfs.core.holder_planner import call_margin
 from ldp_udfs.core.intervals import Interval, normal_margin
 from ldp_udfs.core.planner import ErrorModel, Profile
 from ldp_udfs.methods.base import Estimates
-from ldp_udfs.methods.result import number, rounded
+from ldp_udfs.methods.formatting import number, rounded
 
 TOO_SMALL = "The data is too small"
 _NEAR_ZERO = "The answer may be near 0, as it is when the tables spell their keys differently."

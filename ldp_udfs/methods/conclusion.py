@@ -13,17 +13,16 @@ from ldp_udfs.core.measure import Measure, Side
 from ldp_udfs.methods.advice import TOO_SMALL, too_small
 from ldp_udfs.methods.base import Estimates, MethodOptions
 from ldp_udfs.methods.breakdown import group_rows
-from ldp_udfs.methods.lists import with_sizes
-from ldp_udfs.methods.result import (
+from ldp_udfs.methods.guarantee import (
     SEEDED,
-    Result,
-    clipped,
     guarantees_of,
     limits_of,
     unit_of,
     unit_words,
     units_of,
 )
+from ldp_udfs.methods.lists import with_sizes
+from ldp_udfs.methods.result import Result, clipped
 from ldp_udfs.methods.widening import cap_facts, widened
 
 _MATERIAL = 0.01
@@ -45,6 +44,7 @@ class Terms:
         could_be_public: From each table's rows, to the private ones that may be no secret.
         spent: The ε of each private table, where its measure has only a part of that.
         advises: Whether the measure is the answer, so that its noise calls for advice.
+        spends: Whether this run read private tables, and not only their sketches.
     """
 
     tables: Sequence[str]
@@ -58,13 +58,14 @@ class Terms:
     could_be_public: Callable[[Sequence[int]], list[str]] = lambda rows: []
     spent: Sequence[float] = ()
     advises: bool = True
+    spends: bool = False
 
     @property
     def private(self) -> list[str]:
         return [name for index, name in enumerate(self.tables) if index not in self.public_rows]
 
 
-def _statements(found: Estimates, labels: Sequence[str]) -> list[str]:
+def _statements(found: Estimates, labels: Sequence[str], spends: bool) -> list[str]:
     pairs, holder = zip(found.sides, labels, strict=True), found.protocol.by_holder
     said = list(
         dict.fromkeys(
@@ -85,7 +86,8 @@ def _statements(found: Estimates, labels: Sequence[str]) -> list[str]:
         said.append("A row, person or key that is in two merged shards counts and spends twice.")
     counted = "persons" if all(side.measure.unit for side in found.sides) else "rows"
     shown = "Row counts are hidden too." if holder else f"The number of {counted} is public."
-    return [*said, f"{shown} Every run spends ε again."]
+    again = "Every run spends ε again." if spends else "Reading a sketch again spends nothing."
+    return [*said, f"{shown} {again}"]
 
 
 def _blanks(found: Estimate) -> tuple[list[str], list[str]]:
@@ -181,7 +183,7 @@ def conclude(method: str, found: Estimates, options: MethodOptions, terms: Terms
         spent=tuple(side.epsilon for side in sides),
         measure=measure.name,
         unit=units_of([*map(unit_words, terms.units)] or [*map(unit_of, found.sides)], labels),
-        privacy=(*terms.statements, *notes, *_statements(found, labels)),
+        privacy=(*terms.statements, *notes, *_statements(found, labels, terms.spends)),
         warnings=(),
         details=details,
         noise=found.protocol.noise,

@@ -20,8 +20,9 @@ from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.keys.scalar_rules import fingerprint_under
 from ldp_udfs.methods.base import Candidates, Chunk
+from ldp_udfs.methods.formatting import label_words
+from ldp_udfs.methods.guarantee import SEEDED, Guarantee, guarantees_of, limits_of, unit_of
 from ldp_udfs.methods.holder.estimates import HolderCounts
-from ldp_udfs.methods.result import SEEDED, guarantees_of, label_words, limits_of, unit_of
 
 _HASHES_A_SECOND = 1e8
 _MINUTE, _HOUR = 60, 3600
@@ -110,6 +111,12 @@ class FrequentItems:
     noise: str = "rows"
     periods: tuple[str, ...] = ()
     privacy: tuple[str, ...] = ()
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee(
+            self.unit, self.epsilon, self.noise, self.private, True, notes=self.privacy
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -1,4 +1,4 @@
-"""Method `plus`: LDPJoinSketch+ (Algorithm 3). `docs/paper.md` says where it departs from print."""
+"""Method `plus`: LDPJoinSketch+ (Algorithm 3). `docs/guide-research.md` has its departures."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -9,7 +9,7 @@ from ldp_udfs.core.estimators import Estimate
 from ldp_udfs.core.intervals import Interval, Numbers
 from ldp_udfs.core.measure import Side
 from ldp_udfs.methods.base import Estimates
-from ldp_udfs.methods.result import unit_words
+from ldp_udfs.methods.guarantee import unit_words
 
 _UNEVEN = 1.25  # a group of heavy units loses more than its share
 

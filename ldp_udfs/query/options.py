@@ -112,6 +112,7 @@ class Options:
     accounts: Mapping[str, PathLike] | None = None
     account: PathLike | None = None
     query: str | None = None
+    purpose: str | None = None
     # What comes out.
     confidence: float = 0.95
     exact: bool = False
@@ -139,6 +140,8 @@ class Options:
             raise InputError("read= takes a ReadOptions, such as ReadOptions(delimiter=';').")
         if not callable(self.progress):
             raise InputError("progress= takes a function of a step's name and its finished share.")
+        if not isinstance(self.purpose, str | None):
+            raise InputError('purpose= takes text, such as "Weekly sales report".')
         self._check_question()
         self.rule()
         check_fraction(self.confidence, "The confidence", 0.95)

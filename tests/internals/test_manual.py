@@ -31,11 +31,6 @@ def reader(cli, capsys, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_page_of_privacy_checks(reader, spark):
-    reader.follow("privacy-checks.md")
-
-
-@pytest.mark.slow
 def test_the_example_in_the_audit_s_help(reader):
     reader.follow_help("audit")
 
@@ -46,7 +41,7 @@ def test_the_guide_to_experiments(reader):
 
 
 @pytest.mark.slow
-def test_the_commands_behind_the_figures(reader, monkeypatch, tmp_path):
+def test_the_commands_behind_the_figures(reader, spark, monkeypatch, tmp_path):
     tiny, tpcds, born = tmp_path / "tiny", datasets.tpcds_tables, datasets.born_in
     tpcds(tiny, ["store_sales", "catalog_sales", "customer", "item", "date_dim", "store"], 0.01)
     monkeypatch.setattr(datasets, "tpcds_tables", lambda _, names, scale=1: tpcds(tiny, names))
@@ -67,7 +62,7 @@ def test_the_commands_behind_the_figures(reader, monkeypatch, tmp_path):
     sales = frame(household_id=range(3000), product_id=1, week=1, sales_value=20.0)
     sales.to_parquet("journey/transactions.parquet")
     frame(product_id=[1], department="GROCERY").to_parquet("journey/products.parquet")
-    reader.follow("accuracy.md")
+    reader.follow("measurements.md")
 
 
 COMMANDS = get_command(app).commands

@@ -64,17 +64,20 @@ def form(output):
 
 
 def follow(page, shell, python):
-    """Both take code, and give what it prints. The page shows the end of that."""
+    """Both take code, and give what it prints. The page shows the end, or with … the start."""
     for each in examples(page):
         if each.file:
             Path(each.file).write_text(each.code, "utf-8")
             continue
         printed = (shell if each.language == "sh" else python)(each.code)
-        if each.shown is not None:
-            shown = form(each.shown)
-            assert form(printed)[-len(shown) :] == shown, f"{page.name} should show:\n{printed}"
+        if each.shown is None:
+            continue
+        shown = form(each.shown.removesuffix("…\n"))
+        is_start = each.shown.endswith("…\n")
+        part = form(printed)[: len(shown)] if is_start else form(printed)[-len(shown) :]
+        assert part == shown, f"{page.name} should show:\n{printed}"
         for output in (printed, each.shown) if each.exact else ():
-            line = output.splitlines()[-each.shown.count("\n")]
+            line = output.splitlines()[0 if is_start else -each.shown.count("\n")]
             estimate = float(NUMBER.search(line)[0].replace(",", ""))
             # Over seven standard errors in every example.
             assert 0.8 < estimate / each.exact < 1.2, f"{page.name} states another answer: {line}"

@@ -12,9 +12,9 @@ from tests.manual.pages import PAGES, ROOT, examples
 from tests.manual.reader import Reader, command_names
 
 ON_SPARK = ["README.md", "guide-analyst.md"]
-SLOW_ON_SPARK = ["jobs.md", "performance.md"]
+SLOW_ON_SPARK = ["guide-spark.md"]
 # tests/internals/test_manual.py follows these, since their commands measure for minutes or hours.
-MEASURING = ["accuracy.md", "guide-research.md", "privacy-checks.md"]
+MEASURING = ["measurements.md", "guide-research.md"]
 
 
 @pytest.fixture
@@ -25,9 +25,9 @@ def reader(cli, capsys, monkeypatch, tmp_path):
 
 def test_the_pages_work_one_after_another_in_one_folder(reader):
     rest = [page.name for page in PAGES if page.name not in ON_SPARK + SLOW_ON_SPARK + MEASURING]
-    assert sum(len(examples(page)) for page in PAGES if page.name in rest) > 30
+    assert sum(len(examples(page)) for page in PAGES if page.name in rest) > 15
     reader.follow(*rest)
-    forecast = re.search(r"±([\d,]+) with", (ROOT / "docs/guide-organisations.md").read_text())[1]
+    forecast = re.search(r"±([\d,]+) with", (ROOT / "docs/guide-partners.md").read_text())[1]
     got = reader.cli("estimate", "postcodes/airline", "postcodes/hotel", "--json").json
     # The width comes from 1,106 hash rows, and so is steady to about 3%.
     assert (got["high"] - got["low"]) / 2 == pytest.approx(int(forecast.replace(",", "")), rel=0.2)

@@ -72,3 +72,7 @@ def test_a_page_that_shows_other_output_is_caught(tmp_path):
     for printed in ("990 keys\n", "2,000 rows\n"):
         with pytest.raises(AssertionError, match="page"):
             follow(page, lambda code, printed=printed: printed, None)
+
+
+def test_the_manual_is_short():
+    assert sum(page.stat().st_size for page in PAGES) < 150_000
