@@ -142,7 +142,7 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
     if as_json:
         print_json(fields)
     elif fields["noise"] == "holder":
-        print(f"Wrote {out}, with ε = {fields['epsilon']:g} for {fields['protects']}.")
+        print(f"Wrote {out}. At ε = {fields['epsilon']:g} it protects {fields['protects']}.")
         print(f"The noise is {NOISE_WORDS['holder']}.")
         if spent:
             print("Every run spends ε again.")
@@ -176,7 +176,10 @@ def _plan_facts(plan: Plan, out: str | None, guessed: bool) -> Iterator[tuple[st
         words += f"; a phone with no country is in {protocol.region}" if protocol.region else ""
         yield "Keys", f"match {', '.join(rules)}".rstrip() + words
     if plan.count_error is not None:
-        yield "Expected error", f"a standard error of {number(plan.count_error)} in a key's count"
+        yield (
+            "Expected error",
+            f"a standard error of {number(plan.count_error)} in a rare key's count",
+        )
     elif plan.margin is None or plan.assumed_size is None:
         sizes = "--rows" if protocol.max_length else "--rows and --distinct, or --like"
         yield "Expected error", f"unknown: add {sizes}"

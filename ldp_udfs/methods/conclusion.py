@@ -76,8 +76,8 @@ def _statements(found: Estimates, labels: Sequence[str], spends: bool) -> list[s
     )
     if any(side.cut for side in found.sides):
         said.append(
-            "The interval allows for what was cut, as far as that can be seen privately. A few "
-            "very large units cannot be seen by any private method."
+            "The interval allows for what was cut, as far as that can be seen privately. No "
+            "private method can see a few very large contributors, so it may miss what they add."
         )
     if found.alone:
         once = "it was published" if holder else "each row reported"

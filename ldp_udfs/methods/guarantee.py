@@ -134,9 +134,9 @@ def guarantees_of(side: Side, label: str) -> list[str]:
 
 def protects(measure: Measure, noise: str) -> str:
     """Whom ε protects, and from what."""
-    whole = ", with all its rows" if measure.unit or measure.distinct else ""
-    hidden = "whether it is in the table" if noise == "holder" else "its key"
-    return f"{unit_words(measure)}{whole}: {hidden}"
+    whole = "all its rows and values" if measure.unit or measure.distinct else "all its values"
+    there = ", and whether it is in the table" if noise == "holder" else ""
+    return f"{unit_words(measure)}, with {whole}{there}"
 
 
 def limits_of(side: Side, label: str) -> list[str]:

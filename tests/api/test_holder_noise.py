@@ -52,7 +52,7 @@ def test_two_parties_get_the_report_of_one_call(cli, tmp_path, monkeypatch):
         assert "holder" in result["trusted"]
     said = cli("estimate", "ours", "thei").out
     assert all(
-        x in said for x in ("Keys in both", "Keys in either", "Match rate of ours", "Trusted")
+        x in said for x in ("Keys in both", "Keys in either", "Match rate of ours", "Everyone but")
     )
 
 
@@ -227,7 +227,7 @@ def test_who_is_trusted_and_what_a_merge_protects():
     shards = [ldp.sketch(x, "k", PROTOCOL, distinct=True) for x in (OURS, THEIRS)]
     assert "one shard alone" in ldp.inspect(ldp.merge(shards, disjoint=True))["protects"]
     assert "each table's holder" in ldp.estimate(shards).trusted
-    assert "holder of every table" in str(ldp.overlap(OURS, THEIRS, "k", 1))
+    assert "holder of every table" in ldp.overlap(OURS, THEIRS, "k", 1).trusted
 
 
 def test_a_file_of_no_bytes_publishes_too(engine, tmp_path, caplog):

@@ -61,7 +61,7 @@ def test_an_option_that_does_nothing_draws_a_warning(call, option, caplog):
 def test_a_notebook_shows_a_result_with_names_as_text():
     query = "SELECT COUNT(*) FROM `<b>` JOIN c USING (key)"
     page = ldp.sql(query, {"<b>": TABLE, "c": frame(key=[1])}, 4)._repr_html_()
-    assert "95% interval" in page and "&lt;b&gt; 200" in page and "<b>" not in page
+    assert "95% interval" in page and "&lt;b&gt; and c" in page and "<b>" not in page
 
 
 def test_reading_sketches_loads_no_engine(tmp_path):

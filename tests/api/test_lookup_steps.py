@@ -71,7 +71,7 @@ def test_the_command_line(cli, tmp_path, monkeypatch):
     assert alone["estimate"] == with_spoke["estimate"]
     assert other["estimate"] == pytest.approx(TRUTH, rel=0.3)
     assert (with_spoke["rows"], other["rows"]) == ([20_000, 4000], [4000, 20_000])
-    assert "b looks up a" in cli("estimate", "a", "b").out and alone["private"]
+    assert "b looks up a" in cli("estimate", "a", "b", "--verbose").out and alone["private"]
 
 
 def test_sketches_that_do_not_belong_together_are_refused():

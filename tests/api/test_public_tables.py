@@ -140,5 +140,5 @@ def test_the_advice_names_the_flag_and_a_job_file_takes_it(cli, tmp_path, monkey
     command = ["join", "sales.parquet", "days.parquet", "--on", "d", "--epsilon", 1, "--seed", 0]
     assert "--public-table right" in cli(*command).err
     (tmp_path / "job.toml").write_text('public-table = ["right"]')
-    outcome = cli(*command, "--config", "job.toml")
+    outcome = cli(*command, "--config", "job.toml", "--verbose")
     assert "left looks up right, which is public" in outcome.out and "too small" not in outcome.err

@@ -135,7 +135,7 @@ def test_no_row_count_leaves_a_run_that_protects_persons(cli, tmp_path):
     frame(x=1, who=who).to_parquet(table := tmp_path / "t.parquet")
     ldp.save(TINY, tmp_path / "p")
     person = ["--user", "who", "--max-rows-per-user", 60]
-    joined = cli("join", table, table, "--on", "x", "--epsilon", 4, *person)
+    joined = cli("join", table, table, "--on", "x", "--epsilon", 4, *person, "--verbose")
     made = cli(
         "sketch", table, "--key=x", "--protocol", tmp_path / "p", "--out", tmp_path / "s", *person
     )

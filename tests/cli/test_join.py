@@ -26,7 +26,7 @@ def test_json_is_one_object_with_the_promised_fields(join):
 
 def test_a_person_sees_the_estimate_and_what_is_protected(join):
     outcome = join("--on", "key", "--on", r"[bold]x\=y", "--epsilon", 4)
-    for words in ("Join size", "95% interval", "ε = 4 for each row", "spends ε again"):
+    for words in ("Join size", "95% interval", "Each row, at ε = 4", "spends ε again"):
         assert words in outcome.out
 
 

@@ -76,7 +76,21 @@ def test_stored_sources_and_key_columns_are_still_known(tmp_path):
     with pytest.raises(ldp.InputError, match="same unchanged files"):
         ldp.merge(summed, folder / "table.sketch")
     ledger = ldp.Ledger(shutil.copy(folder / "ledger.db", tmp_path))
-    assert ledger.to_dict() == expected["ledger"]
+    runs = [run | {"query": None, "purpose": None} for run in expected["ledger"]["runs"]]
+    assert ledger.to_dict() == expected["ledger"] | {"runs": runs}
+
+
+def test_a_ledger_of_version_1_keeps_its_runs_and_then_records_queries(tmp_path):
+    path = shutil.copy(HERE / "version_2" / "ledger.db", tmp_path)
+    before, stored = ldp.Ledger(path).runs(), Path(path).read_bytes()
+    assert stored == (HERE / "version_2" / "ledger.db").read_bytes()
+    query = "SELECT COUNT(*) FROM orders"
+    ldp.sql(query, {"orders": frame(k=[1])}, 0.1, ledger=path, purpose="Zoë's report")
+    # That run is also stored as an example of version 2.
+    for each in (path, shutil.copy(HERE / "version_3" / "ledger-2.db", tmp_path)):
+        *old, new = ldp.Ledger(each).runs()
+        assert old == before and ldp.Ledger(each).spent("orders") == 2.2
+        assert new["query"].startswith(query) and new["purpose"] == "Zoë's report"
 
 
 def test_a_stored_cap_still_widens_the_interval():

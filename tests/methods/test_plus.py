@@ -127,7 +127,7 @@ def test_two_organisations_run_the_phases_by_exchanging_files(cli, steps, engine
     assert result["estimate"] == pytest.approx(LARGE.exact, rel=0.3)  # over ten standard errors
     assert (result["method"], result["rows"]) == ("plus", [300_000] * 2)
     assert ldp.load("a1").reports + ldp.load("a2").reports == 300_000
-    assert "Frequent keys" in cli("estimate", "a2", "b2").out
+    assert "Frequent keys" in cli("estimate", "a2", "b2", "--verbose").out
     assert "phase" in cli("estimate", "a1", "b2").err
 
 
