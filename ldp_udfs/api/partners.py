@@ -16,6 +16,7 @@ from ldp_udfs.core.sketch import Sketch, check_alike, check_disjoint, check_one_
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.inputs.sketched import SketchDataset
 from ldp_udfs.methods.conclusion import Terms
+from ldp_udfs.methods.guarantee import IN_SEVERAL
 from ldp_udfs.methods.holder.method import Hub
 from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Role
@@ -146,11 +147,19 @@ class PartnerJoin(WholeJoin):
         return replace(result, details=result.details | {"sketches": list(self.partners)})
 
     def statements(self) -> list[str]:
-        return [
+        published = (
             f"{name} is a published sketch. It spent ε = {sketch.kind.epsilon:g} when it was made, "
             "and spends no more."
             for name, sketch in self.partners.items()
-        ]
+        )
+        return [*published, IN_SEVERAL]
+
+    def _most_spent(self, own: Terms) -> float:
+        """A person may be in every table of persons, as when their sketches are joined."""
+        kinds = [sketch.kind for sketch in self.partners.values()]
+        persons = [kind.epsilon for kind in kinds if kind.measure.unit]
+        persons += [own.epsilon] if any(measure.unit for measure in own.units) else []
+        return max(own.epsilon, sum(persons), *(kind.epsilon for kind in kinds))
 
     def terms(self, bound: BoundTables) -> list[Terms]:
         kinds = [sketch.kind for sketch in self.partners.values()]
@@ -158,7 +167,7 @@ class PartnerJoin(WholeJoin):
             replace(
                 terms,
                 tables=[*terms.tables, *self.partners],
-                epsilon=max(terms.epsilon, *(kind.epsilon for kind in kinds)),
+                epsilon=self._most_spent(terms),
                 units=[*terms.units, *(kind.measure for kind in kinds)],
                 statements=[*terms.statements, *self.statements()],
                 spent=[*terms.spent, *(kind.epsilon for kind in kinds)],

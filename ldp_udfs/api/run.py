@@ -79,7 +79,7 @@ class Goal(ABC, Generic[_T]):
 
     @property
     def asked(self) -> str:
-        """The query as it was written, or else in words. It names the inputs, and no secret."""
+        """The query as it was written, or else in words. Its inputs follow, with no credentials."""
         options, inputs = self.options, []
         for place in self.compiled.places:
             label, path = self._given[id(place.dataset)]

@@ -17,7 +17,7 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.methods.base import Method, MethodOptions
 from ldp_udfs.methods.conclusion import Terms, conclude
 from ldp_udfs.methods.discovery import NO_JOIN
-from ldp_udfs.methods.guarantee import SEEDED, limits_of
+from ldp_udfs.methods.guarantee import IN_SEVERAL, SEEDED, limits_of
 from ldp_udfs.methods.holder import estimates as by_holder
 from ldp_udfs.methods.registry import reader_of
 from ldp_udfs.methods.result import Result
@@ -166,10 +166,7 @@ def _join(parts: list[Sketch], labels: list[str], confidence: float, bound: bool
     read, sides = method.arrange(parts, labels)
     method.check([part.kind for part in read], options)
     found = method.read(read, sides, options)
-    fleets = sum(any(x.startswith(core.ID) for x in sketch.streams) for sketch in read)
-    said = (
-        ["A device that is in several of these tables has spent ε for each."] if fleets > 1 else []
-    )
+    said = [IN_SEVERAL] if len(sides) > 1 and not found.alone else []
     return conclude(method.name, found, options, Terms(sides, _most_spent(read), statements=said))
 
 

@@ -141,6 +141,8 @@ def print_written(fields: dict[str, Any], out: str, as_json: bool, spent: bool =
     out = without_secrets(out)
     if as_json:
         print_json(fields)
+    elif not fields["private"]:
+        print(f"Wrote {out}, which protects nobody, since this was a test.")
     elif fields["noise"] == "holder":
         print(f"Wrote {out}. At ε = {fields['epsilon']:g} it protects {fields['protects']}.")
         print(f"The noise is {NOISE_WORDS['holder']}.")

@@ -46,10 +46,17 @@ def _parquet(columns: dict[str, list[Any]]) -> bytes:
     return data.getvalue()
 
 
+def _columns(result: Result) -> dict[str, list[Any]]:
+    """A table has no place for a warning, so a test run's says so in every row."""
+    columns = result.to_columns()
+    rows = len(next(iter(columns.values())))
+    return columns if result.private else columns | {"ldp_private": [False] * rows}
+
+
 _WRITERS: dict[str, Callable[[Result], bytes]] = {
     ".html": lambda result: result.to_html().encode(errors="replace"),
-    ".csv": lambda result: _csv(result.to_columns()),
-    ".parquet": lambda result: _parquet(result.to_columns()),
+    ".csv": lambda result: _csv(_columns(result)),
+    ".parquet": lambda result: _parquet(_columns(result)),
 }
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 # In a URI: KEY:SECRET@, which a port is not; and the options, which may hold a token.
-_SECRETS = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@")
-_OPTIONS = re.compile(r"""(://\S*?)\?\w+=\S*[^\s.,:;)'"]""")
+_SECRETS = re.compile(r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*@(?:[^/\s@]*@)*")
+_OPTIONS = re.compile(r"""(://.*?)\?\w+=\S*[^\s.,:;)'"]""")
 
 # Bytes for each cell at the peak: while a sketch is summed, and while it is joined as well.
 TO_SUM, TO_JOIN = 16, 32

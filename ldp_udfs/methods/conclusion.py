@@ -15,6 +15,7 @@ from ldp_udfs.methods.base import Estimates, MethodOptions
 from ldp_udfs.methods.breakdown import group_rows
 from ldp_udfs.methods.guarantee import (
     SEEDED,
+    counts_shown,
     guarantees_of,
     limits_of,
     unit_of,
@@ -84,10 +85,8 @@ def _statements(found: Estimates, labels: Sequence[str], spends: bool) -> list[s
         said.append(f"Both sides are one table, so {once} once.")
     if found.merged:
         said.append("A row, person or key that is in two merged shards counts and spends twice.")
-    counted = "persons" if all(side.measure.unit for side in found.sides) else "rows"
-    shown = "Row counts are hidden too." if holder else f"The number of {counted} is public."
     again = "Every run spends ε again." if spends else "Reading a sketch again spends nothing."
-    return [*said, f"{shown} {again}"]
+    return [*said, f"{counts_shown(found.sides, found.protocol.noise)} {again}"]
 
 
 def _blanks(found: Estimate) -> tuple[list[str], list[str]]:

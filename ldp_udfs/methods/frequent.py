@@ -21,7 +21,14 @@ from ldp_udfs.core.spectrum import Frequencies, population
 from ldp_udfs.keys.scalar_rules import fingerprint_under
 from ldp_udfs.methods.base import Candidates, Chunk
 from ldp_udfs.methods.formatting import label_words
-from ldp_udfs.methods.guarantee import SEEDED, Guarantee, guarantees_of, limits_of, unit_of
+from ldp_udfs.methods.guarantee import (
+    SEEDED,
+    Guarantee,
+    counts_shown,
+    guarantees_of,
+    limits_of,
+    unit_of,
+)
 from ldp_udfs.methods.holder.estimates import HolderCounts
 
 _HASHES_A_SECOND = 1e8
@@ -222,7 +229,7 @@ def _listing(
     kind, side = sketch.kind, sketch.side
     warnings = (*said, *limits_of(side, label), *([] if sketch.private else [SEEDED]))
     terms = kind.epsilon, unit_of(side), sketch.private, warnings, kind.protocol.noise
-    privacy = tuple(guarantees_of(side, label))
+    privacy = (*guarantees_of(side, label), counts_shown([side], kind.protocol.noise))
     return FrequentItems(tuple(items), tried, sketch.rows, level, *terms, privacy=privacy)
 
 

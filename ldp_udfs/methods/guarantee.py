@@ -18,6 +18,7 @@ PARTY_WORDS = {
     "rows": "Everyone but the device or the organisation that holds the row.",
     "holder": "Everyone but the organisation that holds the table.",
 }
+IN_SEVERAL = "A row, person, key or device in several of these tables has spent the ε of each."
 _DEVICE = "each device and"
 
 
@@ -87,10 +88,10 @@ class Guarantee:
     @property
     def meaning(self) -> str:
         """For a reader who does not know ε."""
-        change = "Adding or removing" if self.noise == "holder" else "Changing the values of"
+        fact = "whether it is in a table" if self.noise == "holder" else "what it holds in a table"
+        factor = number(math.ceil(10 * math.exp(self.epsilon)) / 10)
         return (
-            f"{change} one protected row, person or key makes any result at most "
-            f"{number(math.ceil(10 * math.exp(self.epsilon)) / 10)} times more or less likely. "
+            f"For {self.unit}, {fact} makes any result at most {factor} times more or less likely. "
             "A smaller ε hides more."
         )
 
@@ -130,6 +131,13 @@ def guarantees_of(side: Side, label: str) -> list[str]:
             f"with δ = {central.delta:g} holds for each report. A unit that made several has less."
         )
     return said
+
+
+def counts_shown(sides: Sequence[Side], noise: str) -> str:
+    if noise == "holder":
+        return "Holder noise hides row counts too."
+    counted = dict.fromkeys("persons" if side.measure.unit else "rows" for side in sides)
+    return f"The number of {' or '.join(counted)} is public."
 
 
 def protects(measure: Measure, noise: str) -> str:

@@ -38,9 +38,9 @@ rect { fill: #56b4e9 } line { stroke: #1c2430; stroke-width: 2 } .swamped rect {
 """
 _READING = (
     "Noise was added on purpose, so each figure is an estimate. Its {interval} holds the true "
-    "value in that share of such reports."
+    "value in that share of such reports, within any limits that the notes below name."
 )
-_SWAMPED = "A grey row marked * is swamped by noise: its interval is wider than its estimate."
+_SWAMPED = "A grey row marked * is swamped by noise, and says little."
 
 
 def _tag(name: str, text: str, attributes: str = "") -> str:

@@ -59,8 +59,17 @@ def test_row_noise_does_not_claim_to_hide_that_a_row_is_there(cli):
 def test_parties_are_hidden_from_each_other():
     protocol = ldp.plan(1, noise="holder")
     sketches = [ldp.sketch(x, "k", protocol, distinct=True) for x in ("a.csv", "b.csv")]
-    said = statement(str(ldp.estimate(*sketches)))
-    assert said["From"] == "Everyone but the organisation that holds the table."
+    said = str(ldp.estimate(*sketches))
+    assert statement(said)["From"] == "Everyone but the organisation that holds the table."
+    assert "in several of these tables has spent the ε of each" in said
+
+
+def test_a_person_in_a_partners_sketch_and_our_table_has_spent_both():
+    terms = {"max_rows_per_user": 1, "noise": "holder"}
+    protocol = ldp.plan(1, noise="holder")
+    theirs = ldp.sketch(SALES, "buyer", protocol, user="buyer", max_rows_per_user=1)
+    query, tables = "SELECT COUNT(*) FROM s JOIN p USING (buyer)", {"s": SALES, "p": theirs}
+    assert ldp.sql(query, tables, 2, user="s.buyer", **terms).epsilon == 3
 
 
 @pytest.mark.parametrize("flag", ["--seed=1", "--exact"])
@@ -69,6 +78,17 @@ def test_a_test_run_protects_nobody(cli, flag):
     assert said["Protected"].startswith("Nobody") and "Hidden" not in said
     page = Path("page.html").read_text("utf-8")
     assert "Nobody" in page and "What ε means" not in page
+    cli(*JOIN, flag, "--out=table.csv")
+    assert Path("table.csv").read_text().split()[0].endswith(",ldp_private")
+
+
+@pytest.mark.parametrize(
+    "uri",
+    ["s3://bucket/Sales 2024/x.csv?session_token=hunter2", "s3://KEY:a@hunter2@bucket/x.csv"],
+)
+def test_an_error_names_no_credential(uri):
+    said = str(ldp.InputError(f"Cannot read {uri}."))
+    assert "hunter2" not in said and said.startswith("Cannot read s3://bucket/")
 
 
 def test_the_workings_need_verbose(cli):
