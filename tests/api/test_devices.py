@@ -102,7 +102,7 @@ def test_sketches_that_share_reports_refuse_to_meet(week):
             meet(both, late)
     result = ldp.estimate(both, ldp.aggregate(week[2], PROTOCOL))
     assert result.unit == "each device and day" and "2 periods" in result.privacy[1]
-    assert "spent ε for each" in result.privacy[0]
+    assert "spent the ε of each" in result.privacy[0]
 
 
 def test_a_growing_folder_is_aggregated_again(week, tmp_path, cli, caplog):

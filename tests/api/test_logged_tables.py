@@ -120,8 +120,17 @@ def test_a_missing_file_of_a_table_is_named_as_the_cause(delta):
 
 
 def test_a_collated_column_of_delta_is_refused(tmp_path):
-    field = pa.field("k", pa.string(), metadata={"__COLLATIONS": '{"k": "spark.UTF8_LCASE"}'})
-    needs("deltalake", "21").write_deltalake(tmp_path, pa.table([["Ann"]], pa.schema([field])))
+    needs("deltalake", "21").write_deltalake(tmp_path, pa.table({"k": ["Ann"]}))
+    # deltalake writes no collations, so this commit adds one as Spark would.
+    field = {"name": "k", "type": "string", "nullable": True}
+    field["metadata"] = {"__COLLATIONS": {"k": "spark.UTF8_LCASE"}}
+    (log,) = tmp_path.glob("_delta_log/*.json")
+    (table,) = [json.loads(x) for x in log.read_text().splitlines() if x.startswith('{"metaData"')]
+    table["metaData"]["schemaString"] = json.dumps({"type": "struct", "fields": [field]})
+    features = ["collations", "domainMetadata"]
+    protocol = {"minReaderVersion": 1, "minWriterVersion": 7, "writerFeatures": features}
+    commit = f"{json.dumps({'protocol': protocol})}\n{json.dumps(table)}\n"
+    log.with_name(f"{1:020}.json").write_text(commit)
     with pytest.raises(InputError, match="collation"):
         exact(tmp_path, frame(k=["ann"]), "k", engine="local")
 

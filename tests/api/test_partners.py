@@ -78,7 +78,7 @@ def test_only_ones_own_table_spends(tables, tmp_path, engine):
     assert "unlike ε: ours 9, partner 6" in str(result).splitlines()[0]
     with pytest.raises(ldp.InputError, match="Nothing was spent"):
         ldp.sql(query, tables, 2, noise="holder", ledger=ledger)
-    assert "spends no more" in ldp.explain(query, tables, 1, noise="holder").privacy[-1]
+    assert "spends no more" in ldp.explain(query, tables, 1, noise="holder").privacy[-2]
 
 
 def test_an_overlap_with_a_sketch(tables):
