@@ -24,6 +24,7 @@ from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.roles import Request, Role
 
 _MOST_BOUND = 1e150  # on a product of entries, so that no variance overflows
+_MOST_RELEASES = 4  # times RELEASE, for a hub's norms
 
 
 @dataclass
@@ -156,9 +157,20 @@ def _answer(
     return HubAnswer(tuple(float(x) * part for x in noisy), tuple(errors), float(law.scale) * part)
 
 
+def _share_for_errors(reach: int) -> Fraction:
+    """The share of ε for the norms that gives about the narrowest interval.
+
+    Their noise widens it in proportion to the spokes' typical entry, `reach`, and the answer's own
+    noise in proportion to the largest entry. Both are known from the published tables alone.
+    """
+    best = (2 * reach / COARSE_PARTS) ** (2 / 3)
+    return RELEASE * min(max(round(best / RELEASE), 1), _MOST_RELEASES)
+
+
 def _errors(
-    budget: Budget | None, summer: LookupSums, most: float, norms: list[int]
+    budget: Budget | None, summer: LookupSums, most: float, sums: Integers, pooled: bool
 ) -> list[float]:
+    norms = summer.norms(sums, pooled)
     errors = [float(norm) for norm in norms]
     if budget and summer.spokes:
         # One row moves the lanes' norms by at most its counts' own norm, if it has one lane.
@@ -166,7 +178,10 @@ def _errors(
         reach = math.isqrt(sum(x * x for x in sizes)) + 1 if summer.lanes == 1 else sum(sizes) + 1
         # Each norm is rounded, and a unit of several rows may be in all of them.
         slack = len(norms) if budget.role.bound.term.is_capped else 0
-        noisy, law = budget.spend(RELEASE, summer.measure.max_rows * reach + slack, norms)
+        share = _share_for_errors(reach)
+        if pooled and summer.groups > 1:
+            share = max(share / 2, RELEASE)
+        noisy, law = budget.spend(share, summer.measure.max_rows * reach + slack, norms)
         errors = [max(float(x), 0) + DOUBT * float(law.scale) for x in noisy]
     return [each * most / COARSE_PARTS for each in errors]
 
@@ -175,9 +190,9 @@ def _looked_up(
     budget: Budget | None, summer: LookupSums, most: float, sums: Integers
 ) -> tuple[HubAnswer, HubAnswer]:
     """The total, and its groups. A row is in one group, so they share one spending of ε."""
-    errors = whole = _errors(budget, summer, most, summer.norms(sums, pooled=True))
+    errors = whole = _errors(budget, summer, most, sums, pooled=True)
     if summer.groups > 1:
-        errors = _errors(budget, summer, most, summer.norms(sums, pooled=False))
+        errors = _errors(budget, summer, most, sums, pooled=False)
     reach = summer.measure.max_rows * PARTS
     groups = _answer(budget, summer.totals(sums), most / PARTS, reach, errors)
     totals = np.reshape(groups.totals, (summer.lanes, -1)).sum(axis=1).tolist()
