@@ -21,6 +21,7 @@ from ldp_udfs.storage.outputs import Output
 from ldp_udfs.storage.paths import PathLike, inside
 
 _NO_PERIOD = "no-period"
+_DAY = 86_400  # seconds
 
 
 class _Sketches(Mapping[str, Sketch]):
@@ -63,10 +64,12 @@ def _check_ids(received: Received) -> None:
         )
 
 
-def _withheld(sketch: Sketch, period: int) -> str | None:
+def _withheld(sketch: Sketch, period: int, wait: float) -> str | None:
     """The difference between two releases of one period would show its late reports."""
     if sketch.kind.protocol.central and period and span_of(period)[1] > time.time():
         return "it has not closed yet"
+    if wait and period and span_of(period)[1] + wait * _DAY > time.time():
+        return "it waits for late reports"
     return shortfall(sketch)
 
 
@@ -76,6 +79,11 @@ def _keep(sketch: Sketch, path: str, exists: bool, overwrite: bool) -> None:
         stored = as_sketch(path)
         if stored.kind != sketch.kind:
             raise InputError(f"{path} has another protocol or key. Choose another folder.")
+        if stored.kind.protocol.central and sketch.reports > stored.reports:
+            log.warning(
+                f"{path} lacks {sketch.reports - stored.reports:,} reports that came after its "
+                "release. To take in such reports in later periods, pass --wait DAYS."
+            )
         if stored.kind.protocol.central or stored == sketch:
             return
         if (stored.counts > sketch.counts).any():
@@ -87,7 +95,7 @@ def _keep(sketch: Sketch, path: str, exists: bool, overwrite: bool) -> None:
     write(sketch, Output(path, overwrite=exists))
 
 
-def _by_period(received: Received, out: PathLike | None, overwrite: bool) -> _Sketches:
+def _by_period(received: Received, out: PathLike | None, overwrite: bool, wait: float) -> _Sketches:
     makers, stored = dict[str, Callable[[], Sketch]](), list[str]()
     if out is not None:
         with stores.opened(out, "write") as (store, folder):
@@ -100,7 +108,7 @@ def _by_period(received: Received, out: PathLike | None, overwrite: bool) -> _Sk
             makers[name] = partial(received.sketch, [period])
             continue
         sketch, exists = received.sketch([period]), f"{name}.sketch" in stored
-        if not exists and (reason := _withheld(sketch, period)):
+        if not exists and (reason := _withheld(sketch, period, wait)):
             log.warning(f"{name} is not released: {reason}.")
             continue
         _keep(sketch, path := inside(out, f"{name}.sketch"), exists, overwrite)
@@ -114,6 +122,7 @@ def aggregate(
     *,
     keys: str | Sequence[str] | None = None,
     by: str | None = None,
+    wait: float = 0,
     disjoint: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -132,6 +141,7 @@ def aggregate(
         keys: The join keys' names that the clients used.
         by: "period" gives a sketch for each day, week or month. `out` is then a folder, in which
             a later run brings each sketch up to date, unless the protocol has a central ε.
+        wait: With `by` and `out`, write no period's sketch until so many days after its end.
         disjoint: No person is in two batches from `perturb`. Several batches of persons need it.
         out: A path or URI to write the sketch to.
         overwrite: Replace `out` if it exists.
@@ -149,6 +159,8 @@ def aggregate(
     chosen = Options.of(locals())
     if by not in (None, "period"):
         raise InputError(f"Reports can be kept apart --by period, and not by {by!r}.")
+    if not (isinstance(wait, int | float) and wait >= 0) or (wait and not (by and out)):
+        raise InputError("--wait takes a number of days, and needs --by period and --out.")
     names = (keys,) if isinstance(keys, str) else tuple(keys or ())
     with Engines(chosen) as engines:
         engines.reach(protocol, out)
@@ -165,6 +177,6 @@ def aggregate(
     if agreed.central:
         _check_ids(received)
     if by:
-        return _by_period(received, out, overwrite)
+        return _by_period(received, out, overwrite, wait)
     write(made := received.sketch(list(received.reported.cells)), output)
     return made

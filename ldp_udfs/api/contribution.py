@@ -82,6 +82,8 @@ class Contribution(Goal[Sketch]):
                 places[0].selection.terms[0],
                 "each unit sends one report, and no pilot",
             )
+        if self.protocol.width and not (self.protocol.spokes or kind.measure.distinct):
+            raise InputError("A protocol for reach counts each key once. Add --distinct.")
         wanted = sorted(name for spoke in held(self.protocol.spokes) for name in spoke.kind.keys)
         if wanted and sorted(kind.keys) != wanted:
             flags = " ".join(f"--key {name}=COL" for name in wanted)

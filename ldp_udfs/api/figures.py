@@ -25,6 +25,10 @@ from ldp_udfs.query.question import TRUE, Compiled
 from ldp_udfs.query.scope import Item
 
 _STEPS = np.linspace(-1, 1, 9)  # from one corner of the measures' intervals to the opposite one
+_CHOSEN_BY_NOISE = (
+    "These rows were chosen by their noisy figures. A swamped one may be listed only because noise "
+    "moved it, and its interval then misses more often."
+)
 
 
 def _is_noisy(node: Node) -> bool:
@@ -228,6 +232,9 @@ class Figures:
                 result, warnings=(*result.warnings, *self._warnings(result, swamped, unknown))
             )
         result = replace(result, groups=tuple(groups))
+        is_cut = len(rows) < len(figures) and any(map(_is_noisy, self._choosing))
+        if is_cut and any(own["swamped"][index] for own in found for index, _ in rows):
+            result = replace(result, warnings=(*result.warnings, _CHOSEN_BY_NOISE))
         if self._is_plain:
             return result
         return replace(
@@ -236,6 +243,11 @@ class Figures:
             figures=tuple(item.name for item in self._noisy),
             table=tuple(row for _, row in rows),
         )
+
+    @property
+    def _choosing(self) -> list[Node]:
+        """What decides which rows are shown."""
+        return [self._formula.having, *(each.node for each in self._formula.order)]
 
     @property
     def _is_plain(self) -> bool:
@@ -258,7 +270,13 @@ class Figures:
         if node.op == "column":
             measure = results[int(node.value[1:])].measure
         common = [x for x in results[0].privacy if all(x in y.privacy for y in results)]
-        own = [f"{name}, {x}" for name, y in pairs for x in y.privacy if x not in common]
+        of_table = tuple(f"{table}: " for table in results[0].tables)
+        own = dict.fromkeys(
+            f"{name}, {x}" if x.startswith(of_table) else x
+            for name, y in pairs
+            for x in y.privacy
+            if x not in common
+        )
         ends = [{name: x[name] for name in ("estimate", "low", "high")} for x in wholes]
         details = {
             "measures": [{"measure": name} | x for name, x in zip(self._names, ends, strict=True)],

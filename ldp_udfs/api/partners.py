@@ -112,8 +112,9 @@ class PartnerJoin(WholeJoin):
         if len({sketch.kind.keys for sketch in sketches}) < len(sketches):
             raise InputError(
                 f"{' and '.join(self.partners)} have a key of one name, and so the same cells, "
-                "which would make the answer wrong. Ask about one at a time, or have each sketched "
-                "under a name of its own: --key NAME=COL."
+                "which would make the answer wrong. Ask about one at a time. Or have each sketched "
+                "again under a name of its own, --key NAME=COL: that spends its ε again, gives no "
+                "reach, and with over two sketches errs badly."
             )
         check_disjoint(sketches, list(self.partners), "Give each sketch once.")
         self._check_unit(private[0])

@@ -9,7 +9,7 @@ import numpy as np
 from ldp_udfs.api.engines import Engines
 from ldp_udfs.api.public import BoundTables
 from ldp_udfs.api.run import Goal
-from ldp_udfs.core.discovery import PrefixCounts
+from ldp_udfs.core.discovery import PrefixCounts, decoded
 from ldp_udfs.core.errors import InputError, without_secrets
 from ldp_udfs.core.estimators import Estimate
 from ldp_udfs.core.intervals import Interval, normal_margin
@@ -30,10 +30,12 @@ def _key_by_key(sketch: Sketch, label: str, table: PublicTable, confidence: floa
     """Each public key's estimated count, times its rows."""
     protocol = sketch.kind.protocol
     if protocol.max_length:
-        if ((texts := texts_of(table.keys))[:, -1] == CUT).any():
+        texts = texts_of(table.keys)
+        if len(cut := texts[texts[:, -1] == CUT]):
             raise InputError(
                 f"Some public keys are longer than the protocol's {protocol.max_length} bytes, so "
-                "they cannot be told from other texts that start alike. Leave those out."
+                "they cannot be told from other texts that start alike. Leave those out. One "
+                f"starts with {decoded(cut[0])[0]!r}."
             )
         counts, errors, _ = PrefixCounts(sketch).counts(texts, were_found=False)
     else:
@@ -91,10 +93,16 @@ class PublicJoin(Goal[Result]):
             total = _key_by_key(sketch, label, table, options.confidence)
             read = Estimates(total, self.protocol, [sketch.side], public=(table,))
         name = without_secrets(place.dataset.label)
+        said = [f"Public, with no protection and no ε spent: {name}."]
+        if repeated := int((rows > 1).sum()):
+            said.append(
+                f"{name} has {repeated:,} of its keys in several rows, once they are cleaned. A "
+                "report that has such a key counts once for each of those rows."
+            )
         terms = Terms(
             [label, name],
             sketch.kind.epsilon,
-            statements=[f"Public, with no protection and no ε spent: {name}."],
+            statements=said,
             public_rows={1: int(rows.sum())},
             empty=[] if len(rows) else [name],
         )

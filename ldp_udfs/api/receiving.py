@@ -121,7 +121,8 @@ def _check_invalid(valid: int, invalid: int) -> None:
     if invalid > _MOST_INVALID * (valid + invalid):
         raise InputError(
             f"{said}, which is more than 1%. The protocol is probably wrong: pass the protocol "
-            "file and the --key names that the clients used."
+            "file and the --key names that the clients used. If it is right, store each report as "
+            "bytes or in hex, and leave out lines that hold none."
         )
     if invalid:
         log.warning(f"{said}, and were left out.")

@@ -42,8 +42,10 @@ On = Annotated[
 ]
 
 Out = Annotated[
-    str | None,
-    Option(help="Also write the result: .html to hand on, .csv, .parquet, or else JSON."),
+    Texts,
+    Option(
+        help="Also write the result: .html to hand on, .csv, .parquet, or else JSON. Repeat it."
+    ),
 ]
 Plot = Annotated[Text, Option(help="Draw the groups and their intervals: .png, .svg or .pdf.")]
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Context, Option
 
+from ldp_udfs.api.files import flattened
 from ldp_udfs.cli import flags
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.storage import stores
@@ -159,7 +160,7 @@ def runnable(command: Command, *, configurable: bool) -> Command:
     @functools.wraps(command)
     def run(context: Context, config: str | None = None, **given: Any) -> None:
         filed = context.default_map or {}
-        outputs = filter(None, map(given.get, ("out", "plot", "state")))
+        outputs = filter(None, flattened([given.get(x) or () for x in ("out", "plot", "state")]))
         if config and resolved(config) in map(resolved, outputs):
             raise InputError(f"An output would replace the job file {config}. Choose another path.")
         if isinstance(filed.get("table"), list):

@@ -8,13 +8,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 import ldp_udfs
-from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import Json, Options, Out
-from ldp_udfs.cli.tables import encoded
+from ldp_udfs.cli.tables import ResultFiles
 from ldp_udfs.methods.result import Result
 from ldp_udfs.query.options import Options as ApiOptions
+from ldp_udfs.query.options import warn_idle
 from ldp_udfs.storage.outputs import Output
 
 
@@ -52,7 +52,7 @@ def _answer(
     call: Callable[..., Result],
     tables: Iterable[str],
     options: Options,
-    out: str | None,
+    out: list[str] | None,
     plot: str | None,
     overwrite: bool,
     as_json: bool,
@@ -61,18 +61,18 @@ def _answer(
     from ldp_udfs.api.engines import Engines
 
     format = "" if plot is None else plots.format_of(plot)
-    Engines(ApiOptions(engine=options["engine"])).reach(out, plot)
+    Engines(ApiOptions(engine=options["engine"])).reach(*out or [], plot)
     lists = [
         x for y in options["groups"] or () for x in (y.values() if isinstance(y, dict) else [y])
     ]
     inputs = [*tables, *lists, options["protocol"], options.get("candidates")]
-    file = output_for(out, overwrite and (out is not None or plot is None), inputs)
-    picture = Output(plot, overwrite, [*inputs, out])
+    warn_idle("without --out", overwrite=overwrite and not out and plot is None)
+    files = ResultFiles(out, overwrite, inputs)
+    picture = Output(plot, overwrite, [*inputs, *(out or [])])
     with render.progress_bar() as progress:
         result = call(progress=progress, **options)
     try:
-        if out is not None:
-            file.write(encoded(result, out))
+        files.write(result)
         if plot is not None:
             picture.write(plots.drawn(result, format))
     finally:

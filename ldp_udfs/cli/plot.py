@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, log
 from ldp_udfs.evaluation.extras import require
 from ldp_udfs.methods.display import title_of
 from ldp_udfs.methods.formatting import label_words, number
@@ -34,11 +34,14 @@ def _axes(height: float, format: str, data: io.BytesIO) -> Iterator[Any]:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    # A dollar sign in a label is not mathematics, and a letter that the font lacks is no fault.
-    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    # A dollar sign in a label is not mathematics, and SVG leaves the fonts to its viewer.
+    style: Any = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"}
+    with rc_context(style), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
         yield (figure := Figure((8, height), layout="constrained")).subplots()
         figure.savefig(data, format=format, dpi=120)
+    if format != "svg" and any("Glyph" in str(each.message) for each in caught):
+        log.warning("The plot's font lacks some letters, which show as boxes. Draw it as .svg.")
 
 
 def _short(label: str) -> str:
@@ -60,7 +63,9 @@ def trend(found: FrequentItems, format: str) -> bytes:
             ticks, [_short(label_words(periods[x])) for x in ticks], rotation=30, ha="right"
         )
         terms = f"ε = {found.epsilon:g} for {found.unit}" if found.private else "not private"
-        axes.set(title=f"The commonest keys, with 95% intervals\n{terms}", ylabel="count")
+        axes.set(
+            title=f"The {len(items)} commonest keys, with 95% intervals\n{terms}", ylabel="count"
+        )
     return data.getvalue()
 
 

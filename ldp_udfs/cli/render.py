@@ -263,6 +263,8 @@ def print_items(found: "FrequentItems", as_json: bool) -> None:
         print_table(["key", "count", "standard error", *map(label_words, found.periods), ""], rows)
         among = f"Among {found.candidates:,} candidates" if found.candidates else "With no list"
         print(f"\n{among}, a count below {found.noise_level:,.0f} cannot be told from noise.")
+        if not found.candidates:
+            print("The search can also miss a key that is somewhat above that.")
         if found.periods and found.items:
             error = max(x for item in found.items for _, x in item.by_period)
             print(f"A period's count has a standard error of up to {error:,.0f}.")

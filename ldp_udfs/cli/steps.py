@@ -1,11 +1,11 @@
 """The commands that parties run one at a time, exchanging files."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Argument, Option
 
 import ldp_udfs
-from ldp_udfs.api.files import output_for
 from ldp_udfs.cli import flags, render
 from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import (
@@ -18,7 +18,7 @@ from ldp_udfs.cli.flags import (
     ProtocolFile,
     Table,
 )
-from ldp_udfs.cli.tables import encoded, takes_json
+from ldp_udfs.cli.tables import TABLES, ResultFiles
 from ldp_udfs.core.errors import InputError, without_secrets
 from ldp_udfs.core.holder import held
 from ldp_udfs.core.protocol import PLUS_THRESHOLD
@@ -26,6 +26,7 @@ from ldp_udfs.core.sketch import DEFAULT_KEY
 from ldp_udfs.methods.display import threshold_facts
 from ldp_udfs.methods.guarantee import SEEDED
 from ldp_udfs.query.options import LEDGER_VARIABLE, warn_idle
+from ldp_udfs.storage.outputs import Output
 
 _Sketches = Annotated[list[str], Argument(help="Sketch files.")]
 _Keys = Annotated[
@@ -143,6 +144,7 @@ def aggregate(
     by: Annotated[
         str | None, Option(help="period: write a sketch for each into the folder --out.")
     ] = None,
+    wait: Annotated[float, Option(help="Days to wait for a period's late reports.")] = 0,
     disjoint: flags.Disjoint = False,
     engine: Engine = "auto",
     as_json: Json = False,
@@ -154,6 +156,7 @@ def aggregate(
             protocol,
             keys=key,
             by=by,
+            wait=wait,
             disjoint=disjoint,
             engine=engine,
             progress=progress,
@@ -187,29 +190,31 @@ def estimate(
     by: Annotated[str, Option(help="Rank by size, cosine or containment.")] = "size",
     confidence: Confidence = 0.95,
     bound: flags.Bound = False,
+    purpose: Annotated[str | None, Option(help="Why you ask, to head the report.")] = None,
     out: Out = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
     verbose: flags.Verbose = False,
 ) -> None:
     """Estimate the join of sketched tables, or the reach of several lists."""
-    file = output_for(out, overwrite, sketches, against, public_table)
+    warn_idle("without --out", overwrite=overwrite and not out)
+    refused = () if against is None else (".html", *TABLES)
+    files = ResultFiles(out, overwrite, sketches, against, public_table, refused=refused)
     if against is None:
         warn_idle("without --against", by=by != "size")
         options |= {"public_table": public_table, "key": _named(key) if key else None}
         result = ldp_udfs.estimate(sketches, confidence=confidence, bound=bound, **options)
+        result = replace(result, purpose=purpose)
         try:
-            file.write(encoded(result, out or ""))
+            files.write(result)
         finally:
             render.print_result(result, as_json, verbose)
         return
-    if len(sketches) > 1 or bound or public_table or key or not takes_json(out or ""):
-        raise InputError(
-            "--against takes one sketch and no --bound or --public-table, and writes only JSON."
-        )
+    if len(sketches) > 1 or bound or public_table or key or purpose:
+        raise InputError("--against takes one sketch, and no --bound, --public-table or --purpose.")
     ranking = ldp_udfs.rank(sketches[0], against, by=by, confidence=confidence)
     try:
-        file.write(render.json_line(ranking.to_dict()))
+        files.write(ranking)
     finally:
         render.print_ranking(ranking, as_json)
 
@@ -247,15 +252,20 @@ def frequent(
     options: Options,
     threshold: Annotated[float | None, Option(help="A share of the rows, or a count.")] = None,
     top: Annotated[int | None, Option(help="How many to list. With candidates: 20.")] = None,
+    out: Annotated[flags.Texts, Option(help="Also write them: .csv, .parquet or JSON.")] = None,
     plot: Annotated[str | None, Option(help="Draw the counts: .png, .svg or .pdf.")] = None,
     overwrite: flags.Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """List the keys that a sketch holds most often, or several sketches by period."""
     format = "" if plot is None else plots.format_of(plot)
-    picture = output_for(plot, overwrite, sketch, [options["candidates"]])
+    warn_idle("without --out", overwrite=overwrite and not out and plot is None)
+    inputs = [*sketch, options["candidates"]]
+    files = ResultFiles(out, overwrite, inputs, refused=[".html"])
+    picture = Output(plot, overwrite, [*inputs, *(out or [])])
     found = ldp_udfs.frequent(sketch, threshold=threshold, top=top, **options)
     try:
+        files.write(found)
         if plot is not None:
             picture.write(plots.trend(found, format))
     finally:

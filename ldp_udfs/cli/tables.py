@@ -5,14 +5,20 @@ import io
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
+from ldp_udfs.api.files import flattened
+from ldp_udfs.api.sketches import Ranking
 from ldp_udfs.cli.render import json_line
+from ldp_udfs.core.errors import InputError
 from ldp_udfs.methods.formatting import for_json
+from ldp_udfs.methods.frequent import FrequentItems
 from ldp_udfs.methods.result import Result
+from ldp_udfs.storage.outputs import Output
 from ldp_udfs.storage.paths import split_query
 
+TABLES = (".csv", ".parquet")
 # A spreadsheet would run these as formulas, even in quotes. A plain negative number is none.
 _FORMULA = re.compile(r"(?!-[0-9]+(\.[0-9]+)?\Z)\s*[-=+@\t\r]")
 
@@ -46,27 +52,38 @@ def _parquet(columns: dict[str, list[Any]]) -> bytes:
     return data.getvalue()
 
 
-def _columns(result: Result) -> dict[str, list[Any]]:
+def _columns(result: Result | FrequentItems) -> dict[str, list[Any]]:
     """A table has no place for a warning, so a test run's says so in every row."""
     columns = result.to_columns()
     rows = len(next(iter(columns.values())))
     return columns if result.private else columns | {"ldp_private": [False] * rows}
 
 
-_WRITERS: dict[str, Callable[[Result], bytes]] = {
-    ".html": lambda result: result.to_html().encode(errors="replace"),
-    ".csv": lambda result: _csv(_columns(result)),
-    ".parquet": lambda result: _parquet(_columns(result)),
-}
-
-
 def _extension(path: str) -> str:
     return os.path.splitext(split_query(path)[0])[1].lower()
 
 
-def takes_json(path: str) -> bool:
-    return _extension(path) not in _WRITERS
+def _encoded(result: Result | FrequentItems | Ranking, path: str) -> bytes:
+    extension = _extension(path)
+    if extension == ".html" and isinstance(result, Result):
+        return result.to_html().encode(errors="replace")
+    if extension in TABLES and not isinstance(result, Ranking):
+        return (_csv if extension == ".csv" else _parquet)(_columns(result))
+    return json_line(result.to_dict())
 
 
-def encoded(result: Result, path: str) -> bytes:
-    return json_line(result.to_dict()) if takes_json(path) else _WRITERS[_extension(path)](result)
+class ResultFiles:
+    """The files of `--out`. They are checked now, before any ε is spent, and written later."""
+
+    def __init__(
+        self, paths: list[str] | None, overwrite: bool, *inputs: Any, refused: Sequence[str] = ()
+    ) -> None:
+        self._files: dict[str, Output] = {}
+        for path in paths or []:
+            if (extension := _extension(path)) in refused:
+                raise InputError(f"This result cannot be written as {extension}. Choose .json.")
+            self._files[path] = Output(path, overwrite, [*flattened(inputs), *self._files])
+
+    def write(self, result: Result | FrequentItems | Ranking) -> None:
+        for path, file in self._files.items():
+            file.write(_encoded(result, path))

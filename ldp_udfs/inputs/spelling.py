@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from ldp_udfs.core.errors import InputError
-from ldp_udfs.core.rules import MISSING_TOKENS, Rule
+from ldp_udfs.core.rules import EMAILS, MISSING_TOKENS, Rule
 from ldp_udfs.keys.arrow import type_of
 from ldp_udfs.keys.scalar import MOMENTS, NUMERIC, TEXTUAL
 from ldp_udfs.keys.scalar_rules import BASE64_DIGEST, HEX_DIGEST
@@ -73,6 +73,7 @@ _STYLES = {
     "upper case": re.compile("[^a-z]*[A-Z][^a-z]*"),
     "mixed case": re.compile("(?=.*[a-z])(?=.*[A-Z]).*"),
     "capitals in e-mail addresses": re.compile(r"(?=.*[A-Z])[^@\s]+@[^@\s]+\.[^@\s]+"),
+    "at signs": re.compile(".*@.*", re.DOTALL),
     "curly quotes": re.compile(".*[‘’“”].*"),
     "straight quotes": re.compile(""".*['"].*"""),
     "spaces around values": re.compile(r"\s.*|.*\s"),
@@ -306,6 +307,12 @@ def under_rule(name: str, column: ColumnProfile, rule: Rule) -> list[str]:
     answered += [_SCIENTIFIC, _WIDE] if rule.has_phones else []
     answered += [_NFD] if rule.folding == "unicode" else []
     said = [f"Column {name} {text}." for text in column.warnings if text not in answered]
+    is_address = column.styles.get("at signs") or column.styles.get("digests")
+    if rule.name in EMAILS and not is_address and (column.sampled or column.type in NUMERIC):
+        said.append(
+            f"Column {name} seems to hold no e-mail addresses, which --match {rule.name} expects. "
+            "Check the column before you share anything."
+        )
     readable = rule.reading and _READABLE[rule.reading.type]
     spelling = "number" if column.delimited and column.spelling in NUMBERS else column.spelling
     if readable and spelling and spelling not in readable:

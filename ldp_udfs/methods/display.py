@@ -79,17 +79,25 @@ def _with_span(part: dict[str, float]) -> str:
     return f"{number(part['estimate'])} ({span(part['low'], part['high'])})"
 
 
+def reach_of(result: Result) -> dict[str, dict[str, float]]:
+    """Of three or more lists: how many keys are in any, in at least two, and so on."""
+    if len(parts := result.details.get("at_least", [])) < 3:
+        return {}
+    between = (f"Keys in at least {part['lists']} lists" for part in parts[1:-1])
+    names = ["Keys in any list (the reach)", *between, "Keys in all lists"]
+    return dict(zip(names, parts, strict=True))
+
+
 def _lists(result: Result) -> Iterator[tuple[str, str]]:
     """What is known of lists of distinct keys."""
     details = result.details
+    for name, part in list(reach_of(result).items())[:-1]:
+        yield name, _with_span(part)
     for size in details.get("sizes", []):
         yield f"Keys in {size['table']}", _with_span(size)
     if "union" in details and len(result.tables) == 2:
         yield "Keys in either", _with_span(details["union"])
     elif "union" in details:
-        yield "Keys in any list", _with_span(details["union"])
-        for x in details["at_least"][1:-1]:
-            yield f"Keys in at least {x['lists']}", _with_span(x)
         for x in details["pairs"]:
             yield f"Keys in {' and '.join(x['tables'])}", _with_span(x)
     for x in details.get("match_rates", []):

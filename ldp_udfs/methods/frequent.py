@@ -128,10 +128,8 @@ class FrequentItems:
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    def to_pandas(self) -> Any:
-        """A row for each key, or with several sketches for each key and period."""
-        import pandas
-
+    def to_columns(self) -> dict[str, list[Any]]:
+        """The columns of `to_pandas`, as lists."""
         figures = ["count", "standard_error", "significant", "is_prefix"]
         rows = [[x.key, None, *(getattr(x, name) for name in figures)] for x in self.items]
         if self.periods:
@@ -140,8 +138,14 @@ class FrequentItems:
                 for x in self.items
                 for period, own in zip(self.periods, x.by_period, strict=True)
             ]
-        table = pandas.DataFrame(rows, columns=["key", "period", *figures])
-        return table if self.periods else table.drop(columns="period")
+        names = enumerate(["key", "period", *figures])
+        return {x: [row[i] for row in rows] for i, x in names if self.periods or x != "period"}
+
+    def to_pandas(self) -> Any:
+        """A row for each key, or with several sketches for each key and period."""
+        import pandas
+
+        return pandas.DataFrame(self.to_columns())
 
 
 @dataclass(frozen=True)
@@ -271,7 +275,14 @@ def _discovered(
         items.append(
             Item(own, float(counts[row]), float(errors[row]), bool(passes[row]), is_prefix)
         )
-    return _listing(sketch, label, items, len(texts) if candidates else 0, float(levels.min()), ())
+    said = []
+    if candidates and any(item.is_prefix for item in items):
+        said.append(
+            f"A candidate of over {prefixes.max_length} bytes shows the count of all texts that "
+            "start with the same bytes, even if nobody has that very text."
+        )
+    tried = len(texts) if candidates else 0
+    return _listing(sketch, label, items, tried, float(levels.min()), said)
 
 
 @naming_memory()

@@ -59,7 +59,8 @@ class Guarantee:
 
     @property
     def _whom(self) -> str:
-        return f"{self.unit}, at ε = {self.epsilon:g}"
+        is_less = self.has_parties and any(spent < self.epsilon for _, spent in self.spent)
+        return f"{self.unit}, at ε = {self.epsilon:g}{' or less' if is_less else ''}"
 
     @property
     def _hidden(self) -> str:
@@ -128,7 +129,8 @@ def guarantees_of(side: Side, label: str) -> list[str]:
         said.append(
             f"{label}: the local ε = {side.epsilon:g} holds against everyone, the collector of the "
             f"reports too. Against those who see only released sketches, ε = {central.epsilon:g} "
-            f"with δ = {central.delta:g} holds for each report. A unit that made several has less."
+            f"with δ = {central.delta:g} holds for each report. Whoever made several is "
+            "protected less."
         )
     return said
 

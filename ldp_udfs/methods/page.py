@@ -66,22 +66,20 @@ def for_notebook(result: Result) -> str:
 
 
 def _bars(figures: Sequence[Sequence[float | None]]) -> list[str]:
-    """From zero to each estimate, with a line for its interval. An open end runs to the edge."""
-    ends = [0.0, *(x for each in figures for x in each if x is not None and math.isfinite(x))]
+    """From zero to each estimate, with a line for its interval. An open interval has no bar."""
+    drawn = [[x for x in each if x is not None and math.isfinite(x)] for each in figures]
+    ends = [0.0, *(x for each in drawn if len(each) == 3 for x in each)]
     least, width = min(ends), (max(ends) - min(ends)) or 1.0
 
-    def bar(*figure: float | None) -> str:
-        known = [x for x in (0.0, *figure) if x is not None and not math.isnan(x)]
-        if len(known) <= len(figure):
-            return ""
-        zero, centre, low, high = (100 * min(max((x - least) / width, 0), 1) for x in known)
+    def bar(figure: Sequence[float]) -> str:
+        zero, centre, low, high = (100 * (x - least) / width for x in (0.0, *figure))
         return (
             f'<svg aria-hidden="true"><rect x="{min(zero, centre):.2f}%" height="100%" '
             f'width="{abs(centre - zero):.2f}%"/><line x1="{low:.2f}%" x2="{high:.2f}%" '
             'y1="50%" y2="50%"/></svg>'
         )
 
-    return [bar(*each) for each in figures]
+    return [bar(each) if len(each) == 3 else "" for each in drawn]
 
 
 def _figure(name: str, labels: Sequence[str], rows: Sequence[dict[str, Any]], interval: str) -> str:
@@ -107,7 +105,15 @@ def _figure(name: str, labels: Sequence[str], rows: Sequence[dict[str, Any]], in
 def _figures(result: Result) -> list[str]:
     labels, names, rows = display.table_parts(result)
     interval, answers = f"{result.confidence * 100:g}% interval", list(display.answers(result))
-    if not names:
+    if reach := display.reach_of(result):
+        labels, names = ["figure"], ["estimate"]
+        rows = [
+            {"figure": name, **x, "estimate_low": x["low"], "estimate_high": x["high"]}
+            for name, x in reach.items()
+        ]
+        shown = [*reach, *([interval] if display.title_of(result) in reach else [])]
+        answers = [x for x in answers if x[0] not in shown]
+    elif not names:
         names = [name := result.figures[0] if result.figures else display.title_of(result)]
         rows = [{name: result.estimate, f"{name}_low": result.low, f"{name}_high": result.high}]
     parts = [_figure(name, labels, rows, interval) for name in names]
@@ -130,9 +136,10 @@ def whole(result: Result) -> str:
         *(_tag("p", warning, 'class="warning"') for warning in result.warnings),
         _tag("h2", "Query"),
         _tag("pre", "\n".join(query.expandtabs(4).strip().splitlines())),
-        _tag("h2", "Answer"),
-        *_figures(result),
-        _tag("h2", "Privacy"),
-        f"<table>\n{_labelled([*guarantee.lines(), *meaning])}</table>",
     ]
+    answer = [_tag("h2", "Answer"), *_figures(result)]
+    lines = _labelled([*guarantee.lines(), *meaning])
+    privacy = [_tag("h2", "Privacy"), f"<table>\n{lines}</table>"]
+    # Nobody would find the statement below a long table.
+    parts += privacy + answer if len(result.groups) > display.SHOWN else answer + privacy
     return "\n".join([*parts, "</html>\n"])

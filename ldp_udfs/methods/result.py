@@ -114,6 +114,10 @@ class Result:
             names += ["exact"] if self.exact is not None else []
             rows = rows[: len(self.table)] if self.columns else rows
             found = {name: [row[name] for row in rows] for name in (*self.by, *names)}
+        for part in display.reach_of(self).values():
+            name = f"at_least_{part['lists']}" if part["lists"] > 1 else "union"
+            for end, own in (("", "estimate"), ("_low", "low"), ("_high", "high")):
+                found[name + end] = [part[own]] * len(rows)
         has_exact = any(f"{x}_exact" in row for row in self.table[:1] for x in self.figures)
         for column in self.columns:
             ends = ["", "_low", "_high", *(["_exact"] if has_exact else [])]

@@ -36,10 +36,10 @@ from ldp_udfs.inputs.options import ReadOptions
 from ldp_udfs.inputs.reading import Piece, read_piece
 from ldp_udfs.inputs.selection import KeyColumn, Selection
 from ldp_udfs.inputs.source import describe
-from ldp_udfs.inputs.spelling import mismatch
+from ldp_udfs.inputs.spelling import mismatch, spelling_of_value
 from ldp_udfs.inputs.text.files import Form
 from ldp_udfs.inputs.text.values import as_keys
-from ldp_udfs.keys.scalar import common_reading
+from ldp_udfs.keys.scalar import NUMERIC, common_reading
 from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.scope import Column, Item, Scope
@@ -156,7 +156,13 @@ class By:
         if self.values is None or self.column is None or not part.rule.is_default:
             return None
         names, listed = (f"column {self.title!r}", "its groups"), self._listed().profile("value")
-        said = mismatch(names, dataset.profile(self.column), listed, part.rule.fold_case)
+        own, texts = dataset.profile(self.column), (str(x) for x in self.values if x is not None)
+        if own.type in NUMERIC and {spelling_of_value(x.strip()) for x in texts} == {"text"}:
+            raise InputError(
+                f"Column {self.title!r} holds numbers, and none of its listed groups is one. List "
+                f"each value, as in --groups {self.title}=1,2,3 or --groups {self.title}=@FILE."
+            )
+        said = mismatch(names, own, listed, part.rule.fold_case)
         return said and f"{said} A group that is spelled unlike its rows comes out empty."
 
 

@@ -81,6 +81,29 @@ def test_only_ones_own_table_spends(tables, tmp_path, engine):
     assert "spends no more" in ldp.explain(query, tables, 1, noise="holder").privacy[-2]
 
 
+def test_each_party_s_epsilon_is_stated_as_an_upper_limit(tables):
+    result = asked(f"SELECT COUNT(*) FROM ours WHERE {EXPOSED}", tables, seed=None)
+    assert "at ε = 8 or less" in dict(result.guarantee.lines())["Protected"]
+
+
+@pytest.mark.parametrize(("column", "warns"), [("email", False), ("phone", True), ("text", True)])
+def test_a_column_without_addresses_is_warned_of(column, warns, caplog):
+    ldp.sketch(OURS.assign(text="Ann")[:50], {"email": column}, PROTOCOL, distinct=True)
+    assert ("no e-mail addresses" in caplog.text) == warns
+
+
+def test_an_interval_under_a_membership_is_not_far_too_wide():
+    """Noise on the hub's norm would swamp it, if that had too little of ε."""
+    protocol, found = replace(PROTOCOL, epsilon=1), []
+    query = f"SELECT COUNT(*) FROM ours WHERE {EXPOSED}"
+    for seed in range(20):
+        theirs = ldp.sketch(THEIRS, "email", protocol, distinct=True, seed=seed)
+        result = ldp.sql(query, {"ours": OURS, "partner": theirs}, 0.2, noise="holder", seed=seed)
+        found.append((abs(result.estimate - 8000), (result.high - result.low) / 2))
+    errors, margins = np.transpose(found)
+    assert (errors < margins).mean() >= 0.9 and margins.mean() < 4.5 * np.sqrt((errors**2).mean())
+
+
 def test_an_overlap_with_a_sketch(tables):
     result = ldp.overlap(OURS, tables["partner"], "email", 4, protocol=PROTOCOL, seed=1)
     assert result.details["union"]["estimate"] == pytest.approx(30_000, rel=0.02)
@@ -96,7 +119,7 @@ def test_an_overlap_with_a_sketch(tables):
         (EXPOSED, {"protocol": replace(PROTOCOL, seed=2)}, "differ in"),
         (EXPOSED, {"public_tables": "partner"}, "is not public"),
         ("email IN (SELECT email FROM partner WHERE spend > 1)", {}, "no column but its key"),
-        ("email IN (SELECT email FROM phones)", {}, "no column 'email'|meets one"),
+        ("email IN (SELECT email FROM phones)", {}, "own table's columns: phone"),
         (f"{EXPOSED} OR id IN (SELECT email FROM partner)", {}, "the same cells"),
         (f"{EXPOSED} AND id IN (SELECT id FROM ours)", {}, "one private table"),
     ],

@@ -60,10 +60,11 @@ def test_eight_parties_each_publish_once(tmp_path):
 def test_what_reach_refuses():
     protocol, table = ldp.plan(1, purpose="reach", rows=1000), frame(k=range(9), g=1)
     made = [ldp.sketch(table, "k", protocol, distinct=True) for _ in range(9)]
+    plain = ldp.plan(1, noise="holder")
     for given, words in [
         (made, "up to 8 lists"),
+        ([ldp.sketch(table, "k", plain, distinct=x > 0) for x in range(3)], "no list of distinct"),
         ([*made[:2], made[0]], "each list once"),
-        ([*made[:2], ldp.sketch(table, "k", protocol)], "no list of distinct keys"),
         ([*made[:2], ldp.sketch(table, "k", ldp.plan(1, noise="holder"), distinct=True)], "width"),
     ]:
         with pytest.raises(ldp.InputError, match=words):
