@@ -68,7 +68,9 @@ def _withheld(sketch: Sketch, period: int, wait: float) -> str | None:
     """The difference between two releases of one period would show its late reports."""
     if sketch.kind.protocol.central and period and span_of(period)[1] > time.time():
         return "it has not closed yet"
-    if wait and period and span_of(period)[1] + wait * _DAY > time.time():
+    if wait and not period:
+        return "its reports name no period to wait for. Leave out --wait once they are all in"
+    if wait and span_of(period)[1] + wait * _DAY > time.time():
         return "it waits for late reports"
     return shortfall(sketch)
 
@@ -79,10 +81,11 @@ def _keep(sketch: Sketch, path: str, exists: bool, overwrite: bool) -> None:
         stored = as_sketch(path)
         if stored.kind != sketch.kind:
             raise InputError(f"{path} has another protocol or key. Choose another folder.")
-        if stored.kind.protocol.central and sketch.reports > stored.reports:
+        late = int((sketch.counts - stored.counts).clip(0).sum())
+        if stored.kind.protocol.central and late:
             log.warning(
-                f"{path} lacks {sketch.reports - stored.reports:,} reports that came after its "
-                "release. To take in such reports in later periods, pass --wait DAYS."
+                f"{path} lacks at least {late:,} reports that came after its release. To take in "
+                "such reports in later periods, pass --wait DAYS."
             )
         if stored.kind.protocol.central or stored == sketch:
             return

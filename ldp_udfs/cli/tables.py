@@ -6,12 +6,13 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from ldp_udfs.api.files import flattened
 from ldp_udfs.api.sketches import Ranking
 from ldp_udfs.cli.render import json_line
-from ldp_udfs.core.errors import InputError
+from ldp_udfs.core.errors import InputError, escaped_controls
 from ldp_udfs.methods.formatting import for_json
 from ldp_udfs.methods.frequent import FrequentItems
 from ldp_udfs.methods.result import Result
@@ -20,14 +21,15 @@ from ldp_udfs.storage.paths import split_query
 
 TABLES = (".csv", ".parquet")
 # A spreadsheet would run these as formulas, even in quotes. A plain negative number is none.
-_FORMULA = re.compile(r"(?!-[0-9]+(\.[0-9]+)?\Z)\s*[-=+@\t\r]")
+# Some start a new cell at a semicolon.
+_FORMULA = re.compile(r"(\A|;)(?!-[0-9]+(\.[0-9]+)?\Z)(?=\s*[-=+@\t])")
 
 
 def _cell(value: object) -> object:
     if isinstance(value, float) and math.isnan(value):
         return None
-    if isinstance(value, str) and _FORMULA.match(value):
-        return f"'{value}"
+    if isinstance(value, str):
+        return _FORMULA.sub(r"\1'", escaped_controls(value))
     return value if isinstance(value, float) else for_json(value)
 
 
@@ -85,5 +87,7 @@ class ResultFiles:
             self._files[path] = Output(path, overwrite, [*flattened(inputs), *self._files])
 
     def write(self, result: Result | FrequentItems | Ranking) -> None:
-        for path, file in self._files.items():
-            file.write(_encoded(result, path))
+        """ε is spent by now, so one file's failure does not stop the others."""
+        with ExitStack() as writes:
+            for path, file in self._files.items():
+                writes.callback(file.write, _encoded(result, path))

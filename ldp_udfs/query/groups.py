@@ -39,7 +39,7 @@ from ldp_udfs.inputs.source import describe
 from ldp_udfs.inputs.spelling import mismatch, spelling_of_value
 from ldp_udfs.inputs.text.files import Form
 from ldp_udfs.inputs.text.values import as_keys
-from ldp_udfs.keys.scalar import NUMERIC, common_reading
+from ldp_udfs.keys.scalar import common_reading
 from ldp_udfs.methods.groups import FIGURES, check_size
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.scope import Column, Item, Scope
@@ -157,9 +157,11 @@ class By:
             return None
         names, listed = (f"column {self.title!r}", "its groups"), self._listed().profile("value")
         own, texts = dataset.profile(self.column), (str(x) for x in self.values if x is not None)
-        if own.type in NUMERIC and {spelling_of_value(x.strip()) for x in texts} == {"text"}:
+        # A frame's type may follow from one row, and so must not stop the run.
+        is_integer = dataset.files and not dataset.untyped and own.type == "integer"
+        if is_integer and {spelling_of_value(x.strip()) for x in texts} == {"text"}:
             raise InputError(
-                f"Column {self.title!r} holds numbers, and none of its listed groups is one. List "
+                f"Column {self.title!r} holds integers, and none of its listed groups is one. List "
                 f"each value, as in --groups {self.title}=1,2,3 or --groups {self.title}=@FILE."
             )
         said = mismatch(names, own, listed, part.rule.fold_case)

@@ -144,7 +144,7 @@ def test_under_a_central_epsilon_a_period_is_released_once(tmp_path, caplog):
     reports += on_day(0, 9, protocol) + on_day(1, 300, protocol)
     later = ldp.aggregate(reports, protocol, by="period", out=out)
     assert later["2024-02-26"] == first["2024-02-26"] and later["2024-02-27"].reports == 600
-    assert "lacks 9 reports" in caplog.text
+    assert "lacks at least 9 reports" in caplog.text
     assert not ldp.aggregate(reports, protocol, by="period", out=tmp_path / "held", wait=10**5)
     assert len(ldp.aggregate(reports, protocol, by="period", out=tmp_path / "held", wait=2)) == 2
     said = " ".join(ldp.estimate(*later.values()).privacy)
@@ -163,6 +163,7 @@ def test_under_a_central_epsilon_a_period_is_released_once(tmp_path, caplog):
         with pytest.raises(InputError, match=words):
             call()
     (sent,) = node("devices", [{"protocol": protocol, "values": ["x"] * 500}])
+    assert not ldp.aggregate([x[3] for x in sent], protocol, by="period", out=out, wait=1)
     found = ldp.aggregate([x[3] for x in sent], protocol, by="period", out=out)
     assert found["no-period"].reports == 500
     assert json.dumps(protocol_fields(protocol)["central"]["delta"]) == "1e-06"

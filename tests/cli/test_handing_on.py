@@ -27,6 +27,8 @@ def test_one_run_writes_each_file(table, cli, tmp_path):
     assert f"{float(row['estimate']):,.0f}" in (tmp_path / "a.html").read_text()
     assert cli(*query, "--out", "b.csv", "--out", "./b.csv").code == 2
     assert not (tmp_path / "b.csv").exists()
+    assert cli(*query, "--out", "y.csv", "--out", "r", "--out", "r/a.csv", "--out", "z.csv").code
+    assert rows_of("y.csv") == rows_of("z.csv")
 
 
 def test_groups_that_are_no_numbers_are_refused_before_the_charge(table, cli):
@@ -62,10 +64,10 @@ def test_the_reach_leads_the_page_and_is_in_the_table(table, cli, tmp_path):
 
 
 def test_frequent_keys_stay_text_in_a_spreadsheet_and_a_plot(table, cli, tmp_path):
-    terms = frame(k=["=1+1"] * 6000 + ["天気"] * 3000)
+    terms = frame(k=["=1;=\x1b"] * 6000 + ["天気"] * 3000)
     ldp.sketch(terms, "k", ldp.plan(8, purpose="discovery", max_length=6), seed=1, out="s")
     done = cli("frequent", "s", "--top", "2", "--out", "top.csv", "--plot", "top.png")
-    assert [row["key"] for row in rows_of("top.csv")] == ["'=1+1", "天気"]
+    assert [row["key"] for row in rows_of("top.csv")] == ["'=1;'=\\x1b", "天気"]
     assert "Draw it as .svg" in done.err
     assert "Draw it" not in cli("frequent", "s", "--top", "2", "--plot", "top.svg").err
     assert "天気</text>" in (tmp_path / "top.svg").read_text()
