@@ -24,7 +24,7 @@ from ldp_udfs.methods.result import Result
 from ldp_udfs.query.question import TRUE, Compiled
 from ldp_udfs.query.scope import Item
 
-_STEPS = np.linspace(-1, 1, 9)  # from one corner of the measures' intervals to the opposite one
+_STEPS = (0.25, 0.5, 0.75, 1)  # of the way from a measure's estimate to an end of its interval
 _CHOSEN_BY_NOISE = (
     "These rows were chosen by their noisy figures. A swamped one may be listed only because noise "
     "moved it, and its interval then misses more often."
@@ -56,30 +56,38 @@ class _Cells:
     def value(self, node: Node, measures: Floats) -> Floats:
         return filters.numbers(node, self.batch(measures), self.selection) + 0.0
 
-    def _moved(self, shares: Floats) -> Floats:
-        """Each measure moved by this share of the way to the end of its interval."""
-        ends = np.where(shares < 0, self.centres - self.lows, self.highs - self.centres)
-        moved: Floats = self.centres + np.where(shares == 0, 0, shares * ends)
-        return moved
+    def _extreme(self, node: Node, sign: int) -> Floats:
+        """Its greatest value, or with -1 its least. It is NaN where some value is undefined.
+
+        Each measure in turn moves to its best place. That need not be an end of its interval, since
+        a variance holds the square of a sum.
+        """
+        smooth, measures = _unrounded(node), self.centres.copy()
+        used = [int(name[1:]) for name in node.columns() if name[0] == "m"]
+        for index in used * (2 if len(used) > 1 else 1):
+            centre = self.centres[index]
+            ends = (self.lows[index], self.highs[index])
+            places = np.array([centre, *(centre + x * (y - centre) for x in _STEPS for y in ends)])
+            values = []
+            for place in places:
+                measures[index] = place
+                values.append(sign * self.value(smooth, measures))
+            # NumPy takes a NaN for the greatest.
+            measures[index] = np.choose(np.argmax(values, axis=0), places)
+        return self.value(node, measures)
 
     @np.errstate(invalid="ignore")
     def interval(self, node: Node) -> tuple[Floats, Floats]:
         """Its range as each measure moves within its own interval, however their errors are linked.
 
-        The ends lie where all measures push it one way. A divisor that may be 0 leaves it none.
+        A divisor that may be 0 leaves it none.
         """
-        smooth, directions = _unrounded(node), np.zeros_like(self.centres)
-        for index in (int(name[1:]) for name in node.columns() if name[0] == "m"):
-            alone = np.zeros_like(directions)
-            alone[index] = 1
-            up, down = (self.value(smooth, self._moved(x * alone)) for x in (1, -1))
-            directions[index] = np.where(up < down, -1, 1)
-        values = np.array([self.value(node, self._moved(x * directions)) for x in _STEPS])
-        is_open = np.isnan(values).any(axis=0)
+        least, most = self._extreme(node, -1), self._extreme(node, 1)
+        is_open = np.isnan(least) | np.isnan(most)
         for divisor in (x.args[1] for x in node.walk() if x.op == "/" and _is_noisy(x.args[1])):
             low, high = self.interval(divisor)
             is_open |= (low <= 0) & (high >= 0)
-        return np.where(is_open, -np.inf, values.min(0)), np.where(is_open, np.inf, values.max(0))
+        return np.where(is_open, -np.inf, least), np.where(is_open, np.inf, most)
 
     def figure(self, node: Node, exact: Floats | None) -> dict[str, list[Any]]:
         centre, (low, high) = self.value(node, self.centres), self.interval(node)

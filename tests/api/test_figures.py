@@ -106,6 +106,16 @@ def test_a_coin_gives_each_row_one_measure():
     assert ask(query, tables=PAIR, noise="rows").rows == (60_000,)
 
 
+def test_an_interval_takes_in_a_square_that_may_be_zero():
+    """The greatest value lies inside the sum's interval, and at the end of the count's."""
+    query, table = "SELECT 3 * COUNT(*) - SUM(x) * SUM(x) FROM t", frame(x=[1, -1] * 5000)
+    for seed in range(5):
+        result = ask(query, 1, {"t": table}, bounds=(-1, 1), seed=seed)
+        count, total = result.details["measures"]
+        step = (total["high"] - total["low"]) / 8
+        assert 3 * count["high"] - step**2 / 2 < result.high <= 3 * count["high"]
+
+
 def test_correlation():
     y = -0.6 * X + 0.8 * RNG.normal(size=len(X))
     keys = np.arange(len(X))
