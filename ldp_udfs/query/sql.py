@@ -57,7 +57,7 @@ _AGGREGATES = (
 
 
 def tables_named(select: Tree) -> list[exp.Table]:
-    """Those that the text reads, leaving out the views of its WITH."""
+    """Those that the text reads, leaving out the views of its WITH and the names in hints."""
 
     def is_view(table: Tree) -> bool:
         node: Any = table
@@ -70,7 +70,8 @@ def tables_named(select: Tree) -> list[exp.Table]:
                 return True
         return False
 
-    return [x for x in select.find_all(exp.Table, bfs=False) if is_named(x) and not is_view(x)]
+    read = (x for x in select.find_all(exp.Table, bfs=False) if not x.find_ancestor(exp.Hint))
+    return [x for x in read if is_named(x) and not is_view(x)]
 
 
 def whole_name(table: exp.Table) -> str:

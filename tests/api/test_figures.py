@@ -116,6 +116,13 @@ def test_an_interval_takes_in_a_square_that_may_be_zero():
         assert 3 * count["high"] - step**2 / 2 < result.high <= 3 * count["high"]
 
 
+@pytest.mark.parametrize("hint", ["BROADCAST(r)", "MERGE(c, a)", "REPARTITION(3, k)"])
+def test_a_hint_changes_nothing(hint):
+    query = "SELECT {} COUNT(*) FROM a JOIN c AS r USING (k)"
+    hinted, plain = (ask(query.format(x), tables=PAIR) for x in (f"/*+ {hint} */", ""))
+    assert (hinted.estimate, hinted.tables) == (plain.estimate, plain.tables)
+
+
 def test_correlation():
     y = -0.6 * X + 0.8 * RNG.normal(size=len(X))
     keys = np.arange(len(X))
