@@ -18,6 +18,7 @@ from tests.manual.pages import PAGES, ROOT, commands, follow
 
 SMALL = {
     "caps": "--runs 5 --persons 200000 --enron=",
+    "correlation": "--runs 2 --rows 100000",
     "devices": "--runs 1 --devices 1000 --engines local",
     "grocer": "--runs 5",
     "reach": "--runs 2 --rows 20000",
