@@ -30,6 +30,7 @@ from ldp_udfs.core.sketch import Kind, Sketch
 LEAST_WIDTH, MOST_WIDTH = min(WIDTHS), max(WIDTHS)
 RELEASE = Fraction(1, 20)  # the share of ε for each figure beside the counts
 DOUBT = 2  # scales of its noise that are added to a released norm, so that it is seldom too low
+_MOST_RELEASES = 4  # times RELEASE, for a hub's norms
 SPOKE_WIDENING = 8  # a lookup meets only the noise of the cells that its keys have
 
 _FINE_GRID = 2**16
@@ -64,6 +65,16 @@ def step_of(measure: Measure) -> float:
 def epsilon_of(kind: Kind) -> Fraction:
     """What the histogram of loads has left."""
     return Fraction(kind.epsilon) * Fraction(10 - kind.measure.tenths, 10)
+
+
+def share_for_norms(flatness: float) -> Fraction:
+    """The share of a hub's ε for its norms that gives about the narrowest interval.
+
+    Their noise widens it in proportion to the spokes' typical entry, and the answer's own noise in
+    proportion to the largest. `flatness` is the ratio of those, which the published tables show.
+    """
+    best: float = (2 * flatness) ** (2 / 3)
+    return RELEASE * min(max(round(best / RELEASE), 1), _MOST_RELEASES)
 
 
 def noise_of(kind: Kind, share: Fraction = 1 - RELEASE) -> Laplace:

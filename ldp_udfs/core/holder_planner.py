@@ -11,6 +11,7 @@ from ldp_udfs.core.holder import (
     RELEASE,
     grid_of,
     lanes_of,
+    share_for_norms,
     width_for,
 )
 from ldp_udfs.core.intervals import normal_margin
@@ -42,8 +43,11 @@ def _answer_noise(hub: Profile) -> float:
     return math.sqrt(2) * _law(hub).scale
 
 
-def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
-    """The three parts of the interval that `holder_estimates` will give."""
+def _hub_margin(spoke: Profile, hub: Profile, confidence: float, by_scan: bool = True) -> float:
+    """The three parts of the interval that `holder.estimates` will give.
+
+    A party answers `by_scan`. In one call the hub has released its norm before it sees the spoke.
+    """
     law, factor = _law(spoke), tail(confidence)
     collisions = min(max(law.variance, spoke.moment / MOST_WIDTH), spoke.moment / LEAST_WIDTH)
     # Noise that is nearly always 0 is rare and large, and so is a collision with a frequent key.
@@ -51,11 +55,15 @@ def _hub_margin(spoke: Profile, hub: Profile, confidence: float) -> float:
     parts = ((1, law.variance + collisions), (peak, collisions))
     rare = max(min(size, math.sqrt(variance / (1 - confidence))) for size, variance in parts)
     spread = max(factor * math.sqrt(law.variance + collisions), rare)
-    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (RELEASE * hub.epsilon)
-    twice = normal_margin(confidence) * math.sqrt(collisions * hub.moment)
     # The hub's own noise is scaled to the largest entry.
-    entry = min(spoke.peak, math.sqrt(spoke.moment))
-    return math.hypot(spread * norm, twice, factor * entry * _answer_noise(hub))
+    entry, share = min(spoke.peak, math.sqrt(spoke.moment)), RELEASE
+    if by_scan:
+        entry += float(law.scale) * math.log(max(spoke.moment / collisions, 1))
+        share = share_for_norms(math.sqrt(law.variance + collisions) / max(entry, 1))
+    norm = math.sqrt(hub.moment) + DOUBT * math.sqrt(hub.load) / (share * hub.epsilon)
+    twice = normal_margin(confidence) * math.sqrt(collisions * hub.moment)
+    own = factor * entry * _answer_noise(hub) * (1 - RELEASE) / (1 - share)
+    return math.hypot(spread * norm, twice, own)
 
 
 def best_spoke(tables: Sequence[Profile], confidence: float) -> int:
@@ -64,10 +72,10 @@ def best_spoke(tables: Sequence[Profile], confidence: float) -> int:
     return int(_hub_margin(second, first, confidence) < _hub_margin(first, second, confidence))
 
 
-def lookup_margin(tables: Sequence[Profile], confidence: float) -> float:
+def lookup_margin(tables: Sequence[Profile], confidence: float, by_scan: bool = True) -> float:
     """Half the interval of the better lookup between two tables."""
     spoke = best_spoke(tables, confidence)
-    return _hub_margin(tables[spoke], tables[1 - spoke], confidence)
+    return _hub_margin(tables[spoke], tables[1 - spoke], confidence, by_scan)
 
 
 def _unique(side: Side) -> Profile:
@@ -85,4 +93,5 @@ def call_margin(sides: Sequence[Side], alone: bool, confidence: float) -> tuple[
         return tail(confidence) * _answer_noise(tables[0]) * step, 0
     # A sketch that meets itself keeps the doubt in its noise's square, however large ε is.
     own = normal_margin(confidence) * math.sqrt(tables[0].moment) * alone
-    return max(lookup_margin(tables, confidence), own) * step, best_spoke(tables, confidence)
+    margin = lookup_margin(tables, confidence, by_scan=False)
+    return max(margin, own) * step, best_spoke(tables, confidence)

@@ -24,7 +24,6 @@ from ldp_udfs.core.tally import Tally
 from ldp_udfs.methods.roles import Request, Role
 
 _MOST_BOUND = 1e150  # on a product of entries, so that no variance overflows
-_MOST_RELEASES = 4  # times RELEASE, for a hub's norms
 
 
 @dataclass
@@ -157,16 +156,6 @@ def _answer(
     return HubAnswer(tuple(float(x) * part for x in noisy), tuple(errors), float(law.scale) * part)
 
 
-def _share_for_errors(reach: int) -> Fraction:
-    """The share of ε for the norms that gives about the narrowest interval.
-
-    Their noise widens it in proportion to the spokes' typical entry, `reach`, and the answer's own
-    noise in proportion to the largest entry. Both are known from the published tables alone.
-    """
-    best = (2 * reach / COARSE_PARTS) ** (2 / 3)
-    return RELEASE * min(max(round(best / RELEASE), 1), _MOST_RELEASES)
-
-
 def _errors(
     budget: Budget | None, summer: LookupSums, most: float, sums: Integers, pooled: bool
 ) -> list[float]:
@@ -178,7 +167,7 @@ def _errors(
         reach = math.isqrt(sum(x * x for x in sizes)) + 1 if summer.lanes == 1 else sum(sizes) + 1
         # Each norm is rounded, and a unit of several rows may be in all of them.
         slack = len(norms) if budget.role.bound.term.is_capped else 0
-        share = _share_for_errors(reach)
+        share = holder.share_for_norms(reach / COARSE_PARTS)
         if pooled and summer.groups > 1:
             share = max(share / 2, RELEASE)
         noisy, law = budget.spend(share, summer.measure.max_rows * reach + slack, norms)
