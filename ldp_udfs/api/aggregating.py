@@ -81,13 +81,14 @@ def _keep(sketch: Sketch, path: str, exists: bool, overwrite: bool) -> None:
         stored = as_sketch(path)
         if stored.kind != sketch.kind:
             raise InputError(f"{path} has another protocol or key. Choose another folder.")
-        late = int((sketch.counts - stored.counts).clip(0).sum())
-        if stored.kind.protocol.central and late:
-            log.warning(
-                f"{path} lacks at least {late:,} reports that came after its release. To take in "
-                "such reports in later periods, pass --wait DAYS."
-            )
-        if stored.kind.protocol.central or stored == sketch:
+        if stored.kind.protocol.central:
+            if late := int((sketch.counts - stored.counts).clip(0).sum()):
+                log.warning(
+                    f"{path} lacks at least {late:,} reports that came after its release. To take "
+                    "in such reports in later periods, pass --wait DAYS."
+                )
+            return
+        if stored == sketch:
             return
         if (stored.counts > sketch.counts).any():
             log.warning(
