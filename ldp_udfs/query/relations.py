@@ -121,11 +121,10 @@ class Reader:
             raise unsupported(tree, "IN needs as many columns on its left as its sub-query has.")
         if subjects and any(tables_in(x.node) - {table} for x in found):
             raise unsupported(tree, "IN takes a list that is the same for every row. Use EXISTS.")
-        if subjects and any(tables_in(item.node) - {table} for item in items):
-            columns = ", ".join(self.scope.datasets[table].columns)
-            raise unsupported(
-                tree, f"Its sub-query must select its own table's columns: {columns}."
-            )
+        for item in items if subjects else ():
+            if item.node.op == "column" and item.node.value[0] != table:
+                # SQL took it from the outer table. The inner one's own error names the cause.
+                self.scope.datasets[table].resolve(item.node.value[1])
         pairs = zip(subjects, (item.node for item in items), strict=False)
         found += [Condition(Node("=", pair), quoted(tree)) for pair in pairs]
         match = self._optional(tree, table, found, tested=True, repeats=False)

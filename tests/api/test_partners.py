@@ -104,6 +104,14 @@ def test_an_interval_under_a_membership_is_not_far_too_wide():
     assert (errors < margins).mean() >= 0.9 and margins.mean() < 4.5 * np.sqrt((errors**2).mean())
 
 
+def test_a_sub_query_s_error_shows_no_first_line_that_may_be_data(tmp_path):
+    (path := tmp_path / "list.csv").write_text("secret\nother\nthird\n")
+    with pytest.raises(ldp.InputError) as error:
+        query = "SELECT COUNT(*) FROM ours WHERE email IN (SELECT email FROM list)"
+        ldp.sql(query, {"ours": OURS, "list": path}, 1, noise="holder")
+    assert "secret" not in str(error.value)
+
+
 def test_an_overlap_with_a_sketch(tables):
     result = ldp.overlap(OURS, tables["partner"], "email", 4, protocol=PROTOCOL, seed=1)
     assert result.details["union"]["estimate"] == pytest.approx(30_000, rel=0.02)
@@ -119,7 +127,7 @@ def test_an_overlap_with_a_sketch(tables):
         (EXPOSED, {"protocol": replace(PROTOCOL, seed=2)}, "differ in"),
         (EXPOSED, {"public_tables": "partner"}, "is not public"),
         ("email IN (SELECT email FROM partner WHERE spend > 1)", {}, "no column but its key"),
-        ("email IN (SELECT email FROM phones)", {}, "own table's columns: phone"),
+        ("email IN (SELECT email FROM phones)", {}, "no column 'email'. Its columns are: 'phone'"),
         (f"{EXPOSED} OR id IN (SELECT email FROM partner)", {}, "the same cells"),
         (f"{EXPOSED} AND id IN (SELECT id FROM ours)", {}, "one private table"),
     ],
