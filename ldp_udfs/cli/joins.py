@@ -9,13 +9,10 @@ from typer import Argument, Option
 
 import ldp_udfs
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import Json, Options, Out
 from ldp_udfs.cli.tables import ResultFiles
 from ldp_udfs.methods.result import Result
 from ldp_udfs.query.options import Options as ApiOptions
-from ldp_udfs.query.options import warn_idle
-from ldp_udfs.storage.outputs import Output
 
 
 @flags.taking(
@@ -60,21 +57,16 @@ def _answer(
 ) -> None:
     from ldp_udfs.api.engines import Engines
 
-    format = "" if plot is None else plots.format_of(plot)
     Engines(ApiOptions(engine=options["engine"])).reach(*out or [], plot)
     lists = [
         x for y in options["groups"] or () for x in (y.values() if isinstance(y, dict) else [y])
     ]
     inputs = [*tables, *lists, options["protocol"], options.get("candidates")]
-    warn_idle("without --out", overwrite=overwrite and not out and plot is None)
-    files = ResultFiles(out, overwrite, inputs)
-    picture = Output(plot, overwrite, [*inputs, *(out or [])])
+    files = ResultFiles(out, overwrite, inputs, plot=plot)
     with render.progress_bar() as progress:
         result = call(progress=progress, **options)
     try:
         files.write(result)
-        if plot is not None:
-            picture.write(plots.drawn(result, format))
     finally:
         render.print_result(result, as_json, verbose)
 

@@ -48,7 +48,7 @@ def _short(label: str) -> str:
     return label if len(label) <= _MOST_LETTERS else f"{label[: _MOST_LETTERS - 1]}…"
 
 
-def trend(found: FrequentItems, format: str) -> bytes:
+def _trend(found: FrequentItems, format: str) -> bytes:
     """A line for each of the commonest keys, or a point where there is one sketch."""
     periods, items = found.periods or ("all",), found.items[:_MOST_LINES]
     with _axes(4.5, format, data := io.BytesIO()) as axes:
@@ -69,7 +69,7 @@ def trend(found: FrequentItems, format: str) -> bytes:
     return data.getvalue()
 
 
-def drawn(result: Result, format: str) -> bytes:
+def _bars(result: Result, format: str) -> bytes:
     """Of many groups it shows the largest, and says so."""
     whole = {name: getattr(result, name) for name in ("estimate", "low", "high")}
     groups = list(result.groups) or [whole | {"swamped": False}]
@@ -96,3 +96,7 @@ def drawn(result: Result, format: str) -> bytes:
         if any(group["swamped"] for group in groups):
             axes.figure.legend(loc="outside lower right", frameon=False)
     return data.getvalue()
+
+
+def drawn(result: Result | FrequentItems, format: str) -> bytes:
+    return _bars(result, format) if isinstance(result, Result) else _trend(result, format)

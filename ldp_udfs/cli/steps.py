@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 import ldp_udfs
 from ldp_udfs.cli import flags, render
-from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.flags import (
     Confidence,
     Engine,
@@ -26,7 +25,6 @@ from ldp_udfs.core.sketch import DEFAULT_KEY
 from ldp_udfs.methods.display import threshold_facts
 from ldp_udfs.methods.guarantee import SEEDED
 from ldp_udfs.query.options import LEDGER_VARIABLE, warn_idle
-from ldp_udfs.storage.outputs import Output
 
 _Sketches = Annotated[list[str], Argument(help="Sketch files.")]
 _Keys = Annotated[
@@ -197,7 +195,6 @@ def estimate(
     verbose: flags.Verbose = False,
 ) -> None:
     """Estimate the join of sketched tables, or the reach of several lists."""
-    warn_idle("without --out", overwrite=overwrite and not out)
     refused = () if against is None else (".html", *TABLES)
     files = ResultFiles(out, overwrite, sketches, against, public_table, refused=refused)
     if against is None:
@@ -258,16 +255,10 @@ def frequent(
     as_json: Json = False,
 ) -> None:
     """List the keys that a sketch holds most often, or several sketches by period."""
-    format = "" if plot is None else plots.format_of(plot)
-    warn_idle("without --out", overwrite=overwrite and not out and plot is None)
-    inputs = [*sketch, options["candidates"]]
-    files = ResultFiles(out, overwrite, inputs, refused=[".html"])
-    picture = Output(plot, overwrite, [*inputs, *(out or [])])
+    files = ResultFiles(out, overwrite, sketch, options["candidates"], plot=plot, refused=[".html"])
     found = ldp_udfs.frequent(sketch, threshold=threshold, top=top, **options)
     try:
         files.write(found)
-        if plot is not None:
-            picture.write(plots.trend(found, format))
     finally:
         render.print_items(found, as_json)
 

@@ -5,21 +5,25 @@ import io
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from ldp_udfs.api.files import flattened
 from ldp_udfs.api.sketches import Ranking
+from ldp_udfs.cli import plot as plots
 from ldp_udfs.cli.render import json_line
 from ldp_udfs.core.errors import InputError, escaped_controls
 from ldp_udfs.methods.formatting import for_json
 from ldp_udfs.methods.frequent import FrequentItems
 from ldp_udfs.methods.result import Result
+from ldp_udfs.query.options import warn_idle
 from ldp_udfs.storage.outputs import Output
 from ldp_udfs.storage.paths import split_query
 
 TABLES = (".csv", ".parquet")
+_Encoder = Callable[[Any], bytes]
 # A spreadsheet would run these as formulas, even in quotes. A plain negative number is none.
 # Some start a new cell at a semicolon.
 _FORMULA = re.compile(r"(\A|;)(?!-[0-9]+(\.[0-9]+)?\Z)(?=\s*[-=+@\t])")
@@ -65,8 +69,7 @@ def _extension(path: str) -> str:
     return os.path.splitext(split_query(path)[0])[1].lower()
 
 
-def _encoded(result: Result | FrequentItems | Ranking, path: str) -> bytes:
-    extension = _extension(path)
+def _encoded(result: Result | FrequentItems | Ranking, extension: str) -> bytes:
     if extension == ".html" and isinstance(result, Result):
         return result.to_html().encode(errors="replace")
     if extension in TABLES and not isinstance(result, Ranking):
@@ -74,20 +77,36 @@ def _encoded(result: Result | FrequentItems | Ranking, path: str) -> bytes:
     return json_line(result.to_dict())
 
 
+def _write(file: Output, encode: _Encoder, result: Result | FrequentItems | Ranking) -> None:
+    file.write(encode(result))
+
+
 class ResultFiles:
-    """The files of `--out`. They are checked now, before any ε is spent, and written later."""
+    """The files of `--out` and `--plot`. They are checked now, before any ε is spent."""
 
     def __init__(
-        self, paths: list[str] | None, overwrite: bool, *inputs: Any, refused: Sequence[str] = ()
+        self,
+        paths: list[str] | None,
+        overwrite: bool,
+        *inputs: Any,
+        plot: str | None = None,
+        refused: Sequence[str] = (),
     ) -> None:
-        self._files: dict[str, Output] = {}
+        encoders: list[tuple[str, _Encoder]] = []
         for path in paths or []:
             if (extension := _extension(path)) in refused:
                 raise InputError(f"This result cannot be written as {extension}. Choose .json.")
-            self._files[path] = Output(path, overwrite, [*flattened(inputs), *self._files])
+            encoders.append((path, partial(_encoded, extension=extension)))
+        if plot is not None:
+            encoders.append((plot, partial(plots.drawn, format=plots.format_of(plot))))
+        warn_idle("without --out", overwrite=overwrite and not encoders)
+        self._files: list[tuple[Output, _Encoder]] = []
+        for path, encode in encoders:
+            others = [*flattened(inputs), *(file.path for file, _ in self._files)]
+            self._files.append((Output(path, overwrite, others), encode))
 
     def write(self, result: Result | FrequentItems | Ranking) -> None:
         """ε is spent by now, so one file's failure does not stop the others."""
         with ExitStack() as writes:
-            for path, file in self._files.items():
-                writes.callback(file.write, _encoded(result, path))
+            for file, encode in self._files:
+                writes.callback(_write, file, encode, result)
