@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ldp_udfs.accounting.ledger import Ledger
     from ldp_udfs.api.aggregating import aggregate
+    from ldp_udfs.api.explaining import Explanation, explain
     from ldp_udfs.api.files import inspect, load, save
     from ldp_udfs.api.frequencies import frequent
-    from ldp_udfs.api.joins import Explanation, explain, join_size, overlap, sql
+    from ldp_udfs.api.joins import join_size, overlap, sql
     from ldp_udfs.api.protocols import plan, refine
     from ldp_udfs.api.reports import perturb
     from ldp_udfs.api.sketches import Ranking, estimate, merge, rank, sketch
@@ -58,7 +59,7 @@ __all__ = [
 
 _HOMES = {
     "Client": "client",
-    "Explanation": "api.joins",
+    "Explanation": "api.explaining",
     "FrequentItems": "methods.frequent",
     "InputError": "core.errors",
     "JobError": "core.errors",
@@ -71,7 +72,7 @@ _HOMES = {
     "Sketch": "core.sketch",
     "aggregate": "api.aggregating",
     "estimate": "api.sketches",
-    "explain": "api.joins",
+    "explain": "api.explaining",
     "frequent": "api.frequencies",
     "inspect": "api.files",
     "join_size": "api.joins",

@@ -22,7 +22,7 @@ from ldp_udfs.methods.result import Result
 from ldp_udfs.methods.roles import Progress, no_progress
 
 if TYPE_CHECKING:
-    from ldp_udfs.api.joins import Explanation
+    from ldp_udfs.api.explaining import Explanation
     from ldp_udfs.api.sketches import Ranking
     from ldp_udfs.methods.frequent import FrequentItems
 
