@@ -1,4 +1,5 @@
 import importlib.util
+import itertools
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from ldp_udfs.cli import main
+from ldp_udfs.core.randomness import Randomness
 
 # Before any JVM starts, so that its Python workers too look for no real AWS credentials.
 for _name in [name for name in os.environ if name.startswith(("AWS_", "LDPJOIN_LEDGER"))]:
@@ -34,6 +36,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.spark)
             # One worker runs them all, so that there is one JVM.
             item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+@pytest.fixture(autouse=True)
+def repeatable_plans(monkeypatch):
+    """`plan` and `refine` draw a protocol's hashes, which a test's own seed does not cover."""
+    seeds = itertools.count()
+    monkeypatch.setattr("ldp_udfs.api.protocols.Randomness", lambda: Randomness(next(seeds)))
 
 
 def iceberg_jar():
