@@ -124,6 +124,7 @@ class Together:
         return self.starts[-1]
 
     def add(self, rows: Rows, noise: Noise, into: Tally) -> None:
+        assert rows.counts is None, "counted rows have lost their keys, and would share a coin"
         parts = [rows] * len(self.scans)
         if not all(isinstance(scan.reducer, Summer) for scan in self.scans):
             units = unit_starts(rows)

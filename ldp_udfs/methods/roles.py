@@ -247,11 +247,6 @@ class Role:
         regroups = term.regroups and not request.bound
         return Scan(projection, request.reducer, stream, bound, bool(by_unit), regroups)
 
-    def _together(self, scans: Sequence[Scan]) -> Scan:
-        """A scan on its own may leave only counts behind, which no other term could read."""
-        alone = len(scans) == 1 and (len(self.terms) == 1 or self.whole.holder)
-        return scans[0] if alone else Together.scan(scans)
-
     @naming_memory()
     def totals(self, step: str, requests: Sequence[Request], stream: Stream) -> list[Integers]:
         """Exact sums, to which the caller must add noise. Finer progress would show the size."""
@@ -259,7 +254,7 @@ class Role:
         scans, sums = [x.role._scan(x, stream) for x in requests], dict[int, Integers]()
         shared = [index for index, scan in enumerate(scans) if not scan.regroups]
         for batch in filter(None, [shared, *([i] for i in range(len(scans)) if i not in shared)]):
-            tally = self.table.reduce(self._together([scans[i] for i in batch]), None)
+            tally = self.table.reduce(_together([scans[i] for i in batch]), None)
             sums |= dict(zip(batch, _sections(tally, [requests[i] for i in batch]), strict=True))
         self.progress(f"{self.name}: {step}", 1.0)
         return [sums[index] for index in range(len(scans))]
@@ -267,7 +262,7 @@ class Role:
     def _randomising(self, step: str, requests: Sequence[Request]) -> tuple[Scan, Advance]:
         check_memory(TO_SUM * sum(x.reducer.size for x in requests))
         stream = self.stream(step, requests[0].kind)
-        scan = self._together([x.role._scan(x, stream) for x in requests])
+        scan = _together([x.role._scan(x, stream) for x in requests])
         self.progress(f"{self.name}: {step}", 0.0)
         return scan, partial(self.progress, f"{self.name}: {step}")
 
@@ -292,6 +287,8 @@ class Role:
         The table's size is only guessed until they have.
         """
         scan, advance = self._randomising(step, requests)
+        # A countable scan leaves only counts behind, and each row must yet draw its measure.
+        scan = Together.scan([scan]) if len(self.uses) > 1 and scan.countable else scan
         tally, rest = self.table.split(scan, self.slice(rate), advance)
         advance(1.0)
         rows = round(max(tally.reports, 1) / rate / self.share)
@@ -307,6 +304,10 @@ class Role:
         """A pilot, of the first term."""
         (pilot,), rest = self.sample(step, [Request(self, Randomiser(encoder))], rate)
         return pilot, replace(rest, pilot=pilot)
+
+
+def _together(scans: Sequence[Scan]) -> Scan:
+    return scans[0] if len(scans) == 1 else Together.scan(scans)
 
 
 def _sections(tally: Tally, requests: Sequence[Request]) -> list[Integers]:
