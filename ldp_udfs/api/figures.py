@@ -18,7 +18,7 @@ from ldp_udfs.inputs.dataset import batch_of
 from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.keys.pandas_columns import value_array
 from ldp_udfs.methods.advice import TOO_SMALL
-from ldp_udfs.methods.formatting import ENDINGS
+from ldp_udfs.methods.formatting import ENDINGS, listing
 from ldp_udfs.methods.groups import Groups
 from ldp_udfs.methods.result import Result
 from ldp_udfs.query.question import TRUE, Compiled
@@ -37,6 +37,18 @@ def _is_noisy(node: Node) -> bool:
 
 def _unrounded(node: Node) -> Node:
     return node.rewritten(lambda x: _unrounded(x.args[0]) if x.op == "round" else None)
+
+
+def _notes_of(measures: Sequence[tuple[str, Result]]) -> tuple[str, ...]:
+    """Each privacy note once. One that holds for only some measures names them, and comes first."""
+    own, common = [], []
+    for note in dict.fromkeys(x for _, result in measures for x in result.privacy):
+        names = [name for name, result in measures if note in result.privacy]
+        if len(names) < len(measures):
+            own.append(f"{note} That is for {listing(names)}.")
+        else:
+            common.append(note)
+    return (*own, *common)
 
 
 @dataclass(frozen=True)
@@ -277,14 +289,6 @@ class Figures:
         measure = "avg" if node.value == "avg" else "formula"
         if node.op == "column":
             measure = results[int(node.value[1:])].measure
-        common = [x for x in results[0].privacy if all(x in y.privacy for y in results)]
-        of_table = tuple(f"{table}: " for table in results[0].tables)
-        own = dict.fromkeys(
-            f"{name}, {x}" if x.startswith(of_table) else x
-            for name, y in pairs
-            for x in y.privacy
-            if x not in common
-        )
         ends = [{name: x[name] for name in ("estimate", "low", "high")} for x in wholes]
         details = {
             "measures": [{"measure": name} | x for name, x in zip(self._names, ends, strict=True)],
@@ -302,7 +306,7 @@ class Figures:
             high=total["high"],
             exact=total.get("exact"),
             measure=measure,
-            privacy=(*own, *common),
+            privacy=_notes_of(pairs),
             warnings=tuple(dict.fromkeys(x for result in results for x in result.warnings)),
             details={name: value for name, value in details.items() if value},
         )

@@ -252,6 +252,11 @@ class _Select:
                 return part
             if (own := self._canonical(part)) in self._groups:
                 return Node("group", value=self._groups.index(own))
+            if part.op == "member":
+                raise InputError(
+                    f"Not supported: {text}\nA match with another table is a test of rows. Move it "
+                    "to WHERE, to GROUP BY, or inside an aggregate."
+                )
             if part.op == "column":
                 raise InputError(
                     f"Not supported: {text}\nThe column {part.value[1]} must be in GROUP BY, or "
@@ -277,7 +282,8 @@ class _Select:
                 items.append(replace(item, node=self._grouped(item.node, item.name)))
         with self._noting():
             if tree := args.get("having"):
-                having = self._grouped(self._resolved(tree.this, aliases=True), quoted(tree))
+                test = self._grouped(self._resolved(tree.this, aliases=True), quoted(tree))
+                having = Node("is true", (test,))
         for tree in args["order"].expressions if args.get("order") else []:
             with self._noting():
                 only(tree, "this", "desc", "nulls_first")

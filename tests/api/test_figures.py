@@ -2,6 +2,7 @@
 
 import csv
 import math
+from itertools import product
 
 import duckdb
 import numpy as np
@@ -76,6 +77,18 @@ def test_having_order_and_limit(tail):
     )
 
 
+def test_having_may_be_a_group_that_is_itself_a_test():
+    result = ask("SELECT units > 1 AS several, COUNT(*) n FROM sales GROUP BY 1 HAVING several")
+    assert [row["several"] for row in result.table] == [True]
+
+
+def test_a_note_that_holds_for_some_measures_names_them():
+    query = "SELECT COUNT(*), SUM(paid), SUM(units) FROM sales"
+    notes = ask(query, bounds={"paid": (0, 9), "units": (0, 9)}).privacy
+    clamped = "sales: values are clamped to between 0 and 9. That is for SUM(paid) and SUM(units)."
+    assert notes[0] == clamped and notes[-1].endswith("Every run spends ε again.")
+
+
 def test_a_divisor_that_may_be_zero_leaves_no_interval():
     result = ask("SELECT SUM(paid) / count_if(units > 99) AS r FROM sales", bounds=(0, 5))
     assert (result.low, result.high) == (-math.inf, math.inf) and result.table[0]["r_swamped"]
@@ -98,6 +111,22 @@ def test_measures_of_several_private_tables(noise, joined, runs):
     query = f"SELECT COUNT(*), SUM(x * y), SUM(x) / COUNT(*) FROM a JOIN b USING (k) {joined}"
     bounds = {"x": (0, 4), "y": (-1, 3)}
     assert_figures_sound(query, PAIR, runs, epsilon=8, noise=noise, bounds=bounds)
+
+
+@pytest.mark.parametrize("by", ["", "GROUP BY kind"])
+def test_a_table_that_is_alike_in_all_measures_can_look_each_of_them_up(by, engine):
+    """Its pilot must keep the rows, and not just their counts: each row draws its own coin."""
+    tables = {
+        "a": frame(k=np.arange(200_000) % 40, x=np.arange(200_000) // 40 % 4),
+        "b": frame(k=np.arange(20_000) % 1000, item=np.arange(20_000) // 1000 % 2),
+        "items": frame(item=[0, 1], kind=["tea", "jam"]),
+    }
+    query = f"""SELECT COUNT(*) n, count_if(x > 0) some, count_if(x > 2) few
+        FROM a JOIN b USING (k) JOIN items USING (item) {by}"""
+    result = ask(query, 10, tables, noise="rows", engine=engine, exact=True, confidence=0.999)
+    assert result.details["lookups"][0]["hub"] == "b"
+    for row, name in product(result.table, result.figures):
+        assert row[f"{name}_low"] < row[f"{name}_exact"] < row[f"{name}_high"] < 2 * row[name]
 
 
 def test_a_coin_gives_each_row_one_measure():

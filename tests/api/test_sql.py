@@ -85,6 +85,8 @@ def test_the_query_means_what_it_means_in_duckdb(query):
         (PAIR + " WHERE x = CAST(1.25 AS DECIMAL(39, 1))", "CAST takes"),
         (PAIR.replace("(*)", "(*) OVER ()"), "OVER"),
         (PAIR.replace("(*)", "(*), x"), "x must be in GROUP BY"),
+        ("SELECT COUNT(*) FROM a GROUP BY k HAVING k IN (SELECT k FROM b)", "Move it to WHERE"),
+        ("SELECT COUNT(*) FROM a GROUP BY k ORDER BY k IN (SELECT k FROM b)", "Move it to WHERE"),
         ("SELECT COUNT(*) FROM a, b, c WHERE a.k = b.k", "Not supported: c"),
         ("SELECT COUNT(NULL) FROM a", "needs a count or a sum"),
         ("SELECT COUNT(*) FROM range(5) JOIN b USING (k)", "FROM takes tables by name"),
