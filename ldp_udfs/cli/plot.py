@@ -72,7 +72,9 @@ def _trend(found: FrequentItems, format: str) -> bytes:
 def _bars(result: Result, format: str) -> bytes:
     """Of many groups it shows the largest, and says so."""
     whole = {name: getattr(result, name) for name in ("estimate", "low", "high")}
-    groups = list(result.groups) or [whole | {"swamped": False}]
+    groups = list(result.groups) if result.by else [whole | {"swamped": False}]
+    # A NULL gets its label and no bar.
+    groups = [x | {"estimate": x["estimate"] or 0} for x in groups]
     title = (
         f"{title_of(result)}, with {result.confidence * 100:g}% intervals, ε = {result.epsilon:g}"
     )
@@ -89,7 +91,9 @@ def _bars(result: Result, format: str) -> bytes:
         ends = ([group[end] for group in groups] for end in ("low", "high"))
         axes.hlines(rows, next(ends), next(ends), color="black")
         axes.set_yticks(rows, list(map(_short, labels)))
-        axes.set(ylim=(len(groups) - 0.4, -0.6), ylabel=", ".join(map(label_words, result.by)))
+        axes.set(
+            ylim=(max(len(groups), 1) - 0.4, -0.6), ylabel=", ".join(map(label_words, result.by))
+        )
         axes.set_title(title)
         axes.xaxis.set_major_formatter(lambda value, _: number(value))
         axes.locator_params("x", nbins=5)

@@ -72,3 +72,16 @@ def test_frequent_keys_stay_text_in_a_spreadsheet_and_a_plot(table, cli, tmp_pat
     assert "Draw it" not in cli("frequent", "s", "--top", "2", "--plot", "top.svg").err
     assert "天気</text>" in (tmp_path / "top.svg").read_text()
     assert cli("frequent", "s", "--out", "top.html").code == 2
+
+
+@pytest.mark.parametrize(
+    ("item", "end"),
+    [("COUNT(*)", "HAVING COUNT(*) > 1e9"), ("COUNT(*) / IF(g = 'a', 0, 1)", "")],
+)
+def test_a_plot_takes_no_rows_and_a_null(item, end, cli, tmp_path):
+    frame(g=["a", "b"] * 500).to_parquet(path := tmp_path / "g.parquet")
+    query, plot = f"SELECT g, {item} AS n FROM t GROUP BY g {end}", tmp_path / "p.svg"
+    done = cli(
+        "sql", query, "--table", f"t={path}", "--groups=g=a,b", "--epsilon=4", "--plot", plot
+    )
+    assert done.code == 0 and (">b</text>" in plot.read_text()) == (not end)
