@@ -13,7 +13,7 @@ from ldp_udfs.api.groups import sort_keys
 from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.intervals import Floats
 from ldp_udfs.engines.local import filters
-from ldp_udfs.expressions.tree import Node
+from ldp_udfs.expressions.tree import DOUBLE, EXACTS, Node
 from ldp_udfs.inputs.dataset import batch_of
 from ldp_udfs.inputs.selection import Selection
 from ldp_udfs.keys.pandas_columns import value_array
@@ -36,7 +36,12 @@ def _is_noisy(node: Node) -> bool:
 
 
 def _unrounded(node: Node) -> Node:
-    return node.rewritten(lambda x: _unrounded(x.args[0]) if x.op == "round" else None)
+    def change(part: Node) -> Node | None:
+        if part.op == "try_cast" and part.type.kind in EXACTS and _is_noisy(part):
+            return replace(part, args=(_unrounded(part.args[0]),), type=DOUBLE)
+        return _unrounded(part.args[0]) if part.op == "round" else None
+
+    return node.rewritten(change)
 
 
 def _notes_of(measures: Sequence[tuple[str, Result]]) -> tuple[str, ...]:
@@ -45,7 +50,7 @@ def _notes_of(measures: Sequence[tuple[str, Result]]) -> tuple[str, ...]:
     for note in dict.fromkeys(x for _, result in measures for x in result.privacy):
         names = [name for name, result in measures if note in result.privacy]
         if len(names) < len(measures):
-            own.append(f"{note} That is for {listing(names)}.")
+            own.append(f"{note} That holds for figures made from {listing(names)}.")
         else:
             common.append(note)
     return (*own, *common)

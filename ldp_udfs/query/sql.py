@@ -11,7 +11,7 @@ from ldp_udfs.core.errors import InputError
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.expressions.constants import can_hold, folded
 from ldp_udfs.expressions.parsing import Tree, convert, only, parse, quoted, shallow, unsupported
-from ldp_udfs.expressions.tree import Condition, Node, is_present
+from ldp_udfs.expressions.tree import EXACTS, INTEGER, Condition, Node, is_present
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.dataset import Dataset
 from ldp_udfs.query.calls import references_in
@@ -252,6 +252,12 @@ class _Select:
                 return part
             if (own := self._canonical(part)) in self._groups:
                 return Node("group", value=self._groups.index(own))
+            if part.op == "cast" and part.type.kind in EXACTS and part.has("aggregate"):
+                # It only rounds. An overflow would lose an answer whose ε is spent.
+                args = (self._grouped(part.args[0], text),)
+                if part.type.kind == "decimal":
+                    return Node("round", args, part.type.places)
+                return Node("try_cast", args, type=INTEGER)
             if part.op == "member":
                 raise InputError(
                     f"Not supported: {text}\nA match with another table is a test of rows. Move it "

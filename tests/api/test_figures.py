@@ -85,8 +85,22 @@ def test_having_may_be_a_group_that_is_itself_a_test():
 def test_a_note_that_holds_for_some_measures_names_them():
     query = "SELECT COUNT(*), SUM(paid), SUM(units) FROM sales"
     notes = ask(query, bounds={"paid": (0, 9), "units": (0, 9)}).privacy
-    clamped = "sales: values are clamped to between 0 and 9. That is for SUM(paid) and SUM(units)."
-    assert notes[0] == clamped and notes[-1].endswith("Every run spends ε again.")
+    assert notes[0].endswith("0 and 9. That holds for figures made from SUM(paid) and SUM(units).")
+    assert notes[-1].endswith("Every run spends ε again.")
+
+
+def test_a_cast_of_an_aggregate_rounds_and_never_overflows():
+    query = """SELECT SUM(paid) s, CAST(SUM(paid) AS DECIMAL(3, 1)) d, CAST(SUM(paid) AS TINYINT) i
+        FROM sales HAVING CAST(COUNT(*) AS TINYINT) > 1"""
+    (row,) = ask(query).table
+    assert row["s"] > 1000 and (row["d"], row["i"]) == (round(row["s"], 1), int(row["s"]))
+
+
+def test_a_cast_keeps_the_ends_that_only_two_measures_together_reach():
+    query = "SELECT SUM(paid) + COUNT(*) a, CAST((SUM(paid) + COUNT(*)) / 20 AS INT) b FROM sales"
+    for seed in range(10):
+        (row,) = ask(query, bounds=(0, 9), seed=seed).table
+        assert (row["b_low"], row["b_high"]) == (row["a_low"] // 20, row["a_high"] // 20)
 
 
 def test_a_divisor_that_may_be_zero_leaves_no_interval():
