@@ -205,7 +205,9 @@ def overlap(
 def query_and_goal(
     query: str, tables: Mapping[str, Any] | None
 ) -> tuple[Query, Callable[[Options], WholeJoin]]:
-    from ldp_udfs.query.sql import queried, tables_read  # sqlglot takes a while to load
+    # sqlglot takes a while to load.
+    from ldp_udfs.query.opening import tables_read
+    from ldp_udfs.query.sql import queried
 
     return partial(queried, query, tables), goal_for(tables_read(query, tables))
 

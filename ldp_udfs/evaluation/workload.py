@@ -27,8 +27,8 @@ from ldp_udfs.evaluation.trials import Outcome
 from ldp_udfs.expressions.parsing import parse
 from ldp_udfs.inputs.columns import fold
 from ldp_udfs.inputs.formats import format_by_name
+from ldp_udfs.query.opening import names_read
 from ldp_udfs.query.relations import unwrapped
-from ldp_udfs.query.sql import tables_named, whole_name
 
 _ONLY_COUNTS = "Only a COUNT with no GROUP BY is evaluated in a file. Give another as the argument."
 
@@ -166,7 +166,7 @@ class _TableFolder:
         items = [item.unalias() for item in parsed.expressions]
         if [type(item) for item in items] != [exp.Count] or parsed.args.get("group"):
             raise InputError(_ONLY_COUNTS)
-        names = {fold(whole_name(table)) for table in tables_named(parsed)}
+        names = names_read(parsed)
         return {name: self.table(name) for name in sorted(names)}
 
     def trial(

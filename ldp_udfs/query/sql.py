@@ -1,8 +1,8 @@
 """What an SQL text asks: SELECT, GROUP BY and what follows them, over the rows of its FROM."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from sqlglot import exp
@@ -13,10 +13,9 @@ from ldp_udfs.expressions.constants import can_hold, folded
 from ldp_udfs.expressions.parsing import Tree, convert, only, parse, quoted, shallow, unsupported
 from ldp_udfs.expressions.tree import EXACTS, INTEGER, Condition, Node, is_present
 from ldp_udfs.inputs.columns import fold
-from ldp_udfs.inputs.dataset import Dataset
-from ldp_udfs.query.calls import references_in
 from ldp_udfs.query.join_keys import Equality
 from ldp_udfs.query.names import Names, leftmost, on_one_table
+from ldp_udfs.query.opening import names_read, opening
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.places import compiled
 from ldp_udfs.query.question import (
@@ -29,11 +28,9 @@ from ldp_udfs.query.question import (
     Question,
     tables_in,
 )
-from ldp_udfs.query.relations import Reader, is_named, name_of, unwrapped
-from ldp_udfs.query.scope import Item, Scope, wanted_by
+from ldp_udfs.query.relations import Reader, name_of, unwrapped
+from ldp_udfs.query.scope import Item, Scope
 from ldp_udfs.query.terms import in_case
-from ldp_udfs.storage.paths import CATALOGUE
-from ldp_udfs.storage.stores import under_spark
 
 _SHAPE = "Ask for one SELECT of counts and sums FROM tables, such as SELECT COUNT(*) FROM t."
 _CLAUSES = ("expressions", "with_", "from_", "joins", "where", "group", "having", "order")
@@ -54,80 +51,6 @@ _AGGREGATES = (
     "The aggregates are COUNT, SUM, AVG, CORR, and those of variance and covariance. One row can "
     "decide a MIN, a MAX or a median, so count the rows in some ranges instead, with GROUP BY CASE."
 )
-
-
-def tables_named(select: Tree) -> list[exp.Table]:
-    """Those that the text reads, leaving out the views of its WITH and the names in hints."""
-
-    def is_view(table: Tree) -> bool:
-        node: Any = table
-        inside: Any = None
-        while node.parent:
-            inside, node = node if isinstance(node, exp.CTE) else inside, node.parent
-            views = getattr(node, "ctes", [])
-            earlier = views[: inside.index] if any(x is inside for x in views) else views
-            if not table.text("db") and fold(table.name) in (fold(x.alias) for x in earlier):
-                return True
-        return False
-
-    read = (x for x in select.find_all(exp.Table, bfs=False) if not x.find_ancestor(exp.Hint))
-    return [x for x in read if is_named(x) and not is_view(x)]
-
-
-def whole_name(table: exp.Table) -> str:
-    return ".".join(part.name for part in table.parts)
-
-
-def _input_for(table: exp.Table, given: Mapping[str, Any], options: Options) -> Any:
-    name = whole_name(table)
-    if len(found := [value for key, value in given.items() if fold(key) == fold(name)]) > 1:
-        raise InputError(f"Two tables are given under the name {name}. Rename one.")
-    if found:
-        return found[0]
-    # With other tables given and no Spark in sight, a slip is likelier than a catalogue table.
-    if options.engine == "local" or (given and options.engine == "auto" and not under_spark()):
-        raise InputError(
-            f"No table is given for {name}. Add --table {name}=PATH, or --engine spark to look "
-            "in the Spark catalogue."
-        )
-    parts = (part.name for part in table.parts)
-    return CATALOGUE + ".".join(
-        x if x.isidentifier() else f"`{x.replace('`', '``')}`" for x in parts
-    )
-
-
-def _opening(
-    select: Tree, given: Mapping[str, Any], opener: Opener, options: Options
-) -> Callable[[exp.Table], tuple[Dataset, str]]:
-    """Each table is opened once, with the columns that may be its own, which find its header."""
-    tables = tables_named(select)
-    aliases = {fold(table.alias_or_name) for table in tables}
-    renamed = {
-        fold(x.alias) for x in select.find_all(exp.Alias) if fold(x.alias) != fold(x.this.name)
-    }
-    references = references_in(options) + [
-        (x.table if fold(x.table) in aliases else None, x.name)
-        for x in select.find_all(exp.Column, bfs=False)
-        if not x.is_star and (fold(x.name) not in renamed or x.find_ancestor(exp.Alias, exp.Where))
-    ]
-    references += [
-        (None, x.name) for y in select.find_all(exp.Join) for x in y.args.get("using") or []
-    ]
-
-    @cache
-    def dataset(name: str) -> Dataset:
-        own = [table for table in tables if fold(whole_name(table)) == name]
-        wanted = [column for x in own for column in wanted_by(x.alias_or_name, references)]
-        source, secret = _input_for(own[0], given, options), [column for _, column in references]
-        return opener(source, whole_name(own[0]), list(dict.fromkeys(wanted)), secret)
-
-    def opened(table: exp.Table) -> tuple[Dataset, str]:
-        # Tables of one name in different schemas go by their whole names.
-        alike = {fold(whole_name(x)) for x in tables if fold(x.alias_or_name) == fold(table.name)}
-        alias = table.alias or (whole_name(table) if len(alike) > 1 else table.name)
-        return dataset(fold(whole_name(table))), alias
-
-    return opened
 
 
 class _Select:
@@ -362,15 +285,6 @@ def _question(select: _Select, reader: Reader) -> Question:
     return question
 
 
-def tables_read(text: str, tables: Mapping[str, Any] | None) -> list[Any]:
-    """Those of the given tables that the text names."""
-    if not isinstance(tables, Mapping | None):
-        raise InputError("tables= takes a dict from names to DataFrames or paths.")
-    with shallow():
-        used = {fold(whole_name(table)) for table in tables_named(parse(text))}
-    return [table for name, table in (tables or {}).items() if fold(name) in used]
-
-
 def queried(
     text: str,
     tables: Mapping[str, Any] | None,
@@ -381,13 +295,12 @@ def queried(
     """Raises one InputError that quotes every part which the estimate could not honour."""
     with shallow():
         select = unwrapped(parse(text), _SHAPE)
-        used = {fold(whole_name(table)) for table in tables_named(select)}
-        scope = Scope([], [], unused=set(map(fold, tables or {})) - used)
+        scope = Scope([], [], unused=set(map(fold, tables or {})) - names_read(select))
         # A hint changes only how Spark would run the query.
         for clause in set(select.args) - {*_CLAUSES, "limit", "offset", "hint"}:
             with scope.noting():
                 only(select, *(set(select.args) - {clause}))
-        opened = _opening(select, tables or {}, opener, options)
+        opened = opening(select, tables or {}, opener, options)
         reader = Reader(scope, opened, options.listed("public_tables"))
         with scope.noting(), reader.rows_of(select) as names:
             question = _question(_Select(select, reader, names), reader)
