@@ -45,6 +45,13 @@ def repeatable_plans(monkeypatch):
     monkeypatch.setattr("ldp_udfs.api.protocols.Randomness", lambda: Randomness(next(seeds)))
 
 
+@pytest.fixture
+def tmp_path(tmp_path):
+    """A seeded run's noise depends on the name of a file's folder, which pytest numbers."""
+    (folder := tmp_path / "test").mkdir()
+    return folder
+
+
 def iceberg_jar():
     """Iceberg's package for Spark 3.5, which `make test-oldest` installs."""
     found = importlib.util.find_spec("snowpark_connect_deps_iceberg")

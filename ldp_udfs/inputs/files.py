@@ -30,7 +30,7 @@ from ldp_udfs.storage.paths import file_identity, resolved
 
 
 def signature_of(files: Sequence[FileEntry]) -> str:
-    """Names and sizes, without the folders above, so that a seeded run repeats after a move."""
+    """Each file's size, name and folder name, so that a seeded run repeats if that folder moves."""
     return repr([(PurePosixPath(file.path).parts[-2:], file.size) for file in files])
 
 
