@@ -1,6 +1,7 @@
 """Method lookup, and auto's choice of it, against exact answers over many seeded runs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ldp_udfs as ldp
@@ -105,10 +106,13 @@ def test_a_table_that_looks_itself_up_splits_epsilon():
 
 @pytest.mark.parametrize("direct", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_on_spark(spark, tmp_path, direct):
-    for name, rows in TABLES.items():
-        rows.to_parquet(tmp_path / name, row_group_size=5000)
+    """Spark picks the pilot's rows by their files' paths, which the seed does not fix. So the
+    tables are large enough for 8% to be over seven standard errors."""
+    tables = {name: pd.concat([rows] * 30, ignore_index=True) for name, rows in TABLES.items()}
+    for name, rows in tables.items():
+        rows.to_parquet(tmp_path / name, row_group_size=150_000)
     query = "SELECT SUM(hub.up) FROM spoke JOIN hub USING (key) WHERE spoke.up < 80"
     options = {"engine": "spark", "direct": direct, "bounds": (0, 100), "seed": 0}
     result = ldp.sql(query, {name: tmp_path / name for name in TABLES}, 4, **options)
-    assert result.details["lookups"] and result.rows == (30_000, 6000)
-    assert result.estimate == pytest.approx(duckdb_answer(query, TABLES), rel=0.08)
+    assert result.details["lookups"] and result.rows == (900_000, 180_000)
+    assert result.estimate == pytest.approx(duckdb_answer(query, TABLES) * 30**2, rel=0.08)
