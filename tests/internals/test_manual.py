@@ -9,7 +9,7 @@ from typer.main import get_command
 
 from ldp_udfs.cli.app import app
 from ldp_udfs.evaluation import audit, audit_holder, datasets, experiments, study
-from tests.checks import frame
+from tests.checks import CHANCE, frame
 from tests.manual.reader import Reader
 
 
@@ -23,10 +23,14 @@ def reader(cli, capsys, monkeypatch, tmp_path):
         (audit_holder, "attacks"),
         (audit, "group_attacks"),
         (audit, "counted_attacks"),
+        (audit, "measure_attacks"),
         (audit, "period_attacks"),
     ):
         monkeypatch.setattr(module, name, lambda route: {})
     monkeypatch.setattr(audit, "EPSILONS", (4.0,))
+    # At the risk that the pages use, the audit would sometimes report a leak by chance.
+    run = audit.audit
+    monkeypatch.setattr(audit, "audit", lambda routes, _, progress: run(routes, CHANCE, progress))
     return Reader(cli, capsys, monkeypatch)
 
 
