@@ -15,12 +15,12 @@ from ldp_udfs.api.joins import join_size
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation.audit_holder import PERSON, SIDES, binned
-from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound, reported, stored
+from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, in_runs, lower_bound, reported, stored
 from ldp_udfs.methods.lookup.method import Lookup
 from ldp_udfs.methods.lookup.publishing import Guess
 from ldp_udfs.methods.roles import Role
 
-_GROUPS = 100_000
+_GROUPS = 200_000
 # Two groups, a value in no group, and a blank. All have one value in the public column.
 _ROWS: list[Row] = [
     {"key": key, "g": group, "shown": 1} for key, group in ((2, 0), (2, 1), (1, -1), (np.nan, 0))
@@ -72,7 +72,8 @@ def attacks(
         return lower_bound(sample, _ROWS, reports(epsilon, risk), risk)
 
     def on_sums(epsilon: float, risk: float) -> float:
-        return lower_bound(partial(_sums, epsilon, route), SIDES, _GROUPS, risk)
+        sample = partial(in_runs, partial(_sums, epsilon, route))
+        return lower_bound(sample, SIDES, _GROUPS, risk)
 
     found = {name: partial(on_rows, shape) for name, shape in _SHAPES.items()}
     return {**found, "holder, groups": on_sums} if route in ENGINES else {}

@@ -24,7 +24,7 @@ from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, bound, lower_bound,
 from ldp_udfs.formats import sketches
 
 _UNITS, _BALLAST = 100_000, 30_000
-_LOOKUPS, _PRACTICE, _PUBLICATIONS = 600, 10, 45
+_LOOKUPS, _PRACTICE, _PUBLICATIONS = 2_000, 10, 45
 PERSON: dict[str, Any] = {"user": "id", "max_rows_per_user": 3}
 SIDES: list[Row] = [{"there": False}, {"there": True}]
 

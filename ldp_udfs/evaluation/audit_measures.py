@@ -14,11 +14,11 @@ from ldp_udfs.api.run import run
 from ldp_udfs.api.whole import WholeJoin
 from ldp_udfs.core.sketch import Sketch
 from ldp_udfs.evaluation.audit_holder import PERSON, SIDES
-from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, lower_bound
+from ldp_udfs.evaluation.bounds import ENGINES, Counts, Row, in_runs, lower_bound
 from ldp_udfs.query.options import Options
 from ldp_udfs.query.sql import queried
 
-_PERSONS, _ROWS = 50_000, 7
+_PERSONS, _ROWS = 200_000, 7
 _BY_HOLDER = "SELECT g, COUNT(*) a, SUM(v) b, COUNT(DISTINCT basket) c FROM t GROUP BY g"
 _BY_ROWS = "SELECT count_if(v > 0), count_if(v > 1), count_if(v > 2) FROM t"
 
@@ -66,7 +66,8 @@ def attacks(route: str, reports: Callable[[float, float], int]) -> dict[str, Cal
         return lower_bound(sample, [{"v": 0}, {"v": 3}], reports(epsilon, risk), risk) * max(sent)
 
     def on_holder(epsilon: float, risk: float) -> float:
-        return lower_bound(partial(_by_holder, epsilon, route), SIDES, _PERSONS, risk)
+        sample = partial(in_runs, partial(_by_holder, epsilon, route))
+        return lower_bound(sample, SIDES, _PERSONS, risk)
 
     found = {"three measures": on_rows, "holder, three measures": on_holder}
     return {**found} if route in ("local", "spark") else {}

@@ -21,6 +21,7 @@ from ldp_udfs.api.contribution import Contribution
 from ldp_udfs.api.run import run
 from ldp_udfs.core.protocol import Protocol
 from ldp_udfs.evaluation.extras import missing
+from ldp_udfs.methods.groups import MOST_GROUPS
 from ldp_udfs.query.calls import one_table
 from ldp_udfs.query.options import Options
 
@@ -58,6 +59,12 @@ def reported(goal: type[Contribution], route: str, row: Row, count: int, **optio
         made = run(partial(one_table, table, "key"), goal, Options(**ENGINES[route], **options))
     assert made.rows == count, "a row reported twice, or not at all"
     return made.counts
+
+
+def in_runs(sample: Sampler, row: Row, count: int) -> Counts:
+    """A sample in which each trial is a group, and so may need more groups than one run takes."""
+    sizes = [min(MOST_GROUPS, count - start) for start in range(0, count, MOST_GROUPS)]
+    return np.asarray(sum(sample(row, size) for size in sizes))
 
 
 def bound(one: Counts, other: Counts, cells: Sequence[int], risk: float) -> float:
