@@ -244,6 +244,13 @@ def test_three_measures_spend_one_epsilon(monkeypatch):
 
 
 @pytest.mark.slow
+def test_three_measures_through_spark(spark):
+    attacks = audit.measure_attacks("spark")
+    assert 0.9 < attacks["three measures"](1, RISK) <= 1
+    assert 0.7 < attacks["holder, three measures"](1, RISK) <= 1
+
+
+@pytest.mark.slow
 def test_a_clock_that_is_set_back_gains_nothing(monkeypatch):
     attack = audit.period_attacks("client")["periods"]
     assert 3 < attack(4, RISK) <= 4
