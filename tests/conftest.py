@@ -52,6 +52,19 @@ def tmp_path(tmp_path):
     return folder
 
 
+@pytest.fixture
+def short_audit(monkeypatch):
+    """One mechanism stands for the audit's many, which have tests of their own."""
+    from ldp_udfs.evaluation import audit, audit_holder, audit_loads
+
+    one = {"auto": audit.mechanisms()["auto"]}
+    monkeypatch.setattr(audit, "mechanisms", lambda: one)
+    for module in (audit_holder, audit_loads):
+        monkeypatch.setattr(module, "attacks", lambda route: {})
+    for name in ("group_attacks", "counted_attacks", "measure_attacks", "period_attacks"):
+        monkeypatch.setattr(audit, name, lambda route: {})
+
+
 def iceberg_jar():
     """Iceberg's package for Spark 3.5, which `make test-oldest` installs."""
     found = importlib.util.find_spec("snowpark_connect_deps_iceberg")

@@ -99,12 +99,7 @@ def test_it_catches_noise_shared_between_partitions(monkeypatch, engine, route):
     assert not audit.noise_is_independent(route)
 
 
-def test_the_command_fails_on_a_leak(cli, monkeypatch):
-    monkeypatch.setattr(audit, "mechanisms", lambda: {"auto": MECHANISMS["auto"]})
-    for module in (audit_holder, audit_loads):
-        monkeypatch.setattr(module, "attacks", lambda route: {})
-    for name in ("group_attacks", "counted_attacks", "measure_attacks", "period_attacks"):
-        monkeypatch.setattr(audit, name, lambda route: {})
+def test_the_command_fails_on_a_leak(cli, short_audit, monkeypatch):
     assert cli("audit", "--route", "local", "--risk", RISK).code == 0
     monkeypatch.setattr(Kind, "keep_threshold", 2**32 - 1)
     outcome = cli("audit", "--route", "local")

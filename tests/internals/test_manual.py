@@ -8,25 +8,14 @@ import pytest
 from typer.main import get_command
 
 from ldp_udfs.cli.app import app
-from ldp_udfs.evaluation import audit, audit_holder, datasets, experiments, study
+from ldp_udfs.evaluation import audit, datasets, experiments, study
 from tests.checks import CHANCE, frame
 from tests.manual.reader import Reader
 
 
 @pytest.fixture
-def reader(cli, capsys, monkeypatch, tmp_path):
+def reader(cli, capsys, monkeypatch, tmp_path, short_audit):
     monkeypatch.chdir(tmp_path)
-    # One mechanism stands for the audit's many, which have tests of their own.
-    one = {"auto": audit.mechanisms()["auto"]}
-    monkeypatch.setattr(audit, "mechanisms", lambda: one)
-    for module, name in (
-        (audit_holder, "attacks"),
-        (audit, "group_attacks"),
-        (audit, "counted_attacks"),
-        (audit, "measure_attacks"),
-        (audit, "period_attacks"),
-    ):
-        monkeypatch.setattr(module, name, lambda route: {})
     monkeypatch.setattr(audit, "EPSILONS", (4.0,))
     # At the risk that the pages use, the audit would sometimes report a leak by chance.
     run = audit.audit
